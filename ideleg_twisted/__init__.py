@@ -1,0 +1,1 @@
+"""IDELEG extensible DNS delegation for Twisted."""

@@ -1,0 +1,1 @@
+"""Authoritative answers, IDELEG referrals and zone transfers."""

@@ -1,0 +1,1 @@
+"""Canonical order, denial proofs, signing and verifying."""

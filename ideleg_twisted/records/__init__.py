@@ -1,0 +1,1 @@
+"""Names, record sets and the IDELEG record type."""

@@ -1,0 +1,99 @@
+"""What an IDELEG or SVCB record says, read straight from its bytes (RFC 9460 §2.2)."""
+
+from __future__ import annotations
+
+import struct
+from dataclasses import dataclass
+
+from ideleg_twisted.records import names
+from ideleg_twisted.records.rrset import address_to_text
+
+MANDATORY = 0
+ALPN = 1
+NO_DEFAULT_ALPN = 2
+PORT = 3
+IPV4HINT = 4
+IPV6HINT = 6
+DOHPATH = 7
+
+UNDERSTOOD_KEYS = frozenset({ALPN, NO_DEFAULT_ALPN, PORT, IPV4HINT, IPV6HINT, DOHPATH})
+
+
+@dataclass(frozen=True, slots=True)
+class Binding:
+    """One record. In AliasMode only `target` has meaning: parameters are ignored (draft §4.2)."""
+
+    priority: int
+    target: bytes  # lower case
+    hints: tuple[str, ...] = ()
+    alpn: tuple[bytes, ...] = ()
+    port: int | None = None
+    dohpath: str | None = None
+    mandatory: frozenset[int] = frozenset()
+
+    @property
+    def is_alias(self) -> bool:
+        return self.priority == 0
+
+    @property
+    def is_understood(self) -> bool:
+        """Whether we implement every mandatory key (RFC 9460 §8)."""
+        return self.mandatory <= UNDERSTOOD_KEYS
+
+
+def read_binding(rdata: bytes) -> Binding:
+    """Raises `ValueError` if the record is malformed."""
+    end = names.end_of(rdata, 2)
+    priority, target = int.from_bytes(rdata[:2]), rdata[2:end].lower()
+    if not priority:
+        return Binding(0, target)
+    params = _split_params(rdata, end)
+    mandatory = frozenset(map(int.from_bytes, _items(params, MANDATORY, 2)))
+    if MANDATORY in mandatory or not mandatory <= params.keys():
+        raise ValueError("a mandatory key is missing")
+    if len(params.get(PORT, b"..")) != 2:
+        raise ValueError("the port is not two octets")
+    hints = _items(params, IPV4HINT, 4) + _items(params, IPV6HINT, 16)
+    return Binding(
+        priority,
+        target,
+        hints=tuple(map(address_to_text, hints)),
+        alpn=_protocols(params[ALPN]) if ALPN in params else (),
+        port=int.from_bytes(params[PORT]) if PORT in params else None,
+        dohpath=params[DOHPATH].decode() if DOHPATH in params else None,
+        mandatory=mandatory,
+    )
+
+
+def _split_params(rdata: bytes, at: int) -> dict[int, bytes]:
+    params = {}
+    previous = -1
+    while at + 4 <= len(rdata):
+        key, length = struct.unpack_from("!HH", rdata, at)
+        if key <= previous:
+            raise ValueError("the keys are not in increasing order")
+        previous = key
+        at += 4 + length
+        params[key] = rdata[at - length : at]
+    if at != len(rdata):
+        raise ValueError("the record ends inside a parameter")
+    return params
+
+
+def _items(params: dict[int, bytes], key: int, size: int) -> list[bytes]:
+    if (value := params.get(key)) is None:
+        return []
+    if not value or len(value) % size:
+        raise ValueError(f"the value of key {key} has a bad length")
+    return [value[at : at + size] for at in range(0, len(value), size)]
+
+
+def _protocols(value: bytes) -> tuple[bytes, ...]:
+    found = []
+    at = 0
+    while at < len(value):
+        found.append(value[at + 1 : at + 1 + value[at]])
+        at += 1 + value[at]
+    if at != len(value) or not found or not all(found):
+        raise ValueError("malformed alpn")
+    return tuple(found)

@@ -1,0 +1,141 @@
+"""Domain names as uncompressed wire bytes.
+
+Owner names and dictionary keys are lower case. `bytes.lower` is safe on a whole name, because no
+length octet reaches the code of "A".
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+
+import dns.exception
+import dns.name
+
+ROOT = b"\x00"
+WILDCARD = b"\x01*"
+MAX_LENGTH = 255
+MAX_LABEL = 63
+
+_PLAIN_LABEL = re.compile(rb"[A-Za-z0-9_*/-]+")
+_PLAIN_NAME = re.compile(r"[A-Za-z0-9_*/-]{1,63}(?:\.[A-Za-z0-9_*/-]{1,63})*\.?")
+
+
+def from_text(text: str, origin: bytes = ROOT, *, keep_case: bool = False) -> bytes:
+    """Read a name in presentation format. `origin` completes a relative one.
+
+    Raises `ValueError` with the cause.
+    """
+    if _PLAIN_NAME.fullmatch(text):
+        name = b"".join([bytes([len(label)]) + label for label in text.encode().split(b".")])
+        if not text.endswith("."):
+            name += origin
+        if len(name) > MAX_LENGTH:
+            raise ValueError(f"the name {text!r} is longer than {MAX_LENGTH} octets")
+    else:
+        try:
+            name = from_dnspython(dns.name.from_text(text, to_dnspython(origin)), keep_case=True)
+        except (dns.exception.DNSException, UnicodeError, ValueError) as error:
+            raise ValueError(f"bad name {text!r}: {error}") from None
+    return name if keep_case else name.lower()
+
+
+def to_text(name: bytes) -> str:
+    """The absolute presentation form. It is printable ASCII, and so safe to log."""
+    parts = labels(name)
+    if all(map(_PLAIN_LABEL.fullmatch, parts)):
+        return b".".join(parts).decode() + "."
+    return to_dnspython(name).to_text()
+
+
+def from_dnspython(name: dns.name.Name, *, keep_case: bool = False) -> bytes:
+    wire = b"".join([bytes([len(label)]) + label for label in name.labels])
+    return wire if keep_case else wire.lower()
+
+
+def to_dnspython(name: bytes) -> dns.name.Name:
+    return dns.name.Name([*labels(name), b""])
+
+
+def labels(name: bytes) -> list[bytes]:
+    """The labels from left to right, without the root's."""
+    found = []
+    at = 0
+    while length := name[at]:
+        at += length + 1
+        found.append(name[at - length : at])
+    return found
+
+
+def label_count(name: bytes) -> int:
+    count = at = 0
+    while length := name[at]:
+        at += length + 1
+        count += 1
+    return count
+
+
+def first_label(name: bytes) -> bytes:
+    return name[1 : name[0] + 1]
+
+
+def parent(name: bytes) -> bytes:
+    """The name less its first label. The root is its own parent."""
+    return name[name[0] + 1 :] or ROOT
+
+
+def ancestors(name: bytes) -> Iterator[bytes]:
+    """The name itself, then each parent up to and including the root."""
+    while name:
+        yield name
+        name = name[name[0] + 1 :]
+
+
+def suffix(name: bytes, count: int) -> bytes:
+    """The ancestor that has `count` labels, or the name itself if it has no more than that."""
+    for _ in range(label_count(name) - count):
+        name = name[name[0] + 1 :]
+    return name
+
+
+def is_subdomain(name: bytes, ancestor: bytes) -> bool:
+    """Whether `name` is at or below `ancestor`."""
+    if not name.endswith(ancestor):
+        return False
+    # The match must begin on a label boundary: a label may hold any octet.
+    start = len(name) - len(ancestor)
+    at = 0
+    while at < start:
+        at += name[at] + 1
+    return at == start
+
+
+def is_below(name: bytes, ancestor: bytes) -> bool:
+    return len(name) > len(ancestor) and is_subdomain(name, ancestor)
+
+
+def step_towards(ancestor: bytes, name: bytes) -> bytes:
+    """The name one label below `ancestor` on the way to `name`, which must lie below it."""
+    while len(name) - name[0] - 1 > len(ancestor):
+        name = name[name[0] + 1 :]
+    return name
+
+
+def common_ancestor(one: bytes, other: bytes) -> bytes:
+    return next(name for name in ancestors(one) if is_subdomain(other, name))
+
+
+def replace_suffix(name: bytes, old: bytes, new: bytes) -> bytes | None:
+    """DNAME substitution (RFC 6672 §2.2); None if the result would be too long."""
+    moved = name[: len(name) - len(old)] + new
+    return moved if len(moved) <= MAX_LENGTH else None
+
+
+def end_of(data: bytes, start: int = 0) -> int:
+    """The offset just past the uncompressed name at `start`. Raises `ValueError` if malformed."""
+    at = start
+    while at < len(data) and data[at] <= MAX_LABEL and at - start < MAX_LENGTH:
+        if not data[at]:
+            return at + 1
+        at += data[at] + 1
+    raise ValueError("malformed name in record data")

@@ -1,0 +1,58 @@
+"""Record type codes as plain integers, which compare faster than enum members."""
+
+from __future__ import annotations
+
+import dns.exception
+import dns.rdatatype
+
+A = 1
+NS = 2
+CNAME = 5
+SOA = 6
+PTR = 12
+HINFO = 13
+MX = 15
+TXT = 16
+AAAA = 28
+SRV = 33
+NAPTR = 35
+DNAME = 39
+OPT = 41
+DS = 43
+RRSIG = 46
+NSEC = 47
+DNSKEY = 48
+NSEC3 = 50
+NSEC3PARAM = 51
+ZONEMD = 63
+SVCB = 64
+HTTPS = 65
+TSIG = 250
+IXFR = 251
+AXFR = 252
+ANY = 255
+IDELEG = 65280  # experimental: from the private use range
+
+CLASS_IN = 1
+CLASS_ANY = 255
+
+
+def is_meta(rtype: int) -> bool:
+    """Whether a type can only be asked for or carry message options (RFC 6895 §3.1)."""
+    return rtype in (0, OPT) or 128 <= rtype <= ANY
+
+
+def to_text(rtype: int) -> str:
+    if rtype == IDELEG:
+        return "IDELEG"
+    return dns.rdatatype.to_text(dns.rdatatype.RdataType.make(rtype))
+
+
+def from_text(text: str) -> int:
+    """Read a mnemonic or `TYPEnnn`, in any case. Raises `ValueError`."""
+    if text.upper() == "IDELEG":
+        return IDELEG
+    try:
+        return int(dns.rdatatype.from_text(text))
+    except (dns.exception.DNSException, ValueError):
+        raise ValueError(f"unknown record type {text!r}") from None

@@ -1,0 +1,1 @@
+"""The iterative, validating, caching resolver."""

@@ -1,0 +1,1 @@
+"""The chain of sources that turn a referral into a delegation."""

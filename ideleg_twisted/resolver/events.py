@@ -1,0 +1,97 @@
+"""What the resolver tells about its work: events for one resolution, and running totals."""
+
+from __future__ import annotations
+
+import enum
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+from ideleg_twisted.interfaces import NameServer
+from ideleg_twisted.resolver.results import ResolutionError, Security
+from ideleg_twisted.wire.exchange import Endpoint
+
+
+class Purpose(enum.Enum):
+    """Why a lookup or a query was made."""
+
+    QUESTION = "question"  # the client's, or a minimised form of it
+    PRIMING = "priming"
+    ADDRESS = "address"  # of a name server
+    KEYS = "keys"  # DS or DNSKEY
+    # The rest would not be sent by a legacy resolver.
+    DELEG_PRIMING = "deleg-priming"  # draft §6
+    DELEG_ROW_3 = "deleg-row-3"  # Table 1: no known support, `_deleg` is present
+    DELEG_ROW_4 = "deleg-row-4"  # Table 1: no known support, presence unknown
+    PRESENCE_TEST = "presence-test"  # Table 1, row 4, in an unsigned zone
+    DELEG_OMITTED = "deleg-omitted"  # draft §4.3: a supporting server left the IDELEG part out
+    DELEG_PARALLEL = "deleg-parallel"  # draft §5.3.1
+    ALIAS = "alias"  # following an AliasMode record, CNAME or DNAME from a delegation point
+    SERVICE = "service"  # on behalf of another delegation source
+
+
+LEGACY_PURPOSES = frozenset({Purpose.QUESTION, Purpose.PRIMING, Purpose.ADDRESS, Purpose.KEYS})
+
+
+@dataclass(frozen=True, slots=True)
+class LookupStarted:
+    """Work on a name that the cache could not answer began. Lookups form a tree."""
+
+    lookup: int
+    parent: int | None
+    name: bytes
+    rtype: int
+    purpose: Purpose
+
+
+@dataclass(frozen=True, slots=True)
+class Exchanged:
+    """One query went upstream, and was answered or not."""
+
+    lookup: int
+    zone: bytes
+    endpoint: Endpoint
+    name: bytes
+    rtype: int
+    purpose: Purpose
+    started: float
+    elapsed: float
+    query_size: int
+    reply_size: int  # 0 if none came
+    outcome: str  # "answer", "referral", "alias", "NODATA", "NXDOMAIN", "truncated", or the fault
+
+
+@dataclass(frozen=True, slots=True)
+class Delegated:
+    """A referral, or priming, gave the servers of a zone."""
+
+    lookup: int
+    zone: bytes
+    source: str
+    secure: bool  # whether DNSSEC vouched for the servers
+    security: Security  # of the zone itself, going by its DS records
+    servers: tuple[NameServer, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class LookupEnded:
+    lookup: int
+    security: Security
+    error: ResolutionError | None
+
+
+Event: TypeAlias = LookupStarted | Exchanged | Delegated | LookupEnded
+Observer: TypeAlias = Callable[[Event], None]
+
+
+@dataclass
+class Statistics:
+    """Totals since the start. No key comes from the network."""
+
+    cache_hits: int = 0
+    cache_misses: int = 0
+    validations: Counter[str] = field(default_factory=Counter)  # by `Security` value
+    delegations: Counter[str] = field(default_factory=Counter)  # by source
+    queries: Counter[str] = field(default_factory=Counter)  # upstream, by `Purpose` value
+    transports: Counter[str] = field(default_factory=Counter)  # upstream, by transport

@@ -1,0 +1,54 @@
+"""What a resolution comes to."""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ideleg_twisted.records.rrset import RRset
+from ideleg_twisted.wire.edns import ErrorCode
+from ideleg_twisted.wire.exchange import Endpoint
+
+_DNSSEC_ERRORS = range(ErrorCode.DNSSEC_BOGUS, ErrorCode.NSEC_MISSING + 1)
+
+
+class Security(enum.Enum):
+    SECURE = "secure"
+    INSECURE = "insecure"  # provably unsigned, or outside every trust anchor
+    BOGUS = "bogus"
+    UNCHECKED = "unchecked"  # validation was off, or nothing came to validate
+
+
+class ResolutionError(Exception):
+    """Why a client gets SERVFAIL. The text names the zone and the cause, in printable ASCII."""
+
+    def __init__(self, code: ErrorCode, text: str) -> None:
+        super().__init__(text)
+        self.code = code
+        self.text = text
+
+    @property
+    def is_bogus(self) -> bool:
+        return self.code in _DNSSEC_ERRORS
+
+
+class Hop(NamedTuple):
+    """One zone on the way to an answer."""
+
+    zone: bytes
+    source: str  # of its delegation: a name in the chain, "hints" or "stub"
+    secure: bool  # whether DNSSEC vouched for the delegation
+    endpoint: Endpoint  # the server that replied
+
+
+@dataclass(frozen=True, slots=True)
+class Resolution:
+    """The outcome of a client's query. TTLs are what is left of them."""
+
+    rcode: int
+    security: Security
+    answer: tuple[RRset, ...] = ()  # the DNAME and CNAME chain, then the data
+    authority: tuple[RRset, ...] = ()  # SOA, NSEC and NSEC3
+    path: tuple[Hop, ...] = ()  # from the top down, for each name in the chain; also from the cache
+    error: ResolutionError | None = None  # with SERVFAIL, and with a stale answer

@@ -1,0 +1,59 @@
+"""Everything that configures a resolver."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from ideleg_twisted.records.rrset import RRset
+
+SIGNALLED = "signalled"
+OPPORTUNISTIC = "opportunistic"
+OFF = "off"
+ENCRYPTION_MODES = (SIGNALLED, OPPORTUNISTIC, OFF)
+
+DEFAULT_CHAIN = ("ideleg", "svcb-glue", "name-signal", "legacy")
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Bounds on work and memory. The first five are the budget of one client query."""
+
+    deadline: float = 8.0  # seconds
+    queries: int = 100
+    depth: int = 12  # lookups that wait on one another
+    signature_checks: int = 128
+    hashes: int = 5000  # SHA-1 rounds for NSEC3
+    cname_chain: int = 16
+    alias_steps: int = 8  # in one branch of an IDELEG delegation
+    servers: int = 32  # kept from one delegation
+    server_lookups: int = 6  # name servers of one delegation whose addresses one query looks up
+    table_entries: int = 50_000  # each of: delegations, zone keys, servers, support, presence
+    max_ttl: int = 86_400
+    max_negative_ttl: int = 3600
+    failure_ttl: int = 5  # doubles with each repeat (RFC 9520 §3.2)
+    max_failure_ttl: int = 60
+
+
+@dataclass(frozen=True)
+class ResolverSettings:
+    """Names are lower-case wire format."""
+
+    root_hints: Sequence[RRset] | None = None  # NS, A, AAAA; None for the built-in ones
+    stubs: Mapping[bytes, Sequence[str]] = field(default_factory=dict)  # zone: addresses
+    hosts: Sequence[tuple[bytes, str]] = ()  # name and address, in the order of the hosts file
+    trust_anchors: Sequence[RRset] | None = None  # DS, DNSKEY; None for the built-in ones
+    insecure: frozenset[bytes] = frozenset()
+    dnssec: bool = True
+    validation_time: int | None = None  # seconds since 1970
+    ideleg: bool = True
+    qname_minimisation: bool = True
+    parallel: bool = False
+    glue_fallback: bool = False
+    chain: Sequence[str] = DEFAULT_CHAIN
+    encryption: str = SIGNALLED
+    upstream_port: int = 53
+    cache_size: int = 64 * 2**20  # bytes, roughly, of cached answers
+    serve_stale: int = 0  # seconds past its TTL that an answer may stand in for a failure
+    prefetch: bool = False
+    limits: Limits = Limits()

@@ -1,0 +1,1 @@
+"""A whole DNS hierarchy on loopback."""

@@ -1,0 +1,1 @@
+"""Listening and asking over UDP, TCP, TLS, HTTPS and QUIC."""

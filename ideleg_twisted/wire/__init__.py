@@ -1,0 +1,1 @@
+"""DNS messages as bytes: queries in, responses out."""

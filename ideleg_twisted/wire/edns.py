@@ -1,0 +1,80 @@
+"""The OPT record (RFC 6891) and the options that we use."""
+
+from __future__ import annotations
+
+import enum
+import struct
+
+from ideleg_twisted.records import types
+from ideleg_twisted.wire.header import RECORD_HEAD
+
+PAYLOAD = 1232  # fits an unfragmented IPv6 packet
+LEGACY_PAYLOAD = 512
+DO = 0x8000
+OPT_SIZE = 11
+
+COOKIE = 10
+PADDING = 12
+EXTENDED_ERROR = 15
+
+QUERY_BLOCK = 128  # RFC 8467 §4.1
+RESPONSE_BLOCK = 468
+MAX_ERROR_TEXT = 200
+
+
+class ErrorCode(enum.IntEnum):
+    """Extended DNS errors (RFC 8914 §4, RFC 9276 §6)."""
+
+    OTHER = 0
+    UNSUPPORTED_DNSKEY_ALGORITHM = 1
+    UNSUPPORTED_DS_DIGEST = 2
+    STALE_ANSWER = 3
+    DNSSEC_BOGUS = 6
+    SIGNATURE_EXPIRED = 7
+    SIGNATURE_NOT_YET_VALID = 8
+    DNSKEY_MISSING = 9
+    RRSIGS_MISSING = 10
+    NSEC_MISSING = 12
+    CACHED_ERROR = 13
+    NOT_READY = 14
+    PROHIBITED = 18
+    STALE_NXDOMAIN_ANSWER = 19
+    NOT_AUTHORITATIVE = 20
+    NOT_SUPPORTED = 21
+    NO_REACHABLE_AUTHORITY = 22
+    NETWORK_ERROR = 23
+    INVALID_DATA = 24
+    UNSUPPORTED_NSEC3_ITERATIONS = 27
+
+
+def option(code: int, value: bytes) -> bytes:
+    return struct.pack("!HH", code, len(value)) + value
+
+
+def error_option(code: int, text: str = "") -> bytes:
+    encoded = text.encode("ascii", "backslashreplace")[:MAX_ERROR_TEXT]
+    return option(EXTENDED_ERROR, code.to_bytes(2) + encoded)
+
+
+def padding_option(size: int, block: int, limit: int) -> bytes:
+    """The option that brings a message of `size` octets to a multiple of `block` (RFC 7830)."""
+    missing = min(-(size + 4) % block, limit - size - 4)
+    return option(PADDING, bytes(missing)) if missing >= 0 else b""
+
+
+def opt_record(dnssec_ok: bool, options: bytes = b"", rcode: int = 0) -> bytes:
+    ttl = (rcode >> 4) << 24 | (DO if dnssec_ok else 0)
+    return b"\x00" + RECORD_HEAD.pack(types.OPT, PAYLOAD, ttl, len(options)) + options
+
+
+def read_options(data: bytes) -> dict[int, bytes]:
+    """The first value of each option. Raises `ValueError` if one overruns the record."""
+    options: dict[int, bytes] = {}
+    at = 0
+    while at + 4 <= len(data):
+        code, length = struct.unpack_from("!HH", data, at)
+        at += 4 + length
+        options.setdefault(code, data[at - length : at])
+    if at != len(data):
+        raise ValueError("an EDNS option overruns the OPT record")
+    return options

@@ -1,0 +1,139 @@
+"""Reading a client's query, and writing one of our own."""
+
+from __future__ import annotations
+
+import struct
+from dataclasses import dataclass, field
+
+from ideleg_twisted.records import names, types
+from ideleg_twisted.wire import edns, header
+from ideleg_twisted.wire.exchange import ENCRYPTED, UDP
+from ideleg_twisted.wire.header import HEADER, RECORD_HEAD
+from ideleg_twisted.wire.message import read_name
+
+_MAX_RECORDS = 8  # a query has at most an SOA, an OPT and a TSIG
+ECHOED_FLAGS = header.OPCODE_MASK | header.RD | header.CD
+
+
+@dataclass(slots=True)
+class Query:
+    """A well-formed query or NOTIFY, and what the reply to it must respect."""
+
+    id: int
+    flags: int
+    question: bytes  # name, type and class exactly as they came
+    name: bytes  # lower case
+    rtype: int
+    rclass: int
+    limit: int  # the size of the largest reply
+    has_edns: bool = False
+    dnssec_ok: bool = False
+    options: dict[int, bytes] = field(default_factory=dict)
+    reply_options: bytes = b""  # options for the reply's OPT record, such as a cookie
+    wants_padding: bool = False
+    tsig_at: int = 0  # the offset of the TSIG record, if there is one
+
+    @property
+    def opcode(self) -> int:
+        return (self.flags & header.OPCODE_MASK) >> 11
+
+
+def read_query(packet: bytes, transport: str) -> Query | bytes | None:
+    """The query; or else the error reply that it deserves, which may be silence."""
+    if len(packet) < HEADER.size or packet[2] & 0x80:
+        return None
+    ident, flags, questions, answers, authorities, additionals = HEADER.unpack_from(packet)
+    is_known = (flags & header.OPCODE_MASK) >> 11 in (header.QUERY, header.NOTIFY)
+    bare_rcode = header.FORMERR if is_known else header.NOTIMP
+    bare = HEADER.pack(ident, header.QR | flags & ECHOED_FLAGS | bare_rcode, 0, 0, 0, 0)
+    if questions > 1 or answers + authorities + additionals > _MAX_RECORDS:
+        return bare
+    try:
+        end = names.end_of(packet, HEADER.size) + 4 if questions else HEADER.size
+        rtype, rclass = struct.unpack_from("!HH", packet, end - 4) if questions else (0, 0)
+        question = packet[HEADER.size : end]
+        limit = edns.LEGACY_PAYLOAD if transport == UDP else header.MAX_MESSAGE
+        query = Query(ident, flags, question, question[:-4].lower(), rtype, rclass, limit)
+        rcode = _read_records(packet, end, answers + authorities, additionals, query)
+    except (ValueError, IndexError, struct.error):
+        return bare
+    query.wants_padding = edns.PADDING in query.options and transport in ENCRYPTED
+    if not is_known or not (questions or rcode):
+        rcode = bare_rcode
+    return error_reply(query, rcode) if rcode else query
+
+
+def _read_records(packet: bytes, at: int, skipped: int, additionals: int, query: Query) -> int:
+    """Fill in what OPT and TSIG say, and return the rcode that they call for."""
+    rcode = header.NOERROR
+    for index in range(skipped + additionals):
+        start = at
+        owner, at = read_name(packet, at)
+        rtype, rclass, ttl, length = RECORD_HEAD.unpack_from(packet, at)
+        at += RECORD_HEAD.size + length
+        if query.tsig_at or (rtype in (types.OPT, types.TSIG) and index < skipped):
+            return header.FORMERR
+        if rtype == types.TSIG:
+            query.tsig_at = start
+        elif rtype == types.OPT:
+            if query.has_edns or owner != names.ROOT:
+                return header.FORMERR
+            query.has_edns = True
+            query.dnssec_ok = bool(ttl & edns.DO)
+            query.limit = max(query.limit, min(rclass, edns.PAYLOAD))
+            if ttl >> 16 & 0xFF:
+                rcode = header.BADVERS
+                continue
+            try:
+                query.options = edns.read_options(packet[at - length : at])
+            except ValueError:
+                return header.FORMERR
+    return rcode if at == len(packet) else header.FORMERR
+
+
+def error_reply(query: Query, rcode: int, flags: int = 0, options: bytes = b"") -> bytes:
+    """A reply with no records."""
+    return finish_reply(query, rcode, flags, (0, 0, 0), b"", options)
+
+
+def finish_reply(
+    query: Query,
+    rcode: int,
+    flags: int,
+    counts: tuple[int, int, int],
+    records: bytes,
+    options: bytes = b"",
+) -> bytes:
+    """Put the header, the question and OPT around records that are known to fit.
+
+    `options` are a courtesy, and are left out if they do not fit.
+    """
+    opt = b""
+    if query.has_edns:
+        size = len(records) + query.limit - room_for_records(query)
+        options = query.reply_options + (options if size + len(options) <= query.limit else b"")
+        if query.wants_padding:
+            size += len(options) - len(query.reply_options)
+            options += edns.padding_option(size, edns.RESPONSE_BLOCK, query.limit)
+        opt = edns.opt_record(query.dnssec_ok, options, rcode)
+    flags |= header.QR | query.flags & ECHOED_FLAGS | rcode & header.RCODE_MASK
+    answers, authorities, additionals = counts
+    head = HEADER.pack(
+        query.id, flags, bool(query.question), answers, authorities, additionals + query.has_edns
+    )
+    return b"".join((head, query.question, records, opt))
+
+
+def room_for_records(query: Query) -> int:
+    """The octets that a reply has left once its header, question and OPT are counted."""
+    opt_size = edns.OPT_SIZE + len(query.reply_options) if query.has_edns else 0
+    return query.limit - HEADER.size - len(query.question) - opt_size
+
+
+def make_query(
+    name: bytes, rtype: int, *, flags: int = 0, use_edns: bool = True, dnssec_ok: bool = False
+) -> bytes:
+    """A query with ID 0: the transport chooses the real one."""
+    head = HEADER.pack(0, flags, 1, 0, 0, use_edns)
+    opt = edns.opt_record(dnssec_ok) if use_edns else b""
+    return head + name + struct.pack("!HH", rtype, types.CLASS_IN) + opt

@@ -1,0 +1,1 @@
+"""Zone files, and the index that a server answers from."""
