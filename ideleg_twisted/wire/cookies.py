@@ -1,0 +1,72 @@
+"""Server cookies (RFC 7873), in the interoperable form of RFC 9018."""
+
+from __future__ import annotations
+
+import hmac
+from collections.abc import Callable
+
+from siphashc import siphash
+
+from ideleg_twisted.wire import edns, header
+from ideleg_twisted.wire.access import packed_address
+from ideleg_twisted.wire.query import Query, error_reply
+
+SECRET_SIZE = 16
+COOKIE_SIZE = 24  # the client's part and ours
+
+# In seconds (RFC 9018 §4.3).
+LIFETIME = 3600
+RENEWAL_AGE = 1800
+CLOCK_SKEW = 300
+
+_CLIENT_SIZE = 8
+_VALID_SIZES = frozenset({_CLIENT_SIZE, *range(16, 41)})  # RFC 7873 §5.2.2
+_VERSION_AND_RESERVED = b"\x01\x00\x00\x00"
+_TIME_MASK = 0xFFFFFFFF
+
+
+class CookieJar:
+    """Makes and checks cookies. It keeps no state, so jars with one secret are interchangeable."""
+
+    def __init__(self, secret: bytes, now: Callable[[], float]) -> None:
+        if len(secret) != SECRET_SIZE:
+            raise ValueError(f"a cookie secret has {SECRET_SIZE} octets, not {len(secret)}")
+        self._secret = secret
+        self._now = now
+
+    def screen(self, query: Query, client: str, transport: str) -> bytes | None:
+        """Give the reply to a query with a cookie its own; or return the reply to send instead.
+
+        A missing or stale server cookie costs the client nothing: it gets the answer and a new one.
+        """
+        cookie = query.options[edns.COOKIE]
+        if len(cookie) not in _VALID_SIZES:
+            return error_reply(query, header.FORMERR)
+        age = self._age(cookie, client)
+        is_wrong = age is None and len(cookie) > _CLIENT_SIZE
+        if age is None or age > RENEWAL_AGE:
+            timestamp = (int(self._now()) & _TIME_MASK).to_bytes(4)
+            cookie = cookie[:_CLIENT_SIZE] + _VERSION_AND_RESERVED + timestamp
+            cookie += self._hash(cookie, client)
+        query.reply_options = edns.option(edns.COOKIE, cookie)
+        if query.question:
+            return None
+        # The query asks for nothing but a cookie (RFC 7873 §5.4).
+        return error_reply(query, header.BADCOOKIE if is_wrong else header.NOERROR)
+
+    def is_valid(self, query: Query, client: str) -> bool:
+        """Whether the query has a cookie that proves it to come from that address."""
+        return self._age(query.options.get(edns.COOKIE, b""), client) is not None
+
+    def _age(self, cookie: bytes, client: str) -> int | None:
+        """Seconds since we gave this client the cookie; None if we did not, or it has expired."""
+        if len(cookie) != COOKIE_SIZE:
+            return None
+        issued = int.from_bytes(cookie[12:16])
+        age = ((int(self._now()) - issued + CLOCK_SKEW) & _TIME_MASK) - CLOCK_SKEW
+        if age > LIFETIME or not hmac.compare_digest(cookie[16:], self._hash(cookie[:16], client)):
+            return None
+        return age
+
+    def _hash(self, fields: bytes, client: str) -> bytes:
+        return siphash(self._secret, fields + packed_address(client)).to_bytes(8, "little")
