@@ -1,0 +1,74 @@
+"""Building large structures, such as zones, without holding up the answers."""
+
+from __future__ import annotations
+
+import contextlib
+import gc
+import os
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+from twisted.internet.defer import Deferred
+from twisted.internet.threads import deferToThreadPool
+
+_T = TypeVar("_T")
+
+# The reactor gives up the GIL at every system call. By default a busy thread then keeps it for
+# 5 ms, which would leave the server a hundred queries a second.
+SWITCH_INTERVAL = 0.00001
+
+
+@contextlib.contextmanager
+def starting_up() -> Iterator[None]:
+    """What is built at start-up stays, so the garbage collector need never look at it."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+        gc.freeze()
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+class _Jobs:
+    """Holds the interpreter's settings for as long as any job runs."""
+
+    def __init__(self) -> None:
+        self._running = 0
+        self._usual = sys.getswitchinterval(), gc.isenabled()
+        if hasattr(os, "register_at_fork"):
+            os.register_at_fork(after_in_child=self._forget)
+
+    def begin(self) -> None:
+        if not self._running:
+            self._usual = sys.getswitchinterval(), gc.isenabled()
+            sys.setswitchinterval(SWITCH_INTERVAL)
+        gc.disable()  # a collection holds the GIL throughout
+        self._running += 1
+
+    def end(self, result: _T) -> _T:
+        self._running -= 1
+        interval, was_collecting = self._usual
+        if not self._running:
+            sys.setswitchinterval(interval)
+        # Even if other jobs run: ones that keep overlapping must not stop collection for good.
+        if was_collecting:
+            gc.enable()
+        return result
+
+    def _forget(self) -> None:
+        """Threads do not survive a fork."""
+        while self._running:
+            self.end(None)
+
+
+_jobs = _Jobs()
+
+
+def in_background(reactor: Any, function: Callable[..., _T], *arguments: Any) -> Deferred[_T]:
+    """Call `function` in a thread that gives way to the reactor."""
+    _jobs.begin()
+    job = deferToThreadPool(reactor, reactor.getThreadPool(), function, *arguments)
+    return job.addBoth(_jobs.end)

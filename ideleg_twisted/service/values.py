@@ -1,0 +1,114 @@
+"""Reading the text of an option's value. Each reader raises `ValueError` with the cause."""
+
+from __future__ import annotations
+
+import ipaddress
+import os
+import re
+from collections.abc import Callable, Iterable
+from datetime import UTC, datetime
+from difflib import get_close_matches
+
+from ideleg_twisted.records import names
+
+_SIZE = re.compile(r"([0-9]{1,15}) *(?:([KMG])I?)?B?", re.ASCII | re.IGNORECASE)
+_UNITS = {"": 1, "K": 2**10, "M": 2**20, "G": 2**30}
+MIN_CACHE_SIZE = 64 * 2**10
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The end of a message about a misspelt word."""
+    known = list(known)
+    word = word.lower().replace("_", "-")
+    nearest = get_close_matches(word, known, 1) or [key for key in known if word and word in key]
+    return f"; did you mean {nearest[0]!r}?" if nearest else ""
+
+
+def number(least: int, most: int) -> Callable[[str], int]:
+    def read(text: str) -> int:
+        if not re.fullmatch("[0-9]{1,15}", text) or not least <= int(text) <= most:
+            raise ValueError(f"{text!r} is not a whole number from {least} to {most}")
+        return int(text)
+
+    return read
+
+
+port = number(0, 65535)
+
+
+def size(text: str) -> int:
+    if not (match := _SIZE.fullmatch(text)):
+        raise ValueError(f"{text!r} is not a size such as 64M")
+    octets = int(match[1]) * _UNITS[(match[2] or "").upper()]
+    if octets < MIN_CACHE_SIZE:
+        raise ValueError(f"{text!r} is less than 64K; a bare number counts bytes")
+    return octets
+
+
+def choice(*choices: str) -> Callable[[str], str]:
+    def read(text: str) -> str:
+        if text not in choices:
+            raise ValueError(f"{text!r} is not one of {', '.join(choices)}")
+        return text
+
+    return read
+
+
+def address(text: str) -> str:
+    bare = text[1:-1] if text.startswith("[") and text.endswith("]") else text
+    try:
+        return str(ipaddress.ip_address(bare))
+    except ValueError:
+        raise ValueError(f"{text!r} is not an IP address") from None
+
+
+def interface(text: str) -> str:
+    """As in `twistd dns`, the empty string stands for every IPv4 address."""
+    return address(text or "0.0.0.0")
+
+
+def address_and_port(text: str) -> tuple[str, int]:
+    host, _, digits = text.rpartition(":")
+    if not host or (":" in host and not host.endswith("]")):
+        raise ValueError(f"{text!r} is not ADDR:PORT, such as 127.0.0.1:9153 or [::1]:9153")
+    return address(host), port(digits)
+
+
+def network(text: str) -> str:
+    try:
+        return str(ipaddress.ip_network(text, strict=False))
+    except ValueError:
+        raise ValueError(f"{text!r} is not an address or a network such as 192.0.2.0/24") from None
+
+
+def zone_name(text: str) -> bytes:
+    if not text:
+        raise ValueError("the zone's name is missing; the root is '.'")
+    return names.from_text(text)
+
+
+def words(text: str) -> list[str]:
+    return [word.strip() for word in text.split(",")]
+
+
+def stub(text: str) -> tuple[bytes, list[str]]:
+    zone, equals, addresses = text.rpartition("=")
+    if not equals:
+        raise ValueError(f"{text!r} is not ZONE=ADDR[,ADDR]")
+    return zone_name(zone.strip()), [address(word) for word in words(addresses)]
+
+
+def timestamp(text: str) -> int:
+    try:
+        if re.fullmatch("[0-9]{14}", text):
+            return int(datetime.strptime(text, "%Y%m%d%H%M%S").replace(tzinfo=UTC).timestamp())
+    except ValueError:
+        pass
+    raise ValueError(f"{text!r} is not a time of the form YYYYMMDDHHMMSS")
+
+
+def path(text: str, directory: str = "") -> str:
+    """An absolute path, since twistd changes directory. Links stay: they may be moved later."""
+    if not text or "\0" in text:
+        raise ValueError(f"{text!r} is not a file name")
+    return os.path.join(os.getcwd(), directory, os.path.expanduser(text))
