@@ -9,12 +9,17 @@ from ideleg_twisted.records import types
 from ideleg_twisted.records.rrset import RRset
 
 
+def printable(text: str) -> str:
+    """The text with line breaks and terminal controls escaped."""
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
 class ZoneError(Exception):
     """A zone cannot be used. The message is one line: file, line and cause, as far as known."""
 
     def __init__(self, cause: str, file: str = "", line: int = 0) -> None:
-        place = f"{file}:{line}" if line else file
-        super().__init__(f"{place}: {cause}" if place else cause)
+        place = f"{file}:{line}" if file and line else f"line {line}" if line else file
+        super().__init__(printable(f"{place}: {cause}" if place else cause))
         self.cause = cause
         self.file = file
         self.line = line

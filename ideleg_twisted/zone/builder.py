@@ -1,0 +1,184 @@
+"""Gathering records into RRsets, under the rules that every zone must keep."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from ideleg_twisted.records import names, types
+from ideleg_twisted.records.embedded_names import canonical_rdata
+from ideleg_twisted.records.rrset import RRset
+from ideleg_twisted.zone.parser import Record
+from ideleg_twisted.zone.report import Place, Report
+
+MAX_TYPES_PER_NAME = 256
+MAX_RRSET_SIZE = 65535 - 12 - 259 - 11  # a message, less header, question and EDNS
+
+Node = tuple[RRset, ...]
+
+_RECORD_OVERHEAD = 12  # a compressed owner, type, class, TTL and length
+_KEY = 25
+_BESIDE_CNAME = frozenset({types.CNAME, types.NSEC, _KEY})  # RFC 4035 §2.5
+_SINGLETONS = frozenset({types.CNAME, types.DNAME, types.SOA})
+_new = tuple.__new__  # skips the Python-level constructor of a named tuple
+
+
+class Builder:
+    """Until `finish`, signatures that came before their records sit in an RRset with no data."""
+
+    def __init__(self, apex: bytes, report: Report, *, is_zone: bool = True) -> None:
+        self._nodes: dict[bytes, Node] = {}
+        self._apex = apex
+        self._report = report
+        self._is_zone = is_zone
+        self._early_signatures: dict[tuple[bytes, int], Place] = {}
+        self._dnames: dict[bytes, Place] = {}
+
+    def add_all(self, records: Iterable[Record]) -> None:
+        nodes, apex = self._nodes, self._apex
+        for name, rtype, ttl, rdata in records:
+            node = nodes.get(name)
+            if rtype in _SINGLETONS and not self._admit_singleton(name, rtype):
+                continue
+            if node is not None:
+                try:
+                    if rtype == types.RRSIG:
+                        nodes[name] = self._with_signature(node, node[0].name, ttl, rdata)
+                    else:
+                        nodes[name] = self._with_record(node, node[0].name, rtype, ttl, rdata)
+                except ValueError as error:
+                    self._report.error(str(error))
+            elif not names.is_subdomain(name, apex):
+                outside = f"{_title(name, rtype)} is outside the zone {names.to_text(apex)}"
+                self._report.warn(f"{outside} and is left out")
+            elif rtype == types.RRSIG:
+                nodes[name] = self._with_signature((), name, ttl, rdata)
+            else:
+                nodes[name] = (_new(RRset, (name, rtype, ttl, (rdata,), ())),)
+
+    def finish(self) -> dict[bytes, Node]:
+        for (name, covered), place in self._early_signatures.items():
+            cause = f"an RRSIG covers {_title(name, covered)}, but there is no such record"
+            self._report.warn(cause, place)
+        for name in {name for name, _ in self._early_signatures}:
+            self._nodes[name] = _with_orphans_apart(self._nodes[name])
+        if self._dnames:
+            self._warn_of_names_below_dnames()
+        return self._nodes
+
+    def _admit_singleton(self, name: bytes, rtype: int) -> bool:
+        if rtype == types.DNAME:
+            self._dnames.setdefault(name, self._report.place)
+        elif rtype == types.SOA and self._is_zone and name != self._apex:
+            apex = names.to_text(self._apex)
+            self._report.error(f"the SOA record is at {names.to_text(name)}, not the apex {apex}")
+            return False
+        return True
+
+    def _with_record(self, node: Node, name: bytes, rtype: int, ttl: int, rdata: bytes) -> Node:
+        at = 0
+        has_cname = rtype == types.CNAME
+        for rrset in node:
+            if rrset.rtype == rtype:
+                return (*node[:at], self._extended(node, rrset, ttl, rdata), *node[at + 1 :])
+            if rrset.rtype == types.CNAME:
+                has_cname = True
+            at += 1
+        if has_cname or at >= MAX_TYPES_PER_NAME:
+            _check_new_type(node, name, rtype)
+        return (*node, _new(RRset, (name, rtype, ttl, (rdata,), ())))
+
+    def _extended(self, node: Node, rrset: RRset, ttl: int, rdata: bytes) -> RRset:
+        name, rtype, old_ttl, rdatas, signatures = rrset
+        if not rdatas:
+            _check_new_type(node, name, rtype)
+            del self._early_signatures[name, rtype]
+            if ttl != old_ttl:
+                self._warn_of_signature_ttl(name, rtype, old_ttl, ttl)
+            return _new(RRset, (name, rtype, ttl, (rdata,), signatures))
+        if _holds(rdatas, name, rtype, rdata):
+            if rtype != types.SOA:  # a transfer ends with its SOA again
+                self._report.warn(f"this {_title(name, rtype)} record is a duplicate")
+        elif rtype in _SINGLETONS:
+            raise ValueError(f"{names.to_text(name)} has a second {types.to_text(rtype)} record")
+        else:
+            rdatas += (rdata,)
+        if ttl != old_ttl:
+            self._report.warn(
+                f"the records of {_title(name, rtype)} have the TTLs {old_ttl} and {ttl}; "
+                "the lower is used for all (RFC 2181 §5.2)"
+            )
+            ttl = min(ttl, old_ttl)
+        return _new(RRset, (name, rtype, ttl, rdatas, signatures))
+
+    def _with_signature(self, node: Node, name: bytes, ttl: int, signature: bytes) -> Node:
+        covered = signature[0] << 8 | signature[1]
+        at = len(node)
+        while at:
+            at -= 1
+            if node[at].rtype == covered:
+                break
+        else:
+            if len(node) >= MAX_TYPES_PER_NAME:
+                _check_new_type(node, name, covered)
+            self._early_signatures[name, covered] = self._report.place
+            return (*node, RRset(name, covered, ttl, (), (signature,)))
+        _, _, own_ttl, rdatas, signatures = node[at]
+        if signatures and _holds(signatures, name, types.RRSIG, signature):
+            self._report.warn(f"this {_title(name, types.RRSIG)} record is a duplicate")
+            return node
+        if ttl != own_ttl:
+            self._warn_of_signature_ttl(name, covered, ttl, own_ttl)
+        signed = _new(RRset, (name, covered, own_ttl, rdatas, (*signatures, signature)))
+        return (*node[:at], signed, *node[at + 1 :])
+
+    def _warn_of_signature_ttl(self, name: bytes, rtype: int, its: int, theirs: int) -> None:
+        self._report.warn(
+            f"an RRSIG over {_title(name, rtype)} has the TTL {its}; "
+            f"it gets that of the records, {theirs} (RFC 4034 §3)"
+        )
+
+    def _warn_of_names_below_dnames(self) -> None:
+        hidden: dict[bytes, list[bytes]] = {}
+        for name, node in self._nodes.items():
+            if name != self._apex and node[0].rtype != types.NSEC3:
+                for owner in self._dnames.keys() & names.ancestors(names.parent(name)):
+                    hidden.setdefault(owner, []).append(name)
+        for owner, below in hidden.items():
+            more = f" and {len(below) - 1} more below it" if len(below) > 1 else ""
+            cause = f"the DNAME at {names.to_text(owner)} hides {names.to_text(below[0])}{more}"
+            self._report.warn(f"{cause} (RFC 6672 §2.4)", self._dnames[owner])
+
+
+def _title(name: bytes, rtype: int) -> str:
+    return f"{names.to_text(name)} {types.to_text(rtype)}"
+
+
+def _holds(rdatas: tuple[bytes, ...], name: bytes, rtype: int, rdata: bytes) -> bool:
+    """Whether the record is there already. Raises `ValueError` if there is no room for it."""
+    size = len(rdata) + _RECORD_OVERHEAD
+    folded = rdata.lower()
+    for other in rdatas:
+        if other.lower() == folded and canonical_rdata(rtype, other) == canonical_rdata(
+            rtype, rdata
+        ):
+            return True
+        size += len(other) + _RECORD_OVERHEAD
+    if size > MAX_RRSET_SIZE:
+        raise ValueError(f"the records of {_title(name, rtype)} do not fit in one DNS message")
+    return False
+
+
+def _check_new_type(node: Node, name: bytes, rtype: int) -> None:
+    if len(node) >= MAX_TYPES_PER_NAME:
+        raise ValueError(f"{names.to_text(name)} has more than {MAX_TYPES_PER_NAME} record types")
+    present = {rrset.rtype for rrset in node if rrset.rdatas} | {rtype}
+    if types.CNAME in present and (others := present - _BESIDE_CNAME):
+        beside = ", ".join(map(types.to_text, sorted(others)))
+        raise ValueError(f"{names.to_text(name)} has a CNAME beside other data ({beside})")
+
+
+def _with_orphans_apart(node: Node) -> Node:
+    orphans = [rrset for rrset in node if not rrset.rdatas]
+    signatures = tuple(signature for rrset in orphans for signature in rrset.signatures)
+    apart = RRset(node[0].name, types.RRSIG, min(rrset.ttl for rrset in orphans), signatures)
+    return (*(rrset for rrset in node if rrset.rdatas), apart)

@@ -1,0 +1,270 @@
+"""Records from zone file entries: owners, TTLs, classes, types and directives."""
+
+from __future__ import annotations
+
+import io
+import os
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+
+from ideleg_twisted.records import types
+from ideleg_twisted.zone import generate
+from ideleg_twisted.zone.content import ZoneError
+from ideleg_twisted.zone.lexer import Entry, entries
+from ideleg_twisted.zone.rdata_reader import DECLINED, DirectReader, RdataReader
+from ideleg_twisted.zone.report import Report
+from ideleg_twisted.zone.text import TextFile, UnreadableFile, unreadable
+from ideleg_twisted.zone.words import MEMO_SIZE, Names, read_ttl
+
+MAX_INCLUDE_DEPTH = 10
+MAX_INCLUDES = 10_000  # in one zone
+MAX_GENERATED_IN_ZONE = 1 << 20
+
+Source = TextFile | str  # a file, or the text itself
+Record = tuple[bytes, int, int, bytes]  # owner, type, TTL, data
+
+_CLASS_IN = "IN", "CLASS1"
+_OTHER_CLASS = re.compile(r"CH|CHAOS|CS|HS|HESIOD|NONE|ANY|CLASS\d+")
+_ESCAPE = re.compile(rb"\\(25[0-5]|2[0-4]\d|[01]\d\d|.)")
+
+
+class Parser:
+    """`report` has the place of the record last given out."""
+
+    def __init__(self, origin: bytes, report: Report, fallback_ttl: int) -> None:
+        self.names = Names(origin, report)
+        self.origin_was_set = False  # by a directive
+        self.owner_text = "@"
+        self.fell_back_at: tuple[str, int] | None = None  # where `fallback_ttl` was first needed
+        self._owner: bytes | None = None
+        self._report = report
+        self._rdata = RdataReader(self.names, report)
+        self._fallback_ttl = fallback_ttl
+        self._default_ttl: int | None = None
+        self._last_ttl: int | None = None
+        self._ttls: dict[str, int] = {}
+        self._types: dict[str, tuple[int, DirectReader]] = {}
+        self._open_files: list[str] = []
+        self._includes = self._generated = 0
+
+    def records(self, source: Source) -> Iterator[Record]:
+        if isinstance(source, str):
+            lines = io.StringIO(source.removeprefix("\ufeff"), newline=None)
+            return self._records(entries(lines, self._report))
+        return self._records(self._entries_in(source))
+
+    def _entries_in(self, file: TextFile) -> Iterator[Entry]:
+        outer = self._report.place
+        try:
+            with file.open() as lines:
+                self._report.file = file.name
+                self._open_files.append(os.path.realpath(file.name))
+                try:
+                    yield from entries(lines, self._report)
+                finally:
+                    self._open_files.pop()
+                    self._report.file, self._report.line = outer
+        except (OSError, UnicodeError) as error:
+            raise unreadable(file.name, error) from None
+
+    def _records(self, found: Iterable[Entry]) -> Iterator[Record]:
+        # Every record of a large zone passes here, so the usual `OWNER TTL IN TYPE` is read inline.
+        known_ttl, known_type = self._ttls.get, self._types.get
+        for indented, words in found:
+            try:
+                if words[0][0] == "$":
+                    yield from self._directive(words)
+                    continue
+                if indented:
+                    at = 0
+                else:
+                    at = 1
+                    if words[0] != self.owner_text or self._owner is None:
+                        self._set_owner(words[0])
+                try:
+                    if (ttl := known_ttl(words[at])) is not None:
+                        at += 1
+                    if words[at] == "IN":
+                        at += 1
+                    kind = known_type(words[at])
+                except IndexError:
+                    kind = None
+                if kind is None:
+                    ttl, kind, at = self._read_head(indented, words)
+                if ttl is None:
+                    ttl = self._implied_ttl()
+                else:
+                    self._last_ttl = ttl
+                rtype, read = kind
+                try:
+                    rdata = read(words[at + 1 :])
+                except DECLINED:
+                    rdata = self._rdata.general(rtype, words[at + 1 :])
+            except _NotZoneData as skipped:
+                self._report.warn(str(skipped))
+            except ValueError as error:
+                self._report.error(str(error))
+            else:
+                yield self._owner or self.names.origin.lower(), rtype, ttl, rdata
+
+    def _set_owner(self, text: str) -> None:
+        name = self.names[text]
+        self._owner = name if name.islower() else name.lower()
+        self.owner_text = text
+        if text == "IN":
+            self._report.warn("IN is read as this record's owner: indent the line if it has none")
+
+    def _implied_ttl(self) -> int:
+        """$TTL (RFC 2308 §4), else the last one stated (RFC 1035 §5.1), else the fallback."""
+        if self._default_ttl is None:
+            if self._last_ttl is not None:
+                return self._last_ttl
+            self._default_ttl = self._fallback_ttl
+            self.fell_back_at = self._report.place
+        return self._default_ttl
+
+    def _read_head(
+        self, indented: bool, words: list[str]
+    ) -> tuple[int | None, tuple[int, DirectReader], int]:
+        """The TTL, the type with its reader, and the index of the type's word."""
+        try:
+            ttl, at = self._read_ttl_and_class(words, 0 if indented else 1)
+            return ttl, self._read_type(words[at]), at
+        except ValueError as error:
+            if indented and not _is_class(words[0]) and not words[0].isdigit():
+                # twisted.names takes an indented owner.
+                with suppress(ValueError):
+                    head = self._read_head(False, words)
+                    self._set_owner(words[0])
+                    self._report.warn(f"{words[0]!r} is taken as the owner, though it is indented")
+                    return head
+            if words[0].startswith(("#", "//")):
+                raise ValueError("a comment in a zone file begins with a semicolon") from None
+            raise error
+
+    def _read_ttl_and_class(self, words: list[str], start: int) -> tuple[int | None, int]:
+        ttl = None
+        has_class = False
+        for at, word in enumerate(words[start:], start):
+            if ttl is None and word.lstrip("-")[:1].isdigit():
+                if at == len(words) - 1:
+                    break
+                if len(self._ttls) >= MEMO_SIZE:
+                    self._ttls.clear()
+                ttl = self._ttls[word] = self._ttls.get(word) or read_ttl(word)
+            elif has_class or not _is_class(word):
+                return ttl, at
+            elif word.upper() in _CLASS_IN:
+                has_class = True
+            elif words[at + 1 : at + 2] == ["TSIG"]:
+                raise _NotZoneData("a TSIG record belongs to a transfer, and is left out")
+            else:
+                raise ValueError(f"the class {word} is not supported, only IN")
+        raise ValueError(f"the record {' '.join(words)[:80]!r} has no type")
+
+    def _read_type(self, word: str) -> tuple[int, DirectReader]:
+        if word not in self._types:
+            rtype = types.from_text(word)
+            if types.is_meta(rtype):
+                raise ValueError(f"a record of type {types.to_text(rtype)} cannot be in a zone")
+            self._types[word] = rtype, self._rdata.direct(rtype)
+        return self._types[word]
+
+    def _directive(self, words: list[str]) -> Iterable[Record]:
+        match [words[0].upper(), *words[1:]]:
+            case ["$TTL", ttl]:
+                self._default_ttl = read_ttl(ttl)
+            case ["$ORIGIN", origin]:
+                self._move_to(self.names[origin])
+                self.origin_was_set = self.origin_was_set or origin.endswith(".")
+            case ["$INCLUDE", file]:
+                return self._include(file, None)
+            case ["$INCLUDE", file, origin]:
+                return self._include(file, origin)
+            case ["$GENERATE", values, *template] if len(template) >= 3:
+                return self._generate(generate.read_range(values), template)
+            case [directive, *_] if directive in _USAGE:
+                raise ValueError(f"write {directive} {_USAGE[directive]}")
+            case _:
+                raise ValueError(f"unknown directive {words[0]!r}")
+        return ()
+
+    def _move_to(self, origin: bytes) -> None:
+        self.names.move_to(origin)
+        if not self.owner_text.endswith("."):
+            self.owner_text = ""  # the same text now means another name
+
+    def _include(self, word: str, origin: str | None) -> Iterator[Record]:
+        path = os.path.join(os.path.dirname(self._report.file), _file_name(word))
+        self._check_include(path)
+        outer = self.names.origin, self.origin_was_set, self._owner, self.owner_text
+        if origin is not None:
+            self._move_to(self.names[origin])
+            self.origin_was_set = self.origin_was_set or origin.endswith(".")
+        try:
+            yield from self.records(TextFile(path))
+        except UnreadableFile as error:
+            raise ValueError(f"$INCLUDE {error}") from None
+        finally:
+            self.names.move_to(outer[0])  # RFC 1035 §5.1
+            self.origin_was_set, self._owner, self.owner_text = outer[1:]
+
+    def _check_include(self, path: str) -> None:
+        self._includes += 1
+        if self._includes > MAX_INCLUDES:
+            cause = f"the zone has more than {MAX_INCLUDES} $INCLUDE directives"
+            raise ZoneError(cause, *self._report.place)
+        if os.path.realpath(path) in self._open_files:
+            raise ValueError(f"$INCLUDE {path}: the file includes itself")
+        if len(self._open_files) > MAX_INCLUDE_DEPTH:
+            raise ValueError(f"$INCLUDE is nested more than {MAX_INCLUDE_DEPTH} deep")
+        if os.path.exists(path) and not os.path.isfile(path):
+            raise ValueError(f"$INCLUDE {path}: not a regular file")
+
+    def _generate(self, values: range, template: list[str]) -> Iterator[Record]:
+        self._generated += len(values)
+        if self._generated > MAX_GENERATED_IN_ZONE:
+            raise ValueError(f"$GENERATE makes more than {MAX_GENERATED_IN_ZONE} records in all")
+        _, _, at = self._read_head(False, template)
+        head, data = " ".join(template[: at + 1]), " ".join(template[at + 1 :])
+        if len(template) == at + 2 and data[0] == '"' == data[-1]:
+            data = data[1:-1].replace('\\"', '"')  # BIND quotes data of several words
+        outer = self._owner, self.owner_text
+        for value in values:
+            text = generate.substitute(f"{head} {data}", value)
+            made = list(self._records(_entries_of(text)))
+            if not made:
+                break  # one error is enough
+            yield from made
+        self._owner, self.owner_text = outer
+
+
+class _NotZoneData(Exception):
+    pass
+
+
+_USAGE = {
+    "$TTL": "TTL",
+    "$ORIGIN": "NAME",
+    "$INCLUDE": "FILE [ORIGIN]",
+    "$GENERATE": "START-STOP[/STEP] OWNER [TTL] [CLASS] TYPE DATA",
+}
+
+
+def _is_class(word: str) -> bool:
+    return word.upper() in _CLASS_IN or bool(_OTHER_CLASS.fullmatch(word.upper()))
+
+
+def _file_name(word: str) -> str:
+    def unescaped(escape: re.Match[bytes]) -> bytes:
+        return bytes([int(escape[1])]) if len(escape[1]) == 3 else escape[1]
+
+    return os.fsdecode(_ESCAPE.sub(unescaped, word.strip('"').encode()))
+
+
+def _entries_of(text: str) -> list[Entry]:
+    try:
+        return list(entries([text], Report()))
+    except ZoneError as error:
+        raise ValueError(error.cause) from None

@@ -1,0 +1,157 @@
+"""Reading zone files, root hints and trust anchors. Everything here raises `ZoneError`."""
+
+from __future__ import annotations
+
+import gc
+import os
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+from ideleg_twisted.records import names, types
+from ideleg_twisted.records.rrset import RRset
+from ideleg_twisted.zone.builder import Builder
+from ideleg_twisted.zone.content import ZoneContent, ZoneError
+from ideleg_twisted.zone.parser import Parser, Record, Source
+from ideleg_twisted.zone.report import Listener, Place, Report
+from ideleg_twisted.zone.text import Path, TextFile
+from ideleg_twisted.zone.words import MAX_TTL
+
+MAX_WARNINGS = 100  # passed on from one reading of a zone; the rest are counted
+DEFAULT_HINT_TTL = 3600
+
+# The place of each record by owner, type and data; under empty data, that of its RRset's first.
+Places = dict[tuple[bytes, int, bytes], Place]
+
+_FILE_NAME = re.compile(r"(?:db\.)?(.+?)(?:\.(?:zone|db|signed|unsigned|txt|hosts))*", re.I | re.S)
+
+
+def read_zone(path: Path, origin: bytes | None = None, warn: Listener | None = None) -> ZoneContent:
+    """Without `origin`, the apex is the owner of the SOA, which the file's name may complete."""
+    return _read_to_first_error(TextFile(path), origin, warn)
+
+
+def parse_zone(text: str, origin: bytes | None = None, warn: Listener | None = None) -> ZoneContent:
+    return _read_to_first_error(text, origin, warn)
+
+
+def read_zone_with_places(
+    path: Path, origin: bytes | None, warn: Listener, on_error: Listener
+) -> tuple[ZoneContent, Places]:
+    """Read on past bad records. Only a fault that leaves no zone to speak of is raised."""
+    places: Places = {}
+    return _read(TextFile(path), origin, Report(warn, on_error), places), places
+
+
+def read_rrsets(path: Path) -> list[RRset]:
+    """The records of a hints, anchor or key file, which needs no SOA and no TTLs."""
+    report = Report()
+    builder = Builder(names.ROOT, report, is_zone=False)
+    builder.add_all(Parser(names.ROOT, report, DEFAULT_HINT_TTL).records(TextFile(path)))
+    return [rrset for node in builder.finish().values() for rrset in node]
+
+
+def split_origin(argument: str) -> tuple[bytes | None, str]:
+    """Read `[ORIGIN=]FILE`. The path of a file that exists may hold an equals sign."""
+    origin, equals, path = argument.partition("=")
+    if not equals or os.path.exists(argument):
+        return None, argument
+    if not origin or not path:
+        raise ZoneError(f"{argument!r} is not of the form [ORIGIN=]FILE")
+    try:
+        return names.from_text(origin), path
+    except ValueError as error:
+        raise ZoneError(f"the origin is unusable: {error}", path) from None
+
+
+def origin_from_file_name(path: str) -> bytes | None:
+    """The zone that `example.com`, `db.example.com` or `example.com.zone.signed` is named for."""
+    match = _FILE_NAME.fullmatch(os.path.basename(path))
+    if not match or not re.fullmatch(r"[\w.-]+", match[1]):
+        return None
+    try:
+        return names.ROOT if match[1] == "root" else names.from_text(match[1])
+    except ValueError:
+        return None
+
+
+def _read_to_first_error(
+    source: Source, origin: bytes | None, warn: Listener | None
+) -> ZoneContent:
+    count = 0
+
+    def pass_on(warning: ZoneError) -> None:
+        nonlocal count
+        count += 1
+        if warn and count <= MAX_WARNINGS:
+            warn(warning)
+
+    content = _read(source, origin, Report(pass_on if warn else None), None)
+    if warn and count > MAX_WARNINGS:
+        cause = f"{count - MAX_WARNINGS} more warnings; `ideleg check` lists them all"
+        warn(ZoneError(cause, _name_of(source)))
+    return content
+
+
+def _read(
+    source: Source, origin: bytes | None, report: Report, places: Places | None
+) -> ZoneContent:
+    apex, minimum = _find_soa(source, origin)
+    parser = Parser(apex, report, minimum)
+    builder = Builder(apex, report)
+    records = parser.records(source)
+    with _collector_paused():
+        builder.add_all(records if places is None else _noting(records, report, places))
+    if parser.fell_back_at:
+        cause = f"there is no $TTL, so records with no TTL get the SOA's minimum, {minimum}"
+        report.warn(cause, parser.fell_back_at)
+    content = ZoneContent(apex, builder.finish())
+    if not content.get(apex, types.SOA):
+        raise ZoneError(f"there is no SOA record at {names.to_text(apex)}", _name_of(source))
+    return content
+
+
+def _find_soa(source: Source, origin: bytes | None) -> tuple[bytes, int]:
+    """The apex and the SOA's minimum, from a first look that ends at the SOA."""
+    file = _name_of(source)
+    assumed = origin or origin_from_file_name(file)
+    errors: list[ZoneError] = []
+    report = Report(on_error=lambda error: None if errors else errors.append(error))
+    parser = Parser(assumed or names.ROOT, report, 0)
+    for owner, rtype, _, rdata in parser.records(source):
+        if rtype != types.SOA:
+            continue
+        if origin and owner != origin:
+            cause = f"the SOA record is at {names.to_text(owner)}, not the apex"
+            raise ZoneError(f"{cause} {names.to_text(origin)}", *report.place)
+        if not (parser.origin_was_set or parser.owner_text.endswith(".") or owner == assumed):
+            raise ZoneError(
+                "the zone's name is unknown: end the SOA's owner or the $ORIGIN with a dot, "
+                "or give the name as ORIGIN=FILE",
+                *report.place,
+            )
+        return owner, min(int.from_bytes(rdata[-4:]), MAX_TTL)
+    raise errors[0] if errors else ZoneError("the zone has no SOA record", file)
+
+
+def _noting(records: Iterable[Record], report: Report, places: Places) -> Iterator[Record]:
+    for record in records:
+        name, rtype, _, rdata = record
+        places.setdefault((name, rtype, b""), places.setdefault((name, rtype, rdata), report.place))
+        yield record
+
+
+def _name_of(source: Source) -> str:
+    return "" if isinstance(source, str) else source.name
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """A zone has no cycles, and each pass over its growing heap would stall every thread."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

@@ -1,0 +1,92 @@
+"""Text files as editors save them: any byte-order mark, any line ending, stray Latin-1."""
+
+from __future__ import annotations
+
+import codecs
+import io
+import os
+import re
+from typing import BinaryIO, TextIO
+
+from ideleg_twisted.zone.content import ZoneError
+
+Path = str | os.PathLike[str]
+
+MAX_UNSTREAMED_SIZE = 256 << 20  # octets, of a pipe and of any file that is read whole
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it begins with
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+STRAY_OCTET = re.compile("[\udc80-\udcff]")
+
+
+class TextFile:
+    """A file, or a pipe, that can be read more than once."""
+
+    def __init__(self, path: Path) -> None:
+        self.name = os.fspath(path)
+        self._piped: bytes | None = None
+
+    def open(self) -> TextIO:
+        """Lines end in "\\n". An octet that is not UTF-8 becomes a surrogate: see `STRAY_OCTET`."""
+        try:
+            octets = self._open_octets()
+            encoding = _encoding_of(octets.read(4))
+            octets.seek(0)
+        except (OSError, ValueError) as error:
+            raise unreadable(self.name, error) from None
+        errors = "surrogateescape" if encoding == "utf-8-sig" else "strict"
+        return io.TextIOWrapper(octets, encoding, errors)
+
+    def _open_octets(self) -> BinaryIO:
+        if self._piped is None:
+            if os.path.isfile(self.name):
+                return open(self.name, "rb")
+            with open(self.name, "rb") as pipe:
+                self._piped = pipe.read(MAX_UNSTREAMED_SIZE + 1)
+        if len(self._piped) > MAX_UNSTREAMED_SIZE:
+            raise _too_large(self.name)
+        return io.BytesIO(self._piped)
+
+
+def read_text(path: Path) -> str:
+    """A whole file, with octets that are not UTF-8 taken as Latin-1. Raises `ZoneError`."""
+    file = TextFile(path)
+    try:
+        with file.open() as stream:
+            text = stream.read(MAX_UNSTREAMED_SIZE + 1)
+    except (OSError, UnicodeError) as error:
+        raise unreadable(file.name, error) from None
+    if len(text) > MAX_UNSTREAMED_SIZE:
+        raise _too_large(file.name)
+    return STRAY_OCTET.sub(lambda stray: chr(ord(stray[0]) & 0xFF), text)
+
+
+def unreadable(file: str, error: Exception) -> UnreadableFile:
+    if isinstance(error, UnicodeDecodeError):
+        return UnreadableFile(f"the file is not valid {error.encoding}: {error.reason}", file)
+    return UnreadableFile(f"cannot read the file: {getattr(error, 'strerror', error)}", file)
+
+
+class UnreadableFile(ZoneError):
+    """The fault is in getting at the text, not in what it says."""
+
+
+def _too_large(file: str) -> UnreadableFile:
+    return UnreadableFile(f"the input is larger than {MAX_UNSTREAMED_SIZE >> 20} MiB", file)
+
+
+def _encoding_of(start: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    # UTF-16 with no mark: these files begin in ASCII, so every other octet is zero.
+    zeros = [octet == 0 for octet in start]
+    if zeros == [False, True, False, True]:
+        return "utf-16-le"
+    if zeros == [True, False, True, False]:
+        return "utf-16-be"
+    return "utf-8-sig"
