@@ -1,1 +1,56 @@
-"""IDELEG extensible DNS delegation for Twisted."""
+"""IDELEG extensible DNS delegation for Twisted.
+
+Importing the package teaches twisted.names and dnspython the IDELEG record. The server and the
+resolver are loaded when they are first named, and nothing here installs a reactor.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from ideleg_twisted.interfaces import Delegation, IDelegationSource, IReferral, NameServer
+from ideleg_twisted.records.twisted_records import Record_IDELEG, Record_SVCB
+
+__all__ = [
+    "Delegation",
+    "IDelegationSource",
+    "IReferral",
+    "IdelegAuthorityMixin",
+    "IdelegResolver",
+    "IdelegServerFactory",
+    "LookupResult",
+    "NameServer",
+    "Record_IDELEG",
+    "Record_SVCB",
+    "Security",
+    "ValidationError",
+    "ZoneAuthority",
+    "ZoneError",
+]
+
+if TYPE_CHECKING:
+    from ideleg_twisted.authority.mixin import IdelegAuthorityMixin
+    from ideleg_twisted.authority.zone_authority import ZoneAuthority
+    from ideleg_twisted.embedding.factory import IdelegServerFactory
+    from ideleg_twisted.embedding.resolver import IdelegResolver
+    from ideleg_twisted.embedding.results import LookupResult, ValidationError
+    from ideleg_twisted.resolver.results import Security
+    from ideleg_twisted.zone.content import ZoneError
+else:
+    _HOMES = {
+        "IdelegAuthorityMixin": "authority.mixin",
+        "ZoneAuthority": "authority.zone_authority",
+        "IdelegServerFactory": "embedding.factory",
+        "IdelegResolver": "embedding.resolver",
+        "LookupResult": "embedding.results",
+        "ValidationError": "embedding.results",
+        "Security": "resolver.results",
+        "ZoneError": "zone.content",
+    }
+
+    def __getattr__(name):
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+    def __dir__():
+        return sorted({*globals(), *__all__})

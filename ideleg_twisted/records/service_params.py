@@ -1,0 +1,145 @@
+"""SvcParams (RFC 9460 §7) between wire format and plain Python values."""
+
+from __future__ import annotations
+
+import base64
+import struct
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+from dns.exception import DNSException
+from dns.rdtypes.svcbbase import ParamKey, key_to_text
+
+from ideleg_twisted.records.rrset import address_from_text, address_to_text
+
+
+class _Codec(NamedTuple):
+    write: Callable[[Any], bytes]
+    read: Callable[[bytes], Any]
+
+
+def write_params(params: Mapping[Any, Any]) -> bytes:
+    """Keys are names or numbers. Under a number or `keyNNN`, bytes are the wire format itself.
+
+    Raises `ValueError`, which names the key.
+    """
+    values: dict[int, bytes] = {}
+    for key, value in params.items():
+        number = _key_number(key)
+        if number in values:
+            raise ValueError(f"the parameter {key_to_text(number)} is given twice")
+        if value is False:
+            continue
+        is_wire = isinstance(value, bytes) and (isinstance(key, int) or _text(key)[:3] == "key")
+        try:
+            octets = value if is_wire else _CODECS.get(number, _OPAQUE).write(value)
+            values[number] = struct.pack("!HH", number, len(octets)) + octets
+        except (ValueError, TypeError, struct.error) as error:
+            raise ValueError(f"bad value for {key_to_text(number)}: {error}") from None
+    return b"".join([values[number] for number in sorted(values)])
+
+
+def read_params(data: bytes) -> dict[str, Any]:
+    """Values by name, such that `write_params` gives `data` again. Else raises `ValueError`."""
+    params = {}
+    at = 0
+    try:
+        while at < len(data):
+            number, length = struct.unpack_from("!HH", data, at)
+            at += 4 + length
+            params[key_to_text(number)] = _CODECS.get(number, _OPAQUE).read(data[at - length : at])
+        if write_params(params) == data:
+            return params
+    except (ValueError, struct.error):
+        pass
+    raise ValueError("malformed parameters")
+
+
+def _key_number(key: object) -> int:
+    try:
+        return int(ParamKey.make(key if isinstance(key, int) else _text(key).replace("-", "_")))
+    except (DNSException, ValueError):
+        raise ValueError(f"unknown parameter {key!r}") from None
+
+
+def _text(value: object) -> str:
+    return value.decode("utf-8", "surrogateescape") if isinstance(value, bytes) else str(value)
+
+
+def _octets(value: object) -> bytes:
+    if isinstance(value, str):
+        return value.encode("utf-8", "surrogateescape")
+    if isinstance(value, bytes):
+        return value
+    if value is None or value is True:
+        return b""
+    raise ValueError(f"{value!r} is neither text nor bytes")
+
+
+def _items(value: object) -> list[Any]:
+    """A list, a comma-separated string, or one item alone."""
+    if isinstance(value, str | bytes):
+        return _text(value).split(",")
+    return list(value) if isinstance(value, Iterable) else [value]
+
+
+def _pieces(data: bytes, size: int) -> list[bytes]:
+    return [data[at : at + size] for at in range(0, len(data), size)]
+
+
+def _write_keys(value: object) -> bytes:
+    return b"".join([number.to_bytes(2) for number in sorted(map(_key_number, _items(value)))])
+
+
+def _read_keys(data: bytes) -> list[str]:
+    return [key_to_text(int.from_bytes(piece)) for piece in _pieces(data, 2)]
+
+
+def _write_strings(value: object) -> bytes:
+    return b"".join([bytes([len(item)]) + item for item in map(_octets, _items(value or ()))])
+
+
+def _read_strings(data: bytes) -> list[str]:
+    found = []
+    at = 0
+    while at < len(data):
+        found.append(_text(data[at + 1 : at + 1 + data[at]]))
+        at += 1 + data[at]
+    return found
+
+
+def _write_port(value: object) -> bytes:
+    if not (text := _text(value)).isdecimal() or int(text) > 0xFFFF:
+        raise ValueError(f"{value!r} is not a port")
+    return int(text).to_bytes(2)
+
+
+def _write_base64(value: object) -> bytes:
+    return base64.b64decode(value, validate=True) if isinstance(value, str) else _octets(value)
+
+
+def _addresses(size: int) -> _Codec:
+    def write(value: object) -> bytes:
+        packed = [address_from_text(_text(item))[1] for item in _items(value)]
+        if any(len(address) != size for address in packed):
+            raise ValueError("an address is of the other IP version")
+        return b"".join(packed)
+
+    return _Codec(write, lambda data: list(map(address_to_text, _pieces(data, size))))
+
+
+_OPAQUE = _Codec(_octets, bytes)
+_FLAG = _Codec(_octets, lambda data: True)
+_STRINGS = _Codec(_write_strings, _read_strings)
+_CODECS: dict[int, _Codec] = {
+    ParamKey.MANDATORY: _Codec(_write_keys, _read_keys),
+    ParamKey.ALPN: _STRINGS,
+    ParamKey.NO_DEFAULT_ALPN: _FLAG,
+    ParamKey.PORT: _Codec(_write_port, int.from_bytes),
+    ParamKey.IPV4HINT: _addresses(4),
+    ParamKey.ECH: _Codec(_write_base64, bytes),
+    ParamKey.IPV6HINT: _addresses(16),
+    ParamKey.DOHPATH: _Codec(_octets, _text),
+    ParamKey.OHTTP: _FLAG,
+    ParamKey.DOCPATH: _STRINGS,
+}

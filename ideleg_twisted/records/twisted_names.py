@@ -1,0 +1,57 @@
+"""Names between wire format and twisted.names, which joins labels with dots and has no escapes."""
+
+from __future__ import annotations
+
+from typing import IO
+
+from twisted.names import dns
+
+from ideleg_twisted.records import names
+
+
+class _Dotted(bytes):
+    """A name with a dot inside a label, such as a mailbox's. It remembers where its labels end."""
+
+    wire: bytes
+
+
+class ExactName(dns.Name):
+    """A `Name` that is written back with the labels that it was read with."""
+
+    def encode(self, strio: IO[bytes], compDict: dict[bytes, int] | None = None) -> None:
+        if isinstance(self.name, _Dotted):
+            strio.write(self.name.wire)
+        else:
+            super().encode(strio, compDict)
+
+
+def name_to_wire(name: bytes | str) -> bytes:
+    """The name with its case kept. A final dot is optional. Raises `ValueError` with the cause."""
+    if isinstance(name, _Dotted):
+        return name.wire
+    try:
+        joined = b"" if name == "." else dns.domainString(name).removesuffix(b".")
+    except (TypeError, UnicodeError) as error:
+        raise ValueError(f"bad name {name!r}: {error}") from None
+    labels = joined.split(b".") if joined else []
+    if not all(0 < len(label) <= names.MAX_LABEL for label in labels):
+        raise ValueError(f"bad name {name!r}: a label must have 1 to {names.MAX_LABEL} octets")
+    wire = b"".join([bytes([len(label)]) + label for label in labels]) + names.ROOT
+    if len(wire) > names.MAX_LENGTH:
+        raise ValueError(f"the name {name!r} is longer than {names.MAX_LENGTH} octets")
+    return wire
+
+
+def name_from_wire(wire: bytes) -> bytes:
+    """The name as Twisted's decoder gives it, with no final dot."""
+    labels = names.labels(wire)
+    joined = b".".join(labels)
+    if joined.count(b".") < len(labels) or not labels:
+        return joined
+    dotted = _Dotted(joined)
+    dotted.wire = wire
+    return dotted
+
+
+def name_object(name: bytes) -> dns.Name:
+    return ExactName(name) if isinstance(name, _Dotted) else dns.Name(name)
