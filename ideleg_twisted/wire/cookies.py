@@ -13,6 +13,7 @@ from ideleg_twisted.wire.query import Query, error_reply
 
 SECRET_SIZE = 16
 COOKIE_SIZE = 24  # the client's part and ours
+OPTION_HEAD = edns.option(edns.COOKIE, bytes(COOKIE_SIZE))[:-COOKIE_SIZE]
 
 # In seconds (RFC 9018 §4.3).
 LIFETIME = 3600
@@ -40,19 +41,25 @@ class CookieJar:
         A missing or stale server cookie costs the client nothing: it gets the answer and a new one.
         """
         cookie = query.options[edns.COOKIE]
-        if len(cookie) not in _VALID_SIZES:
+        if (option := self.reply_option(cookie, client)) is None:
             return error_reply(query, header.FORMERR)
+        query.reply_options = option
+        if query.question:
+            return None
+        # The query asks for nothing but a cookie (RFC 7873 §5.4).
+        is_wrong = len(cookie) > _CLIENT_SIZE and not self.is_valid(query, client)
+        return error_reply(query, header.BADCOOKIE if is_wrong else header.NOERROR)
+
+    def reply_option(self, cookie: bytes, client: str) -> bytes | None:
+        """The whole EDNS option that answers a client's cookie; None if that is malformed."""
+        if len(cookie) not in _VALID_SIZES:
+            return None
         age = self._age(cookie, client)
-        is_wrong = age is None and len(cookie) > _CLIENT_SIZE
         if age is None or age > RENEWAL_AGE:
             timestamp = (int(self._now()) & _TIME_MASK).to_bytes(4)
             cookie = cookie[:_CLIENT_SIZE] + _VERSION_AND_RESERVED + timestamp
             cookie += self._hash(cookie, client)
-        query.reply_options = edns.option(edns.COOKIE, cookie)
-        if query.question:
-            return None
-        # The query asks for nothing but a cookie (RFC 7873 §5.4).
-        return error_reply(query, header.BADCOOKIE if is_wrong else header.NOERROR)
+        return OPTION_HEAD + cookie
 
     def is_valid(self, query: Query, client: str) -> bool:
         """Whether the query has a cookie that proves it to come from that address."""

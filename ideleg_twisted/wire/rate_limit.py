@@ -8,7 +8,7 @@ from twisted.internet.defer import Deferred
 
 from ideleg_twisted.wire import edns, header
 from ideleg_twisted.wire.access import packed_address
-from ideleg_twisted.wire.cookies import COOKIE_SIZE, CookieJar
+from ideleg_twisted.wire.cookies import OPTION_HEAD, CookieJar
 from ideleg_twisted.wire.exchange import UDP, Reply, Responder
 from ideleg_twisted.wire.header import HEADER, RECORD_HEAD
 from ideleg_twisted.wire.message import read_name, read_rdata
@@ -17,8 +17,6 @@ from ideleg_twisted.wire.query import Query, error_reply, read_query
 MAX_COUNTERS = 100_000  # more than one process can answer in the second that they live
 IPV4_PREFIX_OCTETS = 3
 IPV6_PREFIX_OCTETS = 7
-
-_FULL_COOKIE = edns.option(edns.COOKIE, bytes(COOKIE_SIZE))[:4]  # how the option begins
 
 
 class RateLimiter:
@@ -62,7 +60,7 @@ class RateLimiter:
         return reply
 
     def _limit(self, reply: bytes, packet: bytes, client: str) -> bytes | None:
-        if _FULL_COOKIE in packet and self._has_valid_cookie(packet, client):
+        if OPTION_HEAD in packet and self._has_valid_cookie(packet, client):
             return reply
         excess = self._count(_network_of(client), self._kind_of(reply)) - self._rate
         if excess <= 0:
