@@ -43,6 +43,19 @@ def wire_record(name: bytes | str, rtype: int | None, ttl: Any, payload: Any) ->
     return WireRecord(owner, rtype, int(ttl), rdata)
 
 
+def default_ttl(soa: dns.Record_SOA) -> int:
+    """The TTL that twisted.names gives to a zone's records that have none."""
+    if not isinstance(soa.minimum, int) or not isinstance(soa.expire, int):
+        raise ValueError("bad SOA data: minimum and expire must be whole numbers")
+    return max(soa.minimum, soa.expire)
+
+
+def zone_record(name: bytes | str, record: Any, default: int) -> WireRecord:
+    """A record as a `FileAuthority` holds it. Raises `ValueError`."""
+    ttl = getattr(record, "ttl", None)
+    return wire_record(name, getattr(record, "TYPE", None), default if ttl is None else ttl, record)
+
+
 def encodable(payload: Any) -> Any:
     """The record itself; or a mended copy, if it holds what Twisted accepts but miswrites.
 
