@@ -1,0 +1,144 @@
+"""Answering ordinary queries from templates: bytes in, dictionary lookups, bytes out.
+
+Nothing is decided here. What a query means comes from `read_query`, and what to say from `lookup`;
+both are remembered in a form that holds for many queries. Anything else is declined.
+"""
+
+from __future__ import annotations
+
+from ideleg_twisted.authority.templates import Hosted, MissingNames, Templates
+from ideleg_twisted.records import names, types
+from ideleg_twisted.wire import edns
+from ideleg_twisted.wire.cookies import CookieJar
+from ideleg_twisted.wire.exchange import ENCRYPTED, UDP
+from ideleg_twisted.wire.header import HEADER, MAX_MESSAGE
+from ideleg_twisted.wire.prepared import (
+    SHIFTED_POINTERS,
+    Shape,
+    Template,
+    head_with_more_authority,
+    link_records,
+    shape_of,
+)
+from ideleg_twisted.zone.index import Zone
+
+MAX_SHAPES = 4096
+
+_NAME_AT = HEADER.size
+_AFTER_NAME = 4 + edns.OPT_SIZE  # type, class, and OPT without its options
+
+
+class FastPath:
+    def __init__(self, templates: Templates, cookies: CookieJar | None) -> None:
+        self._templates = templates
+        self._tables = templates.tables
+        self._cookies = cookies
+        self._shapes: dict[bytes, Shape] = {}
+
+    def reply(self, packet: bytes, client: str, transport: str) -> bytes | None:
+        """The reply, or None to decline. Referrals come first, and cost no further call."""
+        # A label may hold a zero too. Then this is no whole name, and no table has a suffix of it.
+        end = packet.find(0, _NAME_AT) + 1
+        key = packet[2:_NAME_AT] + packet[end : end + _AFTER_NAME]
+        shape = self._shapes.get(key) or self._learn_shape(key, packet, end)
+        if shape is None or len(packet) - end != shape.size_after_name:
+            return None
+        suffix = name = packet[_NAME_AT:end].lower()
+        if not 0 < len(name) <= names.MAX_LENGTH:
+            return None
+
+        table = self._tables[shape.dnssec_ok]
+        found = table.get(name)
+        if found is not None and shape.rtype == types.DS:  # it belongs to the parent side
+            if isinstance(found, Hosted):
+                return None
+            found = None
+        while found is None:
+            if (length := suffix[0]) > names.MAX_LABEL or not (suffix := suffix[length + 1 :]):
+                return None
+            found = table.get(suffix)
+
+        if isinstance(found, Template):
+            head = found.heads[shape.variant]
+            records = found.body % found.pick(SHIFTED_POINTERS[len(name) - len(suffix)])
+        elif parts := self._from_zone(found, name, shape):
+            head, records = parts
+        else:
+            return None
+        reply = b"".join((packet[:2], head, packet[_NAME_AT : end + 4], records, shape.opt))
+        limit = shape.udp_limit if transport == UDP else MAX_MESSAGE
+        if shape.has_options:
+            return self._with_options(reply, packet[end + _AFTER_NAME :], client, transport, limit)
+        return reply if len(reply) <= limit else None
+
+    def _learn_shape(self, key: bytes, packet: bytes, end: int) -> Shape | None:
+        shape = shape_of(packet)
+        if shape is None or shape.size_after_name != len(packet) - end:
+            return None
+        if types.is_meta(shape.rtype) and shape.rtype != types.ANY:
+            return None
+        if len(self._shapes) >= MAX_SHAPES:
+            self._shapes.clear()
+        self._shapes[key] = shape
+        return shape
+
+    def _from_zone(self, hosted: Hosted, name: bytes, shape: Shape) -> tuple[bytes, bytes] | None:
+        """The head and the records of the reply, making its template if need be."""
+        if (zone := hosted.zone) is None:
+            return None
+        next_closer = encloser = name
+        while encloser not in zone.nodes:
+            next_closer = encloser
+            encloser = encloser[encloser[0] + 1 :]
+        key = encloser, shape.rtype, shape.dnssec_ok
+        if encloser in zone.cuts and (encloser is not name or shape.rtype != types.DS):
+            template = self._templates.add_referral(hosted, zone, encloser, shape.dnssec_ok)
+        elif encloser is name:
+            try:
+                template = hosted.existing[key]
+            except KeyError:
+                template = self._templates.add_existing(hosted, zone, key)
+        else:
+            try:
+                missing = hosted.missing[key]
+            except KeyError:
+                missing = self._templates.add_missing(hosted, zone, key)
+            shift = len(name) - len(encloser)
+            return _missing(zone, missing, name, next_closer, shift, shape) if missing else None
+        if template is None:
+            return None
+        pointers = SHIFTED_POINTERS[len(name) - len(encloser)]
+        return template.heads[shape.variant], template.body % template.pick(pointers)
+
+    def _with_options(
+        self, reply: bytes, asked: bytes, client: str, transport: str, limit: int
+    ) -> bytes | None:
+        """Answer the query's cookie and padding in a reply that ends with an empty OPT record."""
+        try:
+            options = edns.read_options(asked)
+        except ValueError:
+            return None
+        given: bytes | None = b""
+        if self._cookies and edns.COOKIE in options:
+            given = self._cookies.reply_option(options[edns.COOKIE], client)
+        if given is None or len(reply) + len(given) > limit:
+            return None
+        if edns.PADDING in options and transport in ENCRYPTED:
+            given += edns.padding_option(len(reply) + len(given), edns.RESPONSE_BLOCK, limit)
+        return reply[:-2] + len(given).to_bytes(2) + given
+
+
+def _missing(
+    zone: Zone, missing: MissingNames, name: bytes, next_closer: bytes, shift: int, shape: Shape
+) -> tuple[bytes, bytes]:
+    template = missing.template
+    head = template.heads[shape.variant]
+    records = template.body % template.pick(SHIFTED_POINTERS[shift])
+    link = zone.chain.cover(next_closer) if missing.needs_cover else None
+    if link is None or link.name in missing.links:
+        return head, records
+    end = _NAME_AT + len(name)
+    return (
+        head_with_more_authority(head, len(link.rdatas) + len(link.signatures)),
+        records + link_records(link, len(zone.origin), end, end + 4 + len(records)),
+    )

@@ -1,0 +1,131 @@
+"""An authoritative server without its sockets: a packet in, a reply out."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from types import MappingProxyType
+from typing import Protocol
+
+from ideleg_twisted.authority.fast_path import FastPath
+from ideleg_twisted.authority.lookup import lookup
+from ideleg_twisted.authority.templates import MAX_TEMPLATE_BYTES, Hosted, Templates
+from ideleg_twisted.records import names, types
+from ideleg_twisted.wire import edns, header
+from ideleg_twisted.wire.cookies import CookieJar
+from ideleg_twisted.wire.exchange import Reply
+from ideleg_twisted.wire.query import Query, error_reply, read_query
+from ideleg_twisted.wire.render import render
+from ideleg_twisted.zone.index import Zone
+
+_NOT_AUTHORITATIVE = edns.error_option(edns.ErrorCode.NOT_AUTHORITATIVE)
+_NOT_SUPPORTED = edns.error_option(edns.ErrorCode.NOT_SUPPORTED)
+_PROHIBITED = edns.error_option(edns.ErrorCode.PROHIBITED)
+_NOT_READY = edns.error_option(edns.ErrorCode.NOT_READY, "no current copy of the zone")
+
+
+class TransferHandler(Protocol):
+    def handle(
+        self,
+        query: Query,
+        packet: bytes,
+        client: str,
+        transport: str,
+        answer: Callable[[Query], bytes],
+    ) -> Reply:
+        """Reply to an AXFR, IXFR, NOTIFY or TSIG-signed query. `answer` gives an ordinary reply."""
+
+
+class AuthorityResponder:
+    """Answers for any number of zones. Change them from the thread that calls `respond`."""
+
+    def __init__(
+        self,
+        zones: Iterable[Zone] = (),
+        *,
+        ideleg: bool = True,
+        cookies: CookieJar | None = None,
+        transfers: TransferHandler | None = None,
+        max_template_bytes: int = MAX_TEMPLATE_BYTES,
+    ) -> None:
+        self._ideleg = ideleg
+        self._cookies = cookies
+        self._transfers = transfers
+        self._templates = Templates(ideleg, max_template_bytes)
+        self.fast_path = FastPath(self._templates, cookies)
+        self._zones: dict[bytes, Zone] = {}
+        self.zones: Mapping[bytes, Zone] = MappingProxyType(self._zones)  # a live view
+        for zone in zones:
+            self.put_zone(zone)
+
+    def put_zone(self, zone: Zone) -> None:
+        """Serve a zone, in place of any with the same origin."""
+        self._zones[zone.origin] = zone
+        self._templates.put(zone.origin, zone)
+
+    def remove_zone(self, origin: bytes) -> None:
+        self._zones.pop(origin, None)
+        self._templates.remove(origin)
+
+    def mark_unavailable(self, origin: bytes) -> None:
+        """Answer SERVFAIL for a zone that is ours, but of which we have no current copy."""
+        self._zones.pop(origin, None)
+        self._templates.put(origin, None)
+
+    @property
+    def template_bytes(self) -> int:
+        return self._templates.size
+
+    def respond(self, packet: bytes, client: str, transport: str) -> Reply:
+        return self.fast_path.reply(packet, client, transport) or self.general_path(
+            packet, client, transport
+        )
+
+    def general_path(self, packet: bytes, client: str, transport: str) -> Reply:
+        """Answer any packet, with no template."""
+        query = read_query(packet, transport)
+        if not isinstance(query, Query):
+            return query
+        has_cookie = edns.COOKIE in query.options
+        if (
+            self._cookies
+            and has_cookie
+            and (reply := self._cookies.screen(query, client, transport))
+        ):
+            return reply
+        if self._transfers and (query.tsig_at or _concerns_transfer(query)):
+            return self._transfers.handle(query, packet, client, transport, self.answer)
+        if query.tsig_at and not _concerns_transfer(query):
+            return error_reply(query, header.NOTAUTH)  # we have no key at all
+        return self.answer(query)
+
+    def answer(self, query: Query) -> bytes:
+        """The reply to an ordinary query."""
+        if not query.question:
+            return error_reply(query, header.FORMERR)
+        if _concerns_transfer(query):
+            return error_reply(query, header.REFUSED, options=_PROHIBITED)
+        if query.rclass != types.CLASS_IN:
+            return error_reply(query, header.REFUSED, options=_NOT_SUPPORTED)
+        if types.is_meta(query.rtype) and query.rtype != types.ANY:
+            return error_reply(query, header.NOTIMP, options=_NOT_SUPPORTED)
+        if (hosted := self._zone_for(query.name, query.rtype)) is None:
+            return error_reply(query, header.REFUSED, options=_NOT_AUTHORITATIVE)
+        if (zone := hosted.zone) is None:
+            return error_reply(query, header.SERVFAIL, options=_NOT_READY)
+        return render(query, lookup(zone, query.name, query.rtype, query.dnssec_ok, self._ideleg))
+
+    def _zone_for(self, name: bytes, rtype: int) -> Hosted | None:
+        """The longest matching zone; but for DS, the one that delegates (RFC 4035 §3.1.4.1)."""
+        if rtype == types.DS and name in self._templates.hosted:
+            above = self._templates.closest(names.parent(name))
+            if above and (above.zone is None or _delegates(above.zone, name)):
+                return above
+        return self._templates.closest(name)
+
+
+def _delegates(zone: Zone, name: bytes) -> bool:
+    return name in zone.cuts and name in zone.nodes
+
+
+def _concerns_transfer(query: Query) -> bool:
+    return query.opcode == header.NOTIFY or query.rtype in (types.AXFR, types.IXFR)

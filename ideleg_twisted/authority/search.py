@@ -1,0 +1,97 @@
+"""Following a name through one zone's aliases and wildcards (RFC 1034 §4.3.2, RFC 6672 §3.2)."""
+
+from __future__ import annotations
+
+from ideleg_twisted.records import names, types
+from ideleg_twisted.records.rrset import RRset
+from ideleg_twisted.wire import header
+from ideleg_twisted.zone.chains import NO_CHAIN
+from ideleg_twisted.zone.index import Node, Zone, rrset_in
+
+MAX_ALIASES = 16  # the client follows a longer chain from where we stop
+_DNSSEC_ONLY = (types.RRSIG, types.NSEC, types.NSEC3)
+
+
+class Search:
+    """What a zone has for one question. The work is done on construction."""
+
+    __slots__ = ("_chain", "_rtype", "_zone", "answer", "cut", "is_denial", "proofs", "rcode")
+
+    def __init__(self, zone: Zone, name: bytes, rtype: int, dnssec_ok: bool) -> None:
+        self._zone = zone
+        self._rtype = rtype
+        self._chain = zone.chain if dnssec_ok else NO_CHAIN
+        self.rcode = header.NOERROR
+        self.answer: list[RRset] = []
+        self.proofs: list[RRset] = []  # NSEC or NSEC3, perhaps with repeats
+        self.cut: bytes | None = None  # where the search left the zone's authority
+        self.is_denial = False
+        visited = [name]
+        while (target := self._visit(name)) and target not in visited:
+            if len(visited) == MAX_ALIASES:
+                break
+            visited.append(name := target)
+
+    def _visit(self, name: bytes) -> bytes | None:
+        """Take what the zone has for one name, and return the next name, if there is one."""
+        zone = self._zone
+        if not (encloser := zone.closest_encloser(name)):
+            return None
+        if encloser in zone.cuts and (encloser != name or self._rtype != types.DS):
+            self.cut = encloser
+            return None
+        if encloser == name:
+            return self._visit_existing(name)
+        if dname := zone.dnames.get(encloser):
+            return self._substitute(name, dname)
+        return self._visit_missing(name, encloser)
+
+    def _visit_existing(self, name: bytes) -> bytes | None:
+        if found := _select(self._zone.nodes[name], self._rtype):
+            return self._take(found)
+        self.is_denial = True
+        self.proofs += self._chain.no_data(name)
+        return None
+
+    def _visit_missing(self, name: bytes, encloser: bytes) -> bytes | None:
+        wildcard = self._zone.nodes.get(names.WILDCARD + encloser)
+        if wildcard is None:
+            self.rcode = header.NXDOMAIN
+        elif found := _select(wildcard, self._rtype):
+            self.proofs += self._chain.covers(names.step_towards(encloser, name))
+            return self._take([RRset(name, *rrset[1:]) for rrset in found])
+        self.is_denial = True
+        self.proofs += self._chain.no_name(name, encloser)
+        return None
+
+    def _substitute(self, name: bytes, dname: RRset) -> bytes | None:
+        self._take([dname])
+        if (moved := names.replace_suffix(name, dname.name, dname.rdatas[0])) is None:
+            self.rcode = header.YXDOMAIN
+            return None
+        return self._take([RRset(name, types.CNAME, dname.ttl, (moved,))])
+
+    def _take(self, found: list[RRset]) -> bytes | None:
+        self.answer += [rrset for rrset in found if rrset not in self.answer]
+        if found[0].rtype == types.CNAME and self._rtype not in (types.CNAME, types.ANY):
+            return found[0].target
+        return None
+
+
+def _select(node: Node, rtype: int) -> list[RRset]:
+    """The RRsets of a node that answer a question, or else its CNAME."""
+    if rtype == types.ANY:
+        # One RRset is enough (RFC 8482 §4.1); the lowest type is data rather than DNSSEC's own.
+        return sorted(node, key=lambda rrset: (rrset.rtype in _DNSSEC_ONLY, rrset.rtype))[:1]
+    if rtype == types.RRSIG and (signatures := _signatures(node)):
+        return signatures
+    found = rrset_in(node, rtype) or rrset_in(node, types.CNAME)
+    return [found] if found else []
+
+
+def _signatures(node: Node) -> list[RRset]:
+    return [
+        RRset(rrset.name, types.RRSIG, rrset.ttl, rdatas)
+        for rrset in node
+        if (rdatas := rrset.rdatas if rrset.rtype == types.RRSIG else rrset.signatures)
+    ]

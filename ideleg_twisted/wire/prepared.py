@@ -1,0 +1,158 @@
+"""Replies written once, and fitted to each query without being written again.
+
+A template holds the records for questions that end in one name, its anchor. Labels in front of the
+anchor move the anchor and every record by the same number of octets, the shift, and so every
+compression pointer grows by that number. The template is a format string with a `%b` for each
+pointer, and filling it in is one operation.
+"""
+
+from __future__ import annotations
+
+import functools
+import operator
+import struct
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from ideleg_twisted.records import names, types
+from ideleg_twisted.records.rrset import RRset
+from ideleg_twisted.wire import edns, header
+from ideleg_twisted.wire.exchange import UDP
+from ideleg_twisted.wire.header import HEADER, RECORD_HEAD
+from ideleg_twisted.wire.query import Query, read_query
+from ideleg_twisted.wire.render import RecordWriter, Response
+
+MAX_TEMPLATE = 4096  # octets of records
+QUESTION_NAME = b""  # as an owner in a template: the whole name that was asked
+
+_REACH = edns.PAYLOAD  # the offsets that a template's pointers can have
+_POINTERS = tuple((0xC000 | offset).to_bytes(2) for offset in range(_REACH + names.MAX_LENGTH))
+SHIFTED_POINTERS = [_POINTERS[shift : shift + _REACH] for shift in range(names.MAX_LENGTH)]
+
+_FLAGS_AND_COUNTS = struct.Struct("!HHHHH")
+_TYPE_AND_CLASS = bytes(4)
+# All that a query can change in the header of its reply, but for the ID.
+_VARIANTS = [
+    (rd | cd, has_edns) for rd in (0, header.RD) for cd in (0, header.CD) for has_edns in (0, 1)
+]
+
+# From a row of SHIFTED_POINTERS to the arguments of a template's format string.
+_Picker = Callable[[tuple[bytes, ...]], Any]
+
+
+@dataclass(frozen=True, slots=True)
+class Shape:
+    """What an ordinary query says, apart from its ID, its name and its options."""
+
+    rtype: int
+    dnssec_ok: bool
+    udp_limit: int
+    variant: int  # which of a template's heads suits it
+    opt: bytes  # the reply's OPT record, with no options
+    has_options: bool
+    size_after_name: int
+
+
+def shape_of(packet: bytes) -> Shape | None:
+    """None unless the packet is a well-formed query of class IN with nothing but OPT after it."""
+    query = read_query(packet, UDP)
+    if (
+        not isinstance(query, Query)
+        or query.opcode != header.QUERY
+        or query.rclass != types.CLASS_IN
+        or HEADER.unpack_from(packet)[2:] != (1, 0, 0, query.has_edns)
+    ):
+        return None
+    if query.has_edns and packet[HEADER.size + len(query.question)]:
+        return None  # the owner of OPT is a pointer, which moves its fields
+    opt = edns.opt_record(query.dnssec_ok) if query.has_edns else b""
+    variant = _VARIANTS.index((query.flags & (header.RD | header.CD), query.has_edns))
+    rest = len(packet) - HEADER.size - len(query.name)
+    has_options = rest > len(_TYPE_AND_CLASS) + len(opt)
+    return Shape(query.rtype, query.dnssec_ok, query.limit, variant, opt, has_options, rest)
+
+
+@dataclass(slots=True)
+class Template:
+    """A reply is the ID, `heads[variant]`, the question, `body % pick(pointers)` and OPT."""
+
+    heads: tuple[bytes, ...]
+    body: bytes
+    pick: _Picker
+
+
+def prepare(response: Response, anchor: bytes, dnssec_ok: bool) -> Template | None:
+    """The whole response, optional records included; None if it is too large for a template."""
+    writer = _PointerFinder(anchor + _TYPE_AND_CLASS, MAX_TEMPLATE)
+    counts = []
+    for section in response.answer, response.authority, [*response.additional, *response.optional]:
+        added = [writer.add(rrset, dnssec_ok) for rrset in section]
+        if not all(added):
+            return None
+        counts.append(sum(added))
+    data = bytes(writer.data)
+    targets = tuple([(data[at] & 0x3F) << 8 | data[at + 1] for at in writer.pointers])
+    if max(targets, default=0) >= _REACH:
+        return None
+    starts = [0] + [at + 2 for at in writer.pointers]
+    pieces = zip(starts, [*writer.pointers, len(data)], strict=True)
+    body = b"%b".join([data[start:end].replace(b"%", b"%%") for start, end in pieces])
+    return Template(_heads(response.flags | response.rcode, *counts), body, _picker(targets))
+
+
+@functools.lru_cache(maxsize=1024)
+def head_with_more_authority(head: bytes, count: int) -> bytes:
+    flags, questions, answers, authorities, additionals = _FLAGS_AND_COUNTS.unpack(head)
+    return _FLAGS_AND_COUNTS.pack(flags, questions, answers, authorities + count, additionals)
+
+
+def link_records(link: RRset, apex_length: int, name_end: int, at: int) -> bytes:
+    """An NSEC or NSEC3 RRset with its signatures, written for the offset `at` of a reply.
+
+    The name in the question ends at the offset `name_end`, with the zone's apex.
+    """
+    name, rtype, ttl, rdatas, signatures = link
+    pointer = _POINTERS[name_end - apex_length] if apex_length > 1 else names.ROOT
+    owner = name[:-apex_length] + pointer
+    again = (0xC000 | at).to_bytes(2) if len(owner) > 2 else owner
+    records = b""
+    for rdata in rdatas:
+        records += owner + RECORD_HEAD.pack(rtype, types.CLASS_IN, ttl, len(rdata)) + rdata
+        owner = again
+    for rdata in signatures:
+        records += again + RECORD_HEAD.pack(types.RRSIG, types.CLASS_IN, ttl, len(rdata)) + rdata
+    return records
+
+
+class _PointerFinder(RecordWriter):
+    """Notes where the pointers are that move with the anchor."""
+
+    def __init__(self, question: bytes, room: int) -> None:
+        super().__init__(question, room)
+        self.pointers: list[int] = []
+
+    def _add_name(self, name: bytes) -> None:
+        if name == QUESTION_NAME:
+            self.data += _POINTERS[HEADER.size]
+            return
+        end_if_whole = len(self.data) + len(name)
+        super()._add_name(name)
+        if len(self.data) != end_if_whole:
+            self.pointers.append(len(self.data) - 2)
+
+
+# Similar replies share these two, which keeps templates small and the processor's cache warm.
+@functools.lru_cache(maxsize=1024)
+def _heads(flags: int, answers: int, authorities: int, additionals: int) -> tuple[bytes, ...]:
+    return tuple(
+        _FLAGS_AND_COUNTS.pack(
+            header.QR | flags | echoed, 1, answers, authorities, additionals + has_edns
+        )
+        for echoed, has_edns in _VARIANTS
+    )
+
+
+@functools.lru_cache(maxsize=4096)
+def _picker(targets: tuple[int, ...]) -> _Picker:
+    return operator.itemgetter(*targets) if targets else lambda pointers: ()
