@@ -1,0 +1,5 @@
+import sys
+
+from ideleg_twisted.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,71 @@
+"""What the subcommands share: output, progress and failure."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, TypeVar
+
+from ideleg_twisted.zone.content import printable
+
+if TYPE_CHECKING:
+    from rich.console import Console
+
+SUCCESS = 0
+FAILURE = 1  # a finding, or a failed lookup
+USAGE_ERROR = 2  # or unreadable input
+
+LONG_WORK = 2000  # items; fewer are done before a bar could be read
+
+Item = TypeVar("Item")
+
+
+class CommandError(Exception):
+    """Ends a command with its text as one line on standard error, and exit status 2."""
+
+
+def console(*, stderr: bool = False) -> Console:
+    """Has colour only on a terminal. Strings are printed as they are: style with `rich.text.Text`."""
+    from rich.console import Console
+
+    return Console(stderr=stderr, markup=False, emoji=False, highlight=False, soft_wrap=True)
+
+
+def note(text: object, label: str = "", style: str = "") -> None:
+    """One line for the user that is no part of the command's output."""
+    line = printable(str(text))
+    if label and sys.stderr.isatty():
+        from rich.text import Text
+
+        console(stderr=True).print(Text.assemble((f"{label}: ", style), line))
+    else:
+        print(f"{label}: {line}" if label else line, file=sys.stderr)
+
+
+def warn(text: object) -> None:
+    note(text, "warning", "yellow")
+
+
+def track(items: Collection[Item], description: str, least: int = LONG_WORK) -> Iterator[Item]:
+    """The items, with a progress bar on a terminal if there are at least `least` of them."""
+    if len(items) < least or not sys.stderr.isatty():
+        yield from items
+        return
+    from rich.progress import Progress
+
+    with Progress(console=console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        yield from bar.track(items, description=description)
+
+
+@contextmanager
+def working(description: str) -> Iterator[None]:
+    """A pulsing bar on a terminal, for work of unknown length."""
+    if not sys.stderr.isatty():
+        yield
+        return
+    from rich.progress import Progress
+
+    with Progress(console=console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        bar.add_task(description, total=None)
+        yield

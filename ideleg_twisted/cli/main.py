@@ -1,0 +1,100 @@
+"""The `ideleg` command: chooses a subcommand, and turns its failures into one line.
+
+A subcommand is a module here with `add_arguments(parser)` and `run(arguments) -> int`. Its
+docstring is the description in its `--help`.
+"""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from types import ModuleType
+from typing import NoReturn
+
+from ideleg_twisted.cli.console import USAGE_ERROR, CommandError
+from ideleg_twisted.zone.content import ZoneError, printable
+
+COMMANDS = {
+    "demo": "resolve names through a small signed hierarchy on loopback",
+    "trace": "resolve a name and show every step",
+    "query": "ask one server one question, over any transport",
+    "check": "find the faults in a zone file",
+    "sign": "sign a zone with DNSSEC",
+    "convert": "rewrite a zone for stock servers, or add IDELEG or NS records to it",
+    "testbed": "run a hierarchy on loopback, or measure what IDELEG costs",
+}
+_EPILOG = """\
+`ideleg COMMAND --help` describes a command.
+The servers are `twistd ideleg-auth` and `twistd ideleg-resolver`.
+
+exit status: 0 success, 1 a finding or a failed lookup, 2 bad usage or unreadable input"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(USAGE_ERROR, f"{self.prog}: {printable(message)} (see {self.prog} --help)\n")
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        from importlib.metadata import version
+
+        print("ideleg", version("ideleg-twisted"))
+        parser.exit()
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    parser = _make_parser(words[0] if words else None)
+    if not words:
+        parser.print_help(sys.stderr)
+        return USAGE_ERROR
+    arguments = parser.parse_args(words)
+    try:
+        status: int = _module_of(words[0]).run(arguments)
+        sys.stdout.flush()
+    except (CommandError, ZoneError) as error:
+        cause = str(error)
+    except BrokenPipeError:  # the reader of our output, such as `head`, has seen enough
+        _discard_output()
+        return 128 + signal.SIGPIPE
+    except OSError as error:
+        _discard_output()
+        cause = ": ".join(str(part) for part in (error.filename, error.strerror or error) if part)
+    except KeyboardInterrupt:
+        return 128 + signal.SIGINT
+    else:
+        return status
+    print(f"ideleg {words[0]}: {printable(cause)}", file=sys.stderr)
+    return USAGE_ERROR
+
+
+def _make_parser(chosen: str | None) -> argparse.ArgumentParser:
+    layout = argparse.RawDescriptionHelpFormatter
+    description = "Deploy, debug and evaluate IDELEG, extensible delegation for the DNS."
+    parser = _Parser(prog="ideleg", description=description, epilog=_EPILOG, formatter_class=layout)
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, formatter_class=layout)
+        if name == chosen:  # the others are not imported, which keeps start-up quick
+            module = _module_of(name)
+            command.description = module.__doc__
+            module.add_arguments(command)
+    return parser
+
+
+def _module_of(command: str) -> ModuleType:
+    return importlib.import_module(f"{__package__}.{command}")
+
+
+def _discard_output() -> None:
+    """Keep Python from reporting, as it exits, output that cannot be written."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

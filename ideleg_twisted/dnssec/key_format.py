@@ -1,0 +1,87 @@
+"""The text of BIND's `K<zone>+<algorithm>+<tag>.private` files, which ldns shares."""
+
+from __future__ import annotations
+
+import base64
+from collections.abc import Mapping
+
+from cryptography.hazmat.primitives.asymmetric import ec, rsa
+
+from ideleg_twisted.dnssec.keys import (
+    ALGORITHM_NAMES,
+    CURVES,
+    EDWARDS_KEYS,
+    PrivateKey,
+    SigningKey,
+    shortest_octets,
+)
+
+_RSA_FIELDS = (
+    "Modulus",
+    "PublicExponent",
+    "PrivateExponent",
+    "Prime1",
+    "Prime2",
+    "Exponent1",
+    "Exponent2",
+    "Coefficient",
+)
+
+
+def read_fields(text: str) -> dict[str, str]:
+    pairs = (line.partition(":") for line in text.splitlines())
+    return {name.strip(): value.strip() for name, colon, value in pairs if colon}
+
+
+def key_from_fields(origin: bytes, dnskey: bytes, fields: Mapping[str, str]) -> SigningKey:
+    """Raises `ValueError`, whose text never holds key material."""
+    flags, algorithm = int.from_bytes(dnskey[:2]), dnskey[3]
+    if not fields.get("Private-key-format", "").startswith("v1."):
+        raise ValueError("this is not a private key in BIND's format")
+    if algorithm not in ALGORITHM_NAMES:
+        raise ValueError(f"DNSSEC algorithm {algorithm} is not supported")
+    try:
+        key = SigningKey(origin, algorithm, flags, _private_key(algorithm, fields))
+    except KeyError as error:
+        raise ValueError(f"the field {error.args[0]} is missing") from None
+    except (ValueError, OverflowError):
+        raise ValueError("the private key is damaged") from None
+    if key.dnskey != dnskey:
+        raise ValueError("the private key does not belong to the DNSKEY record in the .key file")
+    return key
+
+
+def private_text(key: SigningKey, times: Mapping[str, str]) -> str:
+    fields = {
+        "Private-key-format": "v1.3",
+        "Algorithm": f"{key.algorithm} ({ALGORITHM_NAMES[key.algorithm]})",
+        **{name: base64.b64encode(value).decode() for name, value in _secrets(key.private).items()},
+        **times,
+    }
+    return "".join(f"{name}: {value}\n" for name, value in fields.items())
+
+
+def _private_key(algorithm: int, fields: Mapping[str, str]) -> PrivateKey:
+    def octets(name: str) -> bytes:
+        return base64.b64decode(fields[name], validate=True)
+
+    if algorithm in CURVES:
+        return ec.derive_private_key(int.from_bytes(octets("PrivateKey")), CURVES[algorithm])
+    if algorithm in EDWARDS_KEYS:
+        return EDWARDS_KEYS[algorithm].from_private_bytes(octets("PrivateKey"))
+    n, e, d, p, q, dmp1, dmq1, iqmp = (int.from_bytes(octets(name)) for name in _RSA_FIELDS)
+    return rsa.RSAPrivateNumbers(
+        p, q, d, dmp1, dmq1, iqmp, rsa.RSAPublicNumbers(e, n)
+    ).private_key()
+
+
+def _secrets(private: PrivateKey) -> dict[str, bytes]:
+    if isinstance(private, rsa.RSAPrivateKey):
+        own = private.private_numbers()
+        public = own.public_numbers
+        numbers = public.n, public.e, own.d, own.p, own.q, own.dmp1, own.dmq1, own.iqmp
+        return dict(zip(_RSA_FIELDS, map(shortest_octets, numbers), strict=True))
+    if isinstance(private, ec.EllipticCurvePrivateKey):
+        value = private.private_numbers().private_value
+        return {"PrivateKey": value.to_bytes(private.key_size // 8)}
+    return {"PrivateKey": private.private_bytes_raw()}

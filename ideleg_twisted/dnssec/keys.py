@@ -1,0 +1,119 @@
+"""Private keys, and the DNSKEY and DS data that stand for them."""
+
+from __future__ import annotations
+
+import struct
+from dataclasses import dataclass, field
+
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import ec, ed448, ed25519, padding, rsa
+from cryptography.hazmat.primitives.asymmetric.utils import decode_dss_signature
+
+from ideleg_twisted.dnssec import rdata
+from ideleg_twisted.dnssec.rdata import DNSKEY_PROTOCOL, SECURE_ENTRY_POINT, ZONE_KEY
+
+PrivateKey = (
+    rsa.RSAPrivateKey
+    | ec.EllipticCurvePrivateKey
+    | ed25519.Ed25519PrivateKey
+    | ed448.Ed448PrivateKey
+)
+
+ZSK_FLAGS = ZONE_KEY
+KSK_FLAGS = ZONE_KEY | SECURE_ENTRY_POINT
+DEFAULT_ALGORITHM = 13
+RSA_BITS = 2048
+
+ALGORITHM_NAMES = {
+    5: "RSASHA1",
+    7: "NSEC3RSASHA1",
+    8: "RSASHA256",
+    10: "RSASHA512",
+    13: "ECDSAP256SHA256",
+    14: "ECDSAP384SHA384",
+    15: "ED25519",
+    16: "ED448",
+}
+RSA_ALGORITHMS = frozenset({5, 7, 8, 10})
+CURVES: dict[int, ec.EllipticCurve] = {13: ec.SECP256R1(), 14: ec.SECP384R1()}
+EDWARDS_KEYS: dict[int, type[ed25519.Ed25519PrivateKey | ed448.Ed448PrivateKey]] = {
+    15: ed25519.Ed25519PrivateKey,
+    16: ed448.Ed448PrivateKey,
+}
+_HASHES: dict[int, hashes.HashAlgorithm] = {
+    5: hashes.SHA1(),
+    7: hashes.SHA1(),
+    8: hashes.SHA256(),
+    10: hashes.SHA512(),
+    13: hashes.SHA256(),
+    14: hashes.SHA384(),
+}
+
+
+@dataclass(frozen=True, slots=True)
+class SigningKey:
+    origin: bytes
+    algorithm: int
+    flags: int
+    private: PrivateKey = field(repr=False, compare=False)
+    dnskey: bytes = field(init=False, repr=False)
+    tag: int = field(init=False)
+
+    def __post_init__(self) -> None:
+        head = struct.pack("!HBB", self.flags, DNSKEY_PROTOCOL, self.algorithm)
+        object.__setattr__(self, "dnskey", head + _public_octets(self.private))
+        object.__setattr__(self, "tag", rdata.key_tag(self.dnskey))
+
+    @classmethod
+    def generate(
+        cls, origin: bytes, algorithm: int = DEFAULT_ALGORITHM, flags: int = KSK_FLAGS
+    ) -> SigningKey:
+        private: PrivateKey
+        if algorithm in RSA_ALGORITHMS:
+            private = rsa.generate_private_key(65537, RSA_BITS)
+        elif algorithm in CURVES:
+            private = ec.generate_private_key(CURVES[algorithm])
+        elif algorithm in EDWARDS_KEYS:
+            private = EDWARDS_KEYS[algorithm].generate()
+        else:
+            raise ValueError(f"DNSSEC algorithm {algorithm} is not supported")
+        return cls(origin, algorithm, flags, private)
+
+    @property
+    def is_ksk(self) -> bool:
+        return bool(self.flags & SECURE_ENTRY_POINT)
+
+    @property
+    def is_revoked(self) -> bool:
+        return bool(self.flags & rdata.REVOKED)
+
+    def ds(self) -> bytes:
+        """The data of the parent's DS record, with a SHA-256 digest."""
+        return rdata.make_ds(self.origin, self.dnskey)
+
+    def sign(self, data: bytes) -> bytes:
+        """The Signature field of an RRSIG record."""
+        private = self.private
+        if isinstance(private, ec.EllipticCurvePrivateKey):
+            r, s = decode_dss_signature(private.sign(data, ec.ECDSA(_HASHES[self.algorithm])))
+            size = private.key_size // 8
+            return r.to_bytes(size) + s.to_bytes(size)  # RFC 6605 §4
+        if isinstance(private, rsa.RSAPrivateKey):
+            return private.sign(data, padding.PKCS1v15(), _HASHES[self.algorithm])
+        return private.sign(data)
+
+
+def shortest_octets(number: int) -> bytes:
+    return number.to_bytes((number.bit_length() + 7) // 8)
+
+
+def _public_octets(private: PrivateKey) -> bytes:
+    if isinstance(private, rsa.RSAPrivateKey):  # RFC 3110 §2
+        numbers = private.public_key().public_numbers()
+        exponent = shortest_octets(numbers.e)
+        length = len(exponent).to_bytes(1 if len(exponent) < 256 else 3)
+        return length + exponent + shortest_octets(numbers.n)
+    if isinstance(private, ec.EllipticCurvePrivateKey):
+        point, size = private.public_key().public_numbers(), private.key_size // 8
+        return point.x.to_bytes(size) + point.y.to_bytes(size)
+    return private.public_key().public_bytes_raw()

@@ -1,0 +1,24 @@
+"""Making the RRSIG records of one RRset (RFC 4035 §2.2)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from ideleg_twisted.dnssec.canonical import signed_records
+from ideleg_twisted.dnssec.keys import SigningKey
+from ideleg_twisted.dnssec.rdata import RRSIG_FIELDS
+from ideleg_twisted.records import names
+from ideleg_twisted.records.rrset import RRset
+
+
+def sign_rrset(rrset: RRset, keys: Iterable[SigningKey], inception: int, expiration: int) -> RRset:
+    """The RRset with a signature by each key, in place of any that it had."""
+    name, rtype, ttl, rdatas, _ = rrset
+    labels = names.label_count(name) - name.startswith(names.WILDCARD)
+    records = signed_records(name, rtype, ttl, rdatas)
+    times = expiration & 0xFFFFFFFF, inception & 0xFFFFFFFF  # serial numbers (RFC 4034 §3.1.5)
+    signatures = []
+    for key in keys:
+        fields = RRSIG_FIELDS.pack(rtype, key.algorithm, labels, ttl, *times, key.tag) + key.origin
+        signatures.append(fields + key.sign(fields + records))
+    return RRset(name, rtype, ttl, rdatas, tuple(signatures))

@@ -1,0 +1,141 @@
+"""Record data as zone file text: the common types directly, and the rest through dnspython."""
+
+from __future__ import annotations
+
+import base64
+import struct
+import time
+from collections.abc import Callable
+from socket import AF_INET, AF_INET6, inet_ntop
+
+from ideleg_twisted.dnssec.rdata import RRSIG_FIELDS, make_bitmap, read_nsec3
+from ideleg_twisted.records import names, types
+from ideleg_twisted.records.binding import IPV6HINT
+from ideleg_twisted.records.presentation import generic_text, rdata_from_text, rdata_to_text
+from ideleg_twisted.zone import svcb
+from ideleg_twisted.zone.words import Memo
+
+_CSYNC = 62
+
+
+class RdataWriter:
+    """With `generic`, the text has nothing that a server without IDELEG could not read."""
+
+    def __init__(self, generic: bool) -> None:
+        self._generic = generic
+        self.type_texts = Memo(self._type_text)
+        self.name_texts = Memo(_name_text)
+        self._signature_fields = Memo(self._signature_fields_text)
+        self._bitmaps = Memo(self._bitmap_text)
+        one_name = types.NS, types.CNAME, types.PTR, types.DNAME
+        self._direct: dict[int, Callable[[bytes], str]] = {
+            **dict.fromkeys(one_name, self.name_texts.__getitem__),
+            **dict.fromkeys(svcb.SVCB_FORMAT, self._svcb),
+            types.A: lambda rdata: inet_ntop(AF_INET, rdata),
+            types.AAAA: lambda rdata: inet_ntop(AF_INET6, rdata),
+            types.DS: _ds,
+            types.NSEC: self._nsec,
+            types.NSEC3: self._nsec3,
+            types.RRSIG: self._rrsig,
+            _CSYNC: self._csync,
+        }
+
+    def text(self, rtype: int, rdata: bytes) -> str:
+        if self._generic and _is_beyond_stock_servers(rtype, rdata):
+            return generic_text(rdata)
+        if write := self._direct.get(rtype):
+            try:
+                return write(rdata)
+            except (ValueError, struct.error):
+                if rtype not in svcb.SVCB_FORMAT:
+                    return generic_text(rdata)
+        return _exact_text(rtype, rdata)
+
+    def _type_text(self, rtype: int) -> str:
+        return f"TYPE{rtype}" if self._generic and rtype == types.IDELEG else types.to_text(rtype)
+
+    def _svcb(self, rdata: bytes) -> str:
+        target = self.name_texts[rdata[2 : names.end_of(rdata, 2)]]
+        parameters = svcb.parameter_words(svcb.parameters_of(rdata))
+        return " ".join([str(int.from_bytes(rdata[:2])), target, *parameters])
+
+    def _rrsig(self, rdata: bytes) -> str:
+        start = RRSIG_FIELDS.size
+        end = names.end_of(rdata, start)
+        if end == len(rdata):
+            raise ValueError
+        fields, signer = self._signature_fields[rdata[:start]], self.name_texts[rdata[start:end]]
+        return f"{fields} {signer} {base64.b64encode(rdata[end:]).decode()}"
+
+    def _signature_fields_text(self, fields: bytes) -> str:
+        covered, algorithm, labels, ttl, expiration, inception, tag = RRSIG_FIELDS.unpack(fields)
+        times = f"{time_text(expiration)} {time_text(inception)}"
+        return f"{self.type_texts[covered]} {algorithm} {labels} {ttl} {times} {tag}"
+
+    def _nsec(self, rdata: bytes) -> str:
+        end = names.end_of(rdata)
+        return self.name_texts[rdata[:end]] + self._bitmaps[rdata[end:]]
+
+    def _nsec3(self, rdata: bytes) -> str:
+        algorithm, flags, iterations, salt, next_hash, bitmap = read_nsec3(rdata)
+        if len(next_hash) != 20:
+            raise ValueError
+        following = base64.b32hexencode(next_hash).decode().lower()
+        head = f"{algorithm} {flags} {iterations} {salt.hex() or '-'} {following}"
+        return head + self._bitmaps[bitmap]
+
+    def _csync(self, rdata: bytes) -> str:
+        serial, flags = struct.unpack_from("!IH", rdata)
+        return f"{serial} {flags}{self._bitmaps[rdata[6:]]}"
+
+    def _bitmap_text(self, bitmap: bytes) -> str:
+        rtypes = types_in(bitmap)
+        if make_bitmap(rtypes) != bitmap or 0 in rtypes:
+            raise ValueError
+        return "".join([f" {self.type_texts[rtype]}" for rtype in rtypes])
+
+
+def types_in(bitmap: bytes) -> list[int]:
+    """The types that a bitmap lists (RFC 4034 §4.1.2)."""
+    found = []
+    at = 0
+    while at + 2 <= len(bitmap):
+        first, bits = bitmap[at] << 8, bitmap[at + 2 : at + 2 + bitmap[at + 1]][:32]
+        found += [first + bit for bit in range(len(bits) * 8) if bits[bit >> 3] & 0x80 >> (bit & 7)]
+        at += 2 + bitmap[at + 1]
+    return found
+
+
+def time_text(seconds: int) -> str:
+    return time.strftime("%Y%m%d%H%M%S", time.gmtime(seconds))
+
+
+def _name_text(name: bytes) -> str:
+    if names.end_of(name) != len(name):
+        raise ValueError
+    return names.to_text(name)
+
+
+def _ds(rdata: bytes) -> str:
+    tag, algorithm, digest_type, _ = struct.unpack_from("!HBBB", rdata)
+    return f"{tag} {algorithm} {digest_type} {rdata[4:].hex()}"
+
+
+def _is_beyond_stock_servers(rtype: int, rdata: bytes) -> bool:
+    """IDELEG; and SVCB with a key newer than RFC 9460, such as `dohpath`."""
+    if rtype not in svcb.SVCB_FORMAT:
+        return False
+    try:
+        return rtype == types.IDELEG or max(svcb.parameters_of(rdata), default=0) > IPV6HINT
+    except ValueError:
+        return True
+
+
+def _exact_text(rtype: int, rdata: bytes) -> str:
+    """The type's own notation only if that reads back as the same octets, which may be signed."""
+    text = rdata_to_text(rtype, rdata)
+    try:
+        is_exact = text.isascii() and rdata_from_text(rtype, text) == rdata
+    except ValueError:
+        is_exact = False
+    return text if is_exact else generic_text(rdata)
