@@ -1,0 +1,104 @@
+"""The comparison as a bar chart: where each box and each text goes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+from ideleg_twisted.testbed.comparison import Cost, Deployment, Row
+from ideleg_twisted.testbed.pictures import Box, Picture, Shape, Text
+
+_INK = "#1f2933"
+_FAINT = "#616e7c"
+_RULE = "#d9dee3"
+_LEGACY = "#9aa5b1"
+_SEQUENTIAL = "#1f6fb2"
+_PARALLEL = "#f0a13a"
+
+_MARGIN = 28
+_LABELS = 140  # the width of the column of deployments
+_PANEL = 262
+_LONGEST_BAR = 204
+_BAR = 10
+_LINE = 28  # the height of one deployment
+_BAND = 40 + _LINE * len(Deployment)
+_TOP = 128
+_WIDTH = 2 * _MARGIN + _LABELS + 3 * _PANEL
+
+
+class _Metric(NamedTuple):
+    title: str
+    value: Callable[[Cost], float]
+    format: str
+
+
+_METRICS = (
+    _Metric("Upstream queries", lambda cost: cost.queries, ".1f"),
+    _Metric("Round trips", lambda cost: cost.round_trips, ".1f"),
+    _Metric("Bytes, both ways", lambda cost: cost.octets, ",.0f"),
+)
+
+
+def chart(rows: Sequence[Row], subtitle: str) -> Picture:
+    title = "What a lookup costs with IDELEG"
+    shapes: list[Shape] = [
+        Text(_MARGIN, 44, title, 22, _INK, bold=True),
+        Text(_MARGIN, 66, subtitle, 13, _FAINT),
+        *_legend(),
+    ]
+    for column, metric in enumerate(_METRICS):
+        shapes.append(Text(_left(column), _TOP - 10, metric.title, 14, _INK, bold=True))
+    bands = [(warm, signed) for warm in (False, True) for signed in (True, False)]
+    for index, (warm, signed) in enumerate(bands):
+        shapes += _band(rows, warm, signed, _TOP + index * _BAND)
+    bottom = _TOP + len(bands) * _BAND
+    note = (
+        "Cold: an empty cache. Warm: the parent is known, the zone is not. "
+        "No records: full support, but no zone has IDELEG. Each column has one scale."
+    )
+    shapes.append(Text(_MARGIN, bottom + 14, note, 12, _FAINT))
+    return Picture(_WIDTH, bottom + 36, title, shapes)
+
+
+def _left(column: int) -> int:
+    return _MARGIN + _LABELS + column * _PANEL
+
+
+def _legend() -> Iterator[Shape]:
+    entries = (("legacy DNS", _LEGACY), ("sequential", _SEQUENTIAL), ("parallel", _PARALLEL))
+    for index, (label, colour) in enumerate(entries):
+        left = _MARGIN + 104 * index
+        yield Box(left, 79, 11, 11, colour)
+        yield Text(left + 17, 89, label, 12, _INK)
+
+
+def _band(rows: Sequence[Row], warm: bool, signed: bool, top: int) -> Iterator[Shape]:
+    heading = f"{'Warm' if warm else 'Cold'}, {'signed' if signed else 'unsigned'}"
+    yield Box(_MARGIN, top, _WIDTH - 2 * _MARGIN, 1, _RULE)
+    yield Text(_MARGIN, top + 21, heading, 14, _INK, bold=True)
+    top += 28
+    for line, deployment in enumerate(Deployment):
+        yield Text(_MARGIN, top + line * _LINE + 18, deployment.value, 13, _INK)
+    for column, metric in enumerate(_METRICS):
+        largest = max(metric.value(cost) for row in rows for cost in (row.cold, row.warm))
+        values = [
+            (row, metric.value(row.warm if warm else row.cold))
+            for row in rows
+            if row.signed == signed
+        ]
+        yield from _bars(values, metric, _LONGEST_BAR / (largest or 1), _left(column), top)
+
+
+def _bars(
+    values: list[tuple[Row, float]], metric: _Metric, scale: float, left: int, top: int
+) -> Iterator[Shape]:
+    for row, value in values:
+        middle = top + list(Deployment).index(row.deployment) * _LINE + _LINE // 2
+        if row.deployment is Deployment.LEGACY:
+            colour, y = _LEGACY, middle - _BAR // 2
+        else:
+            colour, y = (
+                (_PARALLEL, middle + 1) if row.parallel else (_SEQUENTIAL, middle - _BAR - 1)
+            )
+        yield Box(left, y, value * scale, _BAR, colour)
+        yield Text(left + value * scale + 6, y + _BAR - 1, format(value, metric.format), 11, _INK)

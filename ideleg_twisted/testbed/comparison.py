@@ -1,0 +1,199 @@
+"""What a lookup costs at each stage of IDELEG's deployment, measured with the real resolver."""
+
+from __future__ import annotations
+
+import enum
+import random
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from statistics import fmean
+from typing import Any
+
+from ideleg_twisted.records import names, types
+from ideleg_twisted.records.points import DELEG_LABEL
+from ideleg_twisted.resolver.core import Resolver
+from ideleg_twisted.resolver.events import Purpose
+from ideleg_twisted.resolver.results import Resolution, Security
+from ideleg_twisted.resolver.settings import ResolverSettings
+from ideleg_twisted.testbed.core import Testbed
+from ideleg_twisted.testbed.description import (
+    Description,
+    Signal,
+    Signing,
+    TestbedError,
+    ZoneDescription,
+)
+from ideleg_twisted.testbed.lockstep import LockstepNetwork
+from ideleg_twisted.wire.exchange import Network
+from ideleg_twisted.wire.header import NOERROR, rcode_to_text
+
+MAX_MEASURED_ZONES = 12  # each is looked up once for every other, to warm the cache
+
+
+class Deployment(enum.StrEnum):
+    LEGACY = "legacy DNS"  # nothing knows of IDELEG
+    NO_SUPPORT = "no support"
+    MIXED_SUPPORT = "mixed support"
+    FULL_SUPPORT = "full support"
+    NO_RECORDS = "no records"  # full support, but no zone has IDELEG: the exception in claim S3
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Of one lookup, or the mean of several."""
+
+    queries: float
+    round_trips: float
+    octets: float
+    purposes: dict[Purpose, float]  # the queries, by why they were sent
+
+
+@dataclass(frozen=True)
+class Row:
+    signed: bool
+    deployment: Deployment
+    parallel: bool
+    cold: Cost  # with an empty cache
+    warm: Cost  # with the parent and the other leaf zones cached
+
+
+def measured_zones(description: Description) -> list[ZoneDescription]:
+    return description.leaves()[:MAX_MEASURED_ZONES]
+
+
+STEPS = 2 * len(Deployment)
+
+
+async def compare(
+    reactor: Any, description: Description, advance: Callable[[], None] = lambda: None
+) -> list[Row]:
+    """Measure every case. `advance` is called `STEPS` times. Raises `TestbedError`."""
+    rows = []
+    for signed in (True, False):
+        for deployment in Deployment:
+            modes = [False] if deployment is Deployment.LEGACY else [False, True]
+            runs = [
+                await _run(reactor, variant, deployment, modes)
+                for variant in _variants(description, deployment, signed)
+            ]
+            for parallel in modes:
+                pairs = [pair for run in runs for pair in run[parallel]]
+                cold, warm = zip(*pairs, strict=True)
+                rows.append(Row(signed, deployment, parallel, _mean(cold), _mean(warm)))
+            advance()
+    return rows
+
+
+def _variants(description: Description, deployment: Deployment, signed: bool) -> list[Description]:
+    """Mixed support is every second server, taken both ways round so that neither is favoured."""
+    has_records = deployment not in (Deployment.LEGACY, Deployment.NO_RECORDS)
+    zones = {
+        origin: _zone_variant(zone, signed, has_records)
+        for origin, zone in description.zones.items()
+    }
+    patterns = {
+        Deployment.LEGACY: [(False, False)],
+        Deployment.NO_SUPPORT: [(False, False)],
+        Deployment.MIXED_SUPPORT: [(True, False), (False, True)],
+    }
+    return [
+        Description(
+            {
+                name: replace(server, ideleg=pattern[index % 2], fault=None)
+                for index, (name, server) in enumerate(description.servers.items())
+            },
+            zones,
+        )
+        for pattern in patterns.get(deployment, [(True, True)])
+    ]
+
+
+def _zone_variant(zone: ZoneDescription, signed: bool, has_records: bool) -> ZoneDescription:
+    signing = Signing.NSEC if zone.signing is Signing.NONE else zone.signing
+    zone = replace(zone, signing=signing if signed else Signing.NONE, fault=None)
+    if has_records:
+        return zone
+    deleg = DELEG_LABEL + zone.origin
+    records = tuple(rrset for rrset in zone.records if not names.is_subdomain(rrset.name, deleg))
+    return replace(zone, delegation=Signal.NS, target=None, priming=False, records=records)
+
+
+async def _run(
+    reactor: Any, description: Description, deployment: Deployment, modes: list[bool]
+) -> dict[bool, list[tuple[Cost, Cost]]]:
+    """For each mode, the cold and the warm cost of each measured zone."""
+    testbed = Testbed(reactor, description)
+    testbed.start()
+    try:
+        network, zones = testbed.network(), measured_zones(description)
+        legacy = {"ideleg": False, "chain": ["legacy"]} if deployment is Deployment.LEGACY else {}
+        costs: dict[bool, list[tuple[Cost, Cost]]] = {parallel: [] for parallel in modes}
+        for parallel in modes:
+            settings = testbed.settings(parallel=parallel, **legacy)
+            for zone in zones:
+                warm_up = [(description.parent_of(zone).origin, types.SOA)]
+                warm_up += [other.sample for other in zones if other is not zone]
+                cold = await measure(settings, network, reactor.seconds(), [zone.sample])
+                warm = await measure(settings, network, reactor.seconds(), [*warm_up, zone.sample])
+                costs[parallel].append((cold, warm))
+        return costs
+    finally:
+        await testbed.stop()
+
+
+async def measure(
+    settings: ResolverSettings, sockets: Network, now: float, questions: list[tuple[bytes, int]]
+) -> Cost:
+    """The cost of the last of `questions` to a new resolver that is asked them in turn."""
+    network = LockstepNetwork(sockets, now)
+    resolver = Resolver(settings, network, network.clock, random.Random(0))
+    try:
+        for name, rtype in questions:
+            resolution, cost = await _look_up(resolver, network, name, rtype)
+            _check(resolution, name, settings.dnssec)
+    finally:
+        resolver.stop()
+    return cost
+
+
+async def _look_up(
+    resolver: Resolver, network: LockstepNetwork, name: bytes, rtype: int
+) -> tuple[Resolution | None, Cost]:
+    queries, octets = network.queries, network.octets
+    earlier = Counter(resolver.statistics.queries)
+    results: list[Resolution] = []
+    resolver.resolve(name, rtype).addCallback(results.append)
+    round_trips = 0
+    while not results and await network.step():
+        round_trips += 1
+    # What is still under way costs queries, though the client no longer waits for it.
+    while await network.step():
+        pass
+    purposes = {
+        Purpose(why): float(n) for why, n in (resolver.statistics.queries - earlier).items()
+    }
+    cost = Cost(network.queries - queries, round_trips, network.octets - octets, purposes)
+    return (results[0] if results else None), cost
+
+
+def _check(resolution: Resolution | None, name: bytes, signed: bool) -> None:
+    """The cost of a lookup that went wrong would mean nothing."""
+    if resolution is None:
+        cause = "the lookup did not end"
+    elif resolution.rcode != NOERROR:
+        cause = resolution.error.text if resolution.error else rcode_to_text(resolution.rcode)
+    elif signed and resolution.security is not Security.SECURE:
+        cause = f"the answer is {resolution.security.value}"
+    else:
+        return
+    raise TestbedError(f"cannot measure {names.to_text(name)}: {cause}")
+
+
+def _mean(costs: Sequence[Cost]) -> Cost:
+    return Cost(
+        fmean(cost.queries for cost in costs),
+        fmean(cost.round_trips for cost in costs),
+        fmean(cost.octets for cost in costs),
+        {why: fmean(cost.purposes.get(why, 0) for cost in costs) for why in Purpose},
+    )

@@ -1,0 +1,172 @@
+"""A described hierarchy, running in this process."""
+
+from __future__ import annotations
+
+import tempfile
+from collections import deque
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from twisted.internet.defer import Deferred, gatherResults
+
+from ideleg_twisted.records.presentation import rrset_lines
+from ideleg_twisted.records.rrset import RRset
+from ideleg_twisted.resolver.core import Resolver
+from ideleg_twisted.resolver.responder import ResolverResponder
+from ideleg_twisted.resolver.settings import ResolverSettings
+from ideleg_twisted.testbed.builtin import REPORT
+from ideleg_twisted.testbed.description import Description, ReceivedQuery, TestbedError
+from ideleg_twisted.testbed.hierarchy import Hierarchy, build_hierarchy
+from ideleg_twisted.testbed.reader import parse_description
+from ideleg_twisted.testbed.servers import Servers, listen_on_any_port
+from ideleg_twisted.transport.listeners import Listeners
+from ideleg_twisted.transport.network import SocketNetwork
+from ideleg_twisted.wire.access import AddressSet
+from ideleg_twisted.wire.exchange import Endpoint, Network
+
+MAX_RECORDED_QUERIES = 100_000
+LOOPBACK_NETWORK = "127.0.0.0/8"
+RESOLVER_HOST = "127.0.0.1"
+
+
+class Testbed:
+    """Servers on loopback for the zones of a TOML description; by default the report's.
+
+    `start` needs no running reactor. A bad description raises `TestbedError`.
+    """
+
+    __test__ = False  # pytest collects classes by their name
+
+    directory: Path  # once started: hints, trust anchor and certificates
+    hierarchy: Hierarchy
+
+    def __init__(self, reactor: Any, description: str | Description = REPORT) -> None:
+        if isinstance(description, str):
+            description = parse_description(description)
+        self.description = description
+        self.queries: deque[ReceivedQuery] = deque(maxlen=MAX_RECORDED_QUERIES)
+        self._reactor = reactor
+        self._servers = Servers(reactor, description, self.queries.append)
+        self._files: tempfile.TemporaryDirectory[str] | None = None
+        self._ca_file: str | None = None
+        self._resolvers: list[Resolver] = []
+        self._networks: list[SocketNetwork] = []
+        self._listeners: list[Listeners] = []
+
+    def start(self) -> None:
+        """Make keys and certificates, sign the zones and listen. Raises `TestbedError`."""
+        if self._files:
+            raise TestbedError("the testbed is running already")
+        try:
+            self._start()
+        except BaseException as error:
+            self.stop()
+            if isinstance(error, OSError):
+                raise TestbedError(f"cannot start the testbed: {error}") from None
+            raise
+
+    def stop(self) -> Deferred[None]:
+        """Stop its servers and resolvers, and remove its files. The reactor is left clean."""
+        while self._resolvers:
+            self._resolvers.pop().stop()
+        if self._files:
+            self._files.cleanup()
+            self._files = None
+        stopping = [listeners.stop() for listeners in self._listeners]
+        stopping += [network.close() for network in self._networks]
+        self._listeners, self._networks = [], []
+        return gatherResults([*stopping, self._servers.stop()]).addCallback(lambda _: None)
+
+    @property
+    def port(self) -> int:
+        """The port that stands in for 53 on every server."""
+        return self._servers.ports[53]
+
+    @property
+    def addresses(self) -> dict[str, str]:
+        """Each server's address, by its name."""
+        return {name: server.address for name, server in self.description.servers.items()}
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """What points a resolver at the testbed: `IdelegResolver(reactor, **testbed.options)`."""
+        options: dict[str, Any] = {"root_hints": str(self.directory / "root.hints")}
+        if self.hierarchy.anchor:
+            options["trust_anchor"] = [str(self.directory / "root.ds")]
+        else:
+            options["dnssec"] = False
+        if self._ca_file:
+            options["ca_file"] = self._ca_file
+        return options | {"upstream_allow": [LOOPBACK_NETWORK], "upstream_port": self.port}
+
+    @property
+    def arguments(self) -> list[str]:
+        """The same for the command line of `twistd ideleg-resolver` or `ideleg trace`."""
+        words = []
+        for name, value in self.options.items():
+            flag = name.replace("_", "-")
+            for each in value if isinstance(value, list) else [value]:
+                words += [f"--no-{flag}"] if each is False else [f"--{flag}", str(each)]
+        return words
+
+    def settings(self, **changes: Any) -> ResolverSettings:
+        anchor = self.hierarchy.anchor
+        settings = ResolverSettings(
+            root_hints=self.hierarchy.hints,
+            trust_anchors=[anchor] if anchor else [],
+            dnssec=anchor is not None,
+            upstream_port=self.port,
+        )
+        return replace(settings, **changes)
+
+    def network(self) -> Network:
+        """A way to the servers, with connections of its own."""
+        network = SocketNetwork(self._reactor, AddressSet([LOOPBACK_NETWORK]), self._ca_file)
+        self._networks.append(network)
+        servers = self.description.servers.values()
+        moved = {server.address for server in servers if not server.standard_ports}
+        return _StandInPorts(network, moved, self._servers.ports)
+
+    def resolver(self, **changes: Any) -> Resolver:
+        """A new resolver with an empty cache. `changes` are fields of `ResolverSettings`."""
+        resolver = Resolver(self.settings(**changes), self.network(), self._reactor)
+        self._resolvers.append(resolver)
+        return resolver
+
+    def serve(self, resolver: Resolver | None = None) -> tuple[str, int]:
+        """Let clients query a resolver, by default a new one. Returns its host and port."""
+        responder = ResolverResponder(resolver or self.resolver())
+        listeners, port = listen_on_any_port(self._reactor, responder, RESOLVER_HOST)
+        self._listeners.append(listeners)
+        return RESOLVER_HOST, port
+
+    def _start(self) -> None:
+        self._files = tempfile.TemporaryDirectory(prefix="ideleg-")
+        self.directory = Path(self._files.name)
+        self._ca_file = self._servers.issue_certificates(self.directory)
+        self._servers.bind()
+        self.hierarchy = build_hierarchy(self.description, self._servers.ports)
+        _write(self.directory / "root.hints", self.hierarchy.hints)
+        if self.hierarchy.anchor:
+            _write(self.directory / "root.ds", [self.hierarchy.anchor])
+        self._servers.start(self.hierarchy.zones)
+
+
+class _StandInPorts:
+    """A menu in a server's name can only mean ports 853 and 443, which take privileges."""
+
+    def __init__(self, network: Network, addresses: set[str], ports: Mapping[int, int]) -> None:
+        self._network = network
+        self._addresses = addresses
+        self._ports = ports
+
+    def ask(self, endpoint: Endpoint, query: bytes, timeout: float) -> Deferred[bytes]:
+        if endpoint.address in self._addresses and endpoint.port in self._ports:
+            endpoint = endpoint._replace(port=self._ports[endpoint.port])
+        return self._network.ask(endpoint, query, timeout)
+
+
+def _write(path: Path, rrsets: list[RRset]) -> None:
+    path.write_text("".join(f"{line}\n" for rrset in rrsets for line in rrset_lines(rrset)))

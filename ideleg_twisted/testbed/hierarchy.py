@@ -1,0 +1,178 @@
+"""Building and signing the zones that a description calls for."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+from ideleg_twisted.dnssec.keys import SigningKey
+from ideleg_twisted.records import names, types
+from ideleg_twisted.records.points import DELEG_LABEL, DNS_SERVICE_LABEL
+from ideleg_twisted.records.presentation import rdata_from_text
+from ideleg_twisted.records.rrset import RRset
+from ideleg_twisted.testbed.description import (
+    TTL,
+    Description,
+    Signal,
+    Signing,
+    TestbedError,
+    ZoneDescription,
+    ZoneFault,
+)
+from ideleg_twisted.wire.exchange import DEFAULT_PORTS, H3, HTTPS, QUIC, TLS, UDP
+from ideleg_twisted.zone.content import ZoneContent
+from ideleg_twisted.zone.signer import sign_zone
+from ideleg_twisted.zone.synthesis import add_legacy_delegations
+
+_DAY = 86_400
+_VALIDITY = 365 * _DAY  # nothing re-signs a running testbed
+_PARAMETERS = {
+    TLS: "alpn=dot",
+    QUIC: "alpn=doq",
+    HTTPS: "alpn=h2 dohpath=/dns-query{?dns}",
+    H3: "alpn=h3 dohpath=/dns-query{?dns}",
+}
+
+
+@dataclass(frozen=True)
+class Hierarchy:
+    zones: Mapping[bytes, ZoneContent]
+    hints: list[RRset]
+    anchor: RRset | None  # the root's DS, if it is signed
+
+
+def build_hierarchy(description: Description, ports: Mapping[int, int]) -> Hierarchy:
+    """`ports` has the stand-in for each standard port. Raises `TestbedError`."""
+    return _Builder(description, ports).build()
+
+
+class _Builder:
+    def __init__(self, description: Description, ports: Mapping[int, int]) -> None:
+        self._description = description
+        self._ports = ports
+        self._contents = {origin: ZoneContent(origin) for origin in description.zones}
+        self._services: dict[bytes, list[str]] = {}
+
+    def build(self) -> Hierarchy:
+        zones = list(self._description.zones.values())
+        for zone in zones:
+            self._add_own_records(zone)
+        for zone in zones[1:]:
+            self._delegate(zone, self._description.parent_of(zone))
+        # Children come first, since the parent's signatures cover their DS.
+        for zone in reversed(zones[1:]):
+            if ds := self._sign(zone):
+                self._add(self._description.parent_of(zone), ds)
+        root = zones[0]
+        hints = [_name_servers(root), *(self._address(root, host) for host in root.hosts)]
+        anchor = self._sign(root)
+        return Hierarchy(self._contents, hints, anchor)
+
+    def _add_own_records(self, zone: ZoneDescription) -> None:
+        soa = f"{names.to_text(next(iter(zone.hosts)))} hostmaster 1 1800 900 604800 {TTL}"
+        rdata = rdata_from_text(types.SOA, soa, zone.origin)
+        self._add(zone, RRset(zone.origin, types.SOA, TTL, (rdata,)))
+        self._add(zone, _name_servers(zone))
+        for rrset in zone.records:
+            self._add(zone, rrset)
+        for host in zone.hosts:
+            self._add(self._description.zone_holding(host), self._address(zone, host))
+        if zone.priming:
+            bindings = self._bindings(zone.hosts)
+            self._add(zone, _rrset(DELEG_LABEL + zone.origin, types.IDELEG, bindings))
+
+    def _delegate(self, zone: ZoneDescription, parent: ZoneDescription) -> None:
+        self._add(parent, _name_servers(zone))
+        for host in zone.hosts:
+            if names.is_subdomain(host, zone.origin):
+                self._add(parent, self._address(zone, host))
+        point = zone.origin.removesuffix(parent.origin) + DELEG_LABEL + parent.origin
+        if zone.target:
+            service = self._publish_service(zone, zone.target, zone.hosts)
+            alias = _rrset(point, types.IDELEG, [f"0 {names.to_text(zone.target)}"])
+            cname = RRset(point, types.CNAME, TTL, (service.name,))
+            self._add(parent, alias if zone.delegation is Signal.ALIAS else cname)
+        elif zone.delegation is Signal.IDELEG:
+            self._add(parent, _rrset(point, types.IDELEG, self._bindings(zone.hosts)))
+        elif zone.delegation in (Signal.SVCB_GLUE, Signal.NAME_FLAG):
+            for host, server in zone.hosts.items():
+                service = self._publish_service(zone, host, {host: server})
+                if zone.delegation is Signal.SVCB_GLUE:
+                    self._add_service_glue(zone, parent, service)
+
+    def _publish_service(
+        self, zone: ZoneDescription, name: bytes, hosts: Mapping[bytes, str]
+    ) -> RRset:
+        """Put SVCB records for some servers at `_dns.<name>`, in the zone where that lies."""
+        bindings = self._bindings(hosts)
+        service = _rrset(DNS_SERVICE_LABEL + name, types.SVCB, bindings)
+        if self._services.setdefault(name, bindings) != bindings:
+            raise TestbedError(
+                f"{zone.title}: another zone has other servers at {names.to_text(service.name)}"
+            )
+        self._add(self._description.zone_holding(name), service)
+        return service
+
+    def _add_service_glue(
+        self, zone: ZoneDescription, parent: ZoneDescription, glue: RRset
+    ) -> None:
+        if not names.is_subdomain(glue.name, parent.origin):
+            raise TestbedError(
+                f"{zone.title}: its parent cannot hold SVCB glue at {names.to_text(glue.name)}"
+            )
+        self._add(parent, glue)
+
+    def _bindings(self, hosts: Mapping[bytes, str]) -> list[str]:
+        """ServiceMode data for each transport of each server, in the order of preference."""
+        bindings: list[str] = []
+        for host, name in hosts.items():
+            server = self._description.servers[name]
+            for transport in server.transports:
+                words = [str(len(bindings) + 1), names.to_text(host), f"ipv4hint={server.address}"]
+                if transport != UDP:
+                    words.append(_PARAMETERS[transport])
+                if transport != UDP and not server.standard_ports:
+                    words.append(f"port={self._ports[DEFAULT_PORTS[transport]]}")
+                bindings.append(" ".join(words))
+        return bindings
+
+    def _address(self, zone: ZoneDescription, host: bytes) -> RRset:
+        return _rrset(host, types.A, [self._description.servers[zone.hosts[host]].address])
+
+    def _add(self, zone: ZoneDescription, rrset: RRset) -> None:
+        content = self._contents[zone.origin]
+        if existing := content.get(rrset.name, rrset.rtype):
+            rrset = existing._replace(rdatas=tuple(dict.fromkeys(existing.rdatas + rrset.rdatas)))
+        content.put(rrset)
+        cname = content.get(rrset.name, types.CNAME)
+        if cname and (len(content.nodes[rrset.name]) > 1 or len(cname.rdatas) > 1):
+            owner = names.to_text(rrset.name)
+            raise TestbedError(f"{zone.title}: {owner} would have a CNAME beside other records")
+
+    def _sign(self, zone: ZoneDescription) -> RRset | None:
+        """Finish a zone, and return the DS for its parent if it is signed."""
+        if zone.signing is Signing.NONE:
+            add_legacy_delegations(self._contents[zone.origin])
+            return None
+        key = SigningKey.generate(zone.origin)
+        now = int(time.time())
+        self._contents[zone.origin] = sign_zone(
+            self._contents[zone.origin],
+            [key],
+            nsec3=zone.signing is not Signing.NSEC,
+            opt_out=zone.signing is Signing.OPT_OUT,
+            inception=now - 2 * _DAY,
+            expiration=now - _DAY if zone.fault is ZoneFault.EXPIRED else now + _VALIDITY,
+        )
+        if zone.fault is ZoneFault.WRONG_DS:
+            key = SigningKey.generate(zone.origin)
+        return RRset(zone.origin, types.DS, TTL, (key.ds(),))
+
+
+def _rrset(name: bytes, rtype: int, texts: Iterable[str]) -> RRset:
+    return RRset(name, rtype, TTL, tuple(rdata_from_text(rtype, text) for text in texts))
+
+
+def _name_servers(zone: ZoneDescription) -> RRset:
+    return RRset(zone.origin, types.NS, TTL, tuple(zone.hosts))

@@ -1,0 +1,254 @@
+"""Reading a testbed's description from TOML."""
+
+from __future__ import annotations
+
+import ipaddress
+import os
+import re
+import textwrap
+import tomllib
+from typing import Any, NoReturn
+
+from ideleg_twisted.records import names, types
+from ideleg_twisted.records.rrset import RRset
+from ideleg_twisted.testbed.description import (
+    TTL,
+    Description,
+    ServerDescription,
+    ServerFault,
+    Signal,
+    Signing,
+    TestbedError,
+    ZoneDescription,
+    ZoneFault,
+)
+from ideleg_twisted.testbed.tables import Table
+from ideleg_twisted.wire.exchange import H3, HTTPS, QUIC, TLS, UDP
+from ideleg_twisted.zone.content import ZoneError
+from ideleg_twisted.zone.reader import parse_zone
+from ideleg_twisted.zone.text import read_text
+
+MAX_SERVERS = 100  # each takes up to six file descriptors
+MAX_NAME = 200  # octets; leaves room for the labels that a delegation puts in front
+
+_NETWORK = "127.53.0."
+_DEFAULT_RECORDS = "www A 203.0.113.80"
+_MENU_LETTERS = {TLS: "t", HTTPS: "h", QUIC: "q", H3: "3"}
+_TRANSPORTS = (UDP, *_MENU_LETTERS)
+_SERVER_KEYS = ("host", "address", "ideleg", "transports", "standard-ports", "fault")
+_ZONE_KEYS = ("servers", "hosts", "signing", "delegation", "target", "priming", "records", "fault")
+_LABEL = r"[A-Za-z0-9](?:[A-Za-z0-9-]{0,61}[A-Za-z0-9])?"
+_HOST_NAME = re.compile(rf"\.|{_LABEL}(?:\.{_LABEL})*\.?")
+
+
+def read_description(path: str | os.PathLike[str]) -> Description:
+    """Raises `TestbedError`."""
+    try:
+        return parse_description(read_text(path))
+    except ZoneError as error:
+        raise TestbedError(str(error)) from None
+    except TestbedError as error:
+        raise TestbedError(f"{os.fspath(path)}: {error}") from None
+
+
+def parse_description(text: str) -> Description:
+    """Raises `TestbedError`."""
+    try:
+        top = Table("", tomllib.loads(text), ("servers", "zones"))
+    except (ValueError, RecursionError) as error:
+        raise TestbedError(f"bad TOML: {error}") from None
+    if not (zones := top.get("zones", dict)):
+        raise top.error('no zone is described; add a table such as [zones."example"]')
+    reader = _Reader()
+    servers = top.get("servers", dict) or {}
+    # Those that choose their address come first, so that it is not given to another.
+    for name in sorted(servers, key=lambda name: not _has_address(servers[name])):
+        reader.read_server(name, servers[name])
+    for name, values in zones.items():
+        reader.read_zone(name, values)
+    if names.ROOT not in reader.zones:
+        reader.read_zone(".", {})
+    return reader.finish()
+
+
+class _Reader:
+    def __init__(self) -> None:
+        self.servers: dict[str, ServerDescription] = {}
+        self.zones: dict[bytes, ZoneDescription] = {}
+        self._described: list[str] = []  # a zone that names no server gets one that is not here
+        self._owners: dict[bytes, str] = {}  # the server that each host name stands for
+
+    def read_server(self, name: str, values: Any) -> None:
+        table = Table(f"server {name!r}", values, _SERVER_KEYS)
+        if not re.fullmatch(_LABEL, name):
+            raise table.error("a server's name is one label of letters, digits and hyphens")
+        transports = table.words("transports") or [UDP]
+        for transport in transports:
+            table.check("transport", transport, _TRANSPORTS)
+        host = table.get("host", str)
+        server = ServerDescription(
+            name,
+            self._address(table, table.get("address", str)),
+            host=None if host is None else _host(table, host),
+            ideleg=table.get("ideleg", bool) is not False,
+            transports=tuple(transports),
+            standard_ports=bool(table.get("standard-ports", bool)),
+            fault=table.choice("fault", ServerFault),
+        )
+        if server.fault not in (None, ServerFault.DOWN) and not server.encrypted_transports:
+            raise table.error(f"the fault {server.fault} needs an encrypted transport")
+        self.servers[name] = server
+        self._described.append(name)
+
+    def read_zone(self, name: str, values: Any) -> None:
+        _refuse_dotted_key(name, values)
+        table = Table(f"zone {name!r}", values, _ZONE_KEYS)
+        origin = _name(table, name)
+        if origin in self.zones:
+            raise table.error("it is described twice")
+        delegation = table.choice("delegation", Signal)
+        if delegation and origin == names.ROOT:
+            raise table.error("the root has no parent to delegate it; did you mean priming?")
+        delegation = delegation or Signal.IDELEG
+        zone = ZoneDescription(
+            origin,
+            self._hosts(table, origin, delegation),
+            signing=table.choice("signing", Signing) or Signing.NSEC,
+            delegation=delegation,
+            target=_target(table, origin, delegation),
+            priming=bool(table.get("priming", bool)),
+            records=_records(table, origin),
+            fault=table.choice("fault", ZoneFault),
+        )
+        if zone.fault and zone.signing is Signing.NONE:
+            raise table.error(f"the fault {zone.fault} needs a signed zone")
+        self.zones[origin] = zone
+
+    def finish(self) -> Description:
+        by_depth = sorted(self.zones, key=names.label_count)
+        zones = {origin: self.zones[origin] for origin in by_depth}
+        used = [server for zone in zones.values() for server in zone.hosts.values()]
+        if idle := [name for name in self.servers if name not in used]:
+            raise TestbedError(f"server {idle[0]!r}: no zone has it among its servers")
+        return Description({name: self.servers[name] for name in used}, zones)
+
+    def _address(self, table: Table, wanted: str | None) -> str:
+        if len(self.servers) >= MAX_SERVERS:
+            raise table.error(f"a testbed has at most {MAX_SERVERS} servers")
+        taken = {server.address: name for name, server in self.servers.items()}
+        if wanted is None:
+            candidates = (f"{_NETWORK}{number}" for number in range(1, MAX_SERVERS + 1))
+            return next(address for address in candidates if address not in taken)
+        try:
+            address = ipaddress.IPv4Address(wanted)
+        except ValueError:
+            raise table.error(f"{wanted!r} is not an IPv4 address") from None
+        if not address.is_loopback:
+            raise table.error(f"{address} is not a loopback address")
+        if wanted in taken:
+            raise table.error(f"server {taken[wanted]!r} already has the address {address}")
+        return wanted
+
+    def _servers_of(self, table: Table, origin: bytes) -> list[ServerDescription]:
+        if listed := table.words("servers"):
+            for name in listed:
+                table.check("server", name, self._described)
+            return [self.servers[name] for name in listed]
+        name = names.to_text(origin)
+        self.servers[name] = ServerDescription(name, self._address(table, None), b"\x02ns" + origin)
+        return [self.servers[name]]
+
+    def _hosts(self, table: Table, origin: bytes, delegation: Signal) -> dict[bytes, str]:
+        servers = self._servers_of(table, origin)
+        if listed := table.words("hosts"):
+            plain = [_host(table, text) for text in listed]
+        else:
+            plain = [server.host or _below(table, server.name, origin) for server in servers]
+        if len(plain) != len(servers):
+            raise table.error(f"hosts needs one name for each server, which is {len(servers)}")
+        hosts = {}
+        for host, server in zip(plain, servers, strict=True):
+            host = _signalling(table, host, server, delegation)
+            if (owner := self._owners.setdefault(host, server.name)) != server.name:
+                raise table.error(f"{names.to_text(host)} already names server {owner!r}")
+            hosts[host] = server.name
+        return hosts
+
+
+def _has_address(values: Any) -> bool:
+    return isinstance(values, dict) and "address" in values
+
+
+def _refuse_dotted_key(name: str, values: Any) -> None:
+    """TOML reads [zones.a.example] as a table inside a table."""
+    for key, value in values.items() if isinstance(values, dict) else ():
+        if isinstance(value, dict) and key not in _ZONE_KEYS:
+            raise TestbedError(
+                f'zone {name!r}: a name with dots needs quotes, as in [zones."www.example"]'
+            )
+
+
+def _name(table: Table, text: str) -> bytes:
+    if len(text) >= MAX_NAME:
+        raise table.error(f"a name may have {MAX_NAME} octets at most")
+    if not _HOST_NAME.fullmatch(text):
+        raise table.error(f"{text!r} is not a name of letters, digits and hyphens")
+    return names.from_text(text)
+
+
+def _host(table: Table, text: str) -> bytes:
+    if text == ".":
+        raise table.error("the root is not a host name")
+    return _name(table, text)
+
+
+def _below(table: Table, label: str, name: bytes) -> bytes:
+    return _name(table, f"{label}.{names.to_text(name).lstrip('.')}")
+
+
+def _signalling(table: Table, host: bytes, server: ServerDescription, delegation: Signal) -> bytes:
+    """The host name, with the first label that a name signal calls for."""
+    if delegation is Signal.NAME_FLAG:
+        return _below(table, "svcb", host)
+    if delegation is not Signal.NAME_MENU:
+        return host
+    if not (menu := "".join(map(_MENU_LETTERS.__getitem__, server.encrypted_transports))):
+        raise table.error(f"a menu needs server {server.name!r} to have an encrypted transport")
+    return _below(table, f"svcb--{menu}", host)
+
+
+def _target(table: Table, origin: bytes, delegation: Signal) -> bytes | None:
+    text = table.get("target", str)
+    is_aliased = delegation in (Signal.ALIAS, Signal.CNAME)
+    if text is None and is_aliased:
+        raise table.error(f'delegation = "{delegation}" needs a target, a name in another zone')
+    if text is None:
+        return None
+    if not is_aliased:
+        raise table.error('a target needs delegation = "alias" or "cname"')
+    target = _host(table, text)
+    if names.is_subdomain(target, origin):
+        raise table.error("the target lies in the zone itself, where no resolver could find it")
+    return target
+
+
+def _records(table: Table, origin: bytes) -> tuple[RRset, ...]:
+    def refuse(error: ZoneError) -> NoReturn:
+        raise error
+
+    text = table.get("records", str)
+    if text is None:
+        text = "" if origin == names.ROOT else _DEFAULT_RECORDS
+    # The reader wants a whole zone.
+    head = [f"$TTL {TTL}", "@ SOA @ @ 1 1 1 1 1", "@ NS testbed.invalid."]
+    try:
+        content = parse_zone("\n".join([*head, textwrap.dedent(text)]), origin, refuse)
+    except ZoneError as error:
+        place = f"line {error.line - len(head)} of records" if error.line > len(head) else "records"
+        raise table.error(f"{place}: {error.cause}") from None
+    apex_ns = content.get(origin, types.NS)
+    if apex_ns and len(apex_ns.rdatas) > 1:
+        raise table.error("records: the NS records at the apex come from servers and hosts")
+    content.remove(origin, types.SOA)
+    content.remove(origin, types.NS)
+    return tuple(content.rrsets())

@@ -1,0 +1,179 @@
+"""A testbed's authoritative servers, and the record of what they were asked."""
+
+from __future__ import annotations
+
+import errno
+import socket
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from twisted.internet.defer import Deferred, gatherResults
+
+from ideleg_twisted.authority.responder import AuthorityResponder
+from ideleg_twisted.records import names, types
+from ideleg_twisted.testbed.description import (
+    Description,
+    ReceivedQuery,
+    ServerDescription,
+    ServerFault,
+    TestbedError,
+)
+from ideleg_twisted.transport.listeners import Certificate, ListenAddress, Listeners, ListenError
+from ideleg_twisted.wire.exchange import DEFAULT_PORTS, TCP, UDP, Reply, Responder
+from ideleg_twisted.wire.query import Query, read_query
+from ideleg_twisted.zone.content import ZoneContent
+from ideleg_twisted.zone.index import Zone
+
+if TYPE_CHECKING:
+    from ideleg_twisted.testbed.certificates import CertificateAuthority
+
+_BIND_ATTEMPTS = 10
+_WRONG_NAME = "wrong.invalid"
+
+
+class _Server:
+    """A `Responder` that notes each query before the real one answers it."""
+
+    def __init__(self, server: ServerDescription, note: Callable[[ReceivedQuery], None]) -> None:
+        self.description = server
+        self.authority = AuthorityResponder(ideleg=server.ideleg)
+        self.certificate: Certificate | None = None
+        self._note = note
+
+    def respond(self, packet: bytes, client: str, transport: str) -> Reply:
+        if isinstance(query := read_query(packet, transport), Query):
+            name, rtype = names.to_text(query.name), types.to_text(query.rtype)
+            self._note(ReceivedQuery(self.description.name, transport, name, rtype))
+        return self.authority.respond(packet, client, transport)
+
+    def addresses(self, ports: Mapping[int, int]) -> list[ListenAddress]:
+        """Plain DNS is there even if no delegation offers it: NS records promise it."""
+        server = self.description
+        if server.fault is ServerFault.DOWN:
+            return []
+        found = [ListenAddress(plain, server.address, ports[53]) for plain in (UDP, TCP)]
+        if server.fault is not ServerFault.ENCRYPTION_DOWN:
+            for transport in server.encrypted_transports:
+                standard = DEFAULT_PORTS[transport]
+                port = standard if server.standard_ports else ports[standard]
+                found.append(ListenAddress(transport, server.address, port))
+        return found
+
+
+class Servers:
+    """Glue has no port, so each server has an address of its own and all share their ports."""
+
+    def __init__(
+        self, reactor: Any, description: Description, note: Callable[[ReceivedQuery], None]
+    ) -> None:
+        self._reactor = reactor
+        self._description = description
+        self._servers = [_Server(server, note) for server in description.servers.values()]
+        self._listeners: list[Listeners] = []
+        self.ports: Mapping[int, int] = {}  # the stand-ins for 53, 443 and 853
+
+    def issue_certificates(self, directory: Path) -> str | None:
+        """Return the file of the authority to trust, if any server encrypts."""
+        encrypting = [server for server in self._servers if server.description.encrypted_transports]
+        if not encrypting:
+            return None
+        trusted = _authority(directory / "ca")
+        for server in encrypting:
+            name, fault = server.description.name, server.description.fault
+            is_untrusted = fault is ServerFault.UNTRUSTED_CERTIFICATE
+            issuer = _authority(directory / f"untrusted-{name}") if is_untrusted else trusted
+            is_wrong = fault is ServerFault.WRONG_CERTIFICATE
+            hosts = [f"{name}.{_WRONG_NAME}"] if is_wrong else self._names_of(name)
+            server.certificate = Certificate(*issuer.issue(*hosts))
+        return str(trusted.ca_file)
+
+    def bind(self) -> None:
+        """Choose the ports. One that is free on one address may be taken on another."""
+        addresses = [server.description.address for server in self._servers]
+        _check_addresses(addresses)
+        for _ in range(_BIND_ATTEMPTS):
+            self.ports = dict(zip((53, 443, 853), unused_ports(addresses[0], 3), strict=True))
+            try:
+                for server in self._servers:
+                    self._bind(server)
+            except ListenError as error:
+                cause = str(error)
+                self.stop()
+            else:
+                return
+        raise TestbedError(cause)
+
+    def start(self, contents: Mapping[bytes, ZoneContent]) -> None:
+        zones = {origin: Zone(content) for origin, content in contents.items()}
+        for server in self._servers:
+            for zone in self._description.zones_on(server.description.name):
+                server.authority.put_zone(zones[zone.origin])
+        for listeners in self._listeners:
+            listeners.start()
+
+    def stop(self) -> Deferred[Any]:
+        stopping, self._listeners = self._listeners, []
+        return gatherResults([listeners.stop() for listeners in stopping])
+
+    def _bind(self, server: _Server) -> None:
+        if addresses := server.addresses(self.ports):
+            listeners = Listeners(self._reactor, server, addresses, certificate=server.certificate)
+            listeners.bind()
+            self._listeners.append(listeners)
+
+    def _names_of(self, server: str) -> list[str]:
+        """Every name that a resolver may expect in a server's certificate."""
+        found = []
+        for zone in self._description.zones_on(server):
+            found += [host for host, owner in zone.hosts.items() if owner == server]
+            found += [zone.target] if zone.target else []
+        return [names.to_text(name).rstrip(".") for name in dict.fromkeys(found)]
+
+
+def listen_on_any_port(reactor: Any, responder: Responder, host: str) -> tuple[Listeners, int]:
+    """Serve plain DNS on a port that is free for both UDP and TCP."""
+    for port in unused_ports(host, _BIND_ATTEMPTS):
+        addresses = [ListenAddress(plain, host, port) for plain in (UDP, TCP)]
+        listeners = Listeners(reactor, responder, addresses)
+        try:
+            listeners.start()
+        except ListenError as error:
+            cause = str(error)
+        else:
+            return listeners, port
+    raise TestbedError(cause)
+
+
+def unused_ports(address: str, count: int) -> list[int]:
+    """Distinct ports that are free for TCP just now."""
+    probes = [socket.create_server((address, 0)) for _ in range(count)]
+    ports = [probe.getsockname()[1] for probe in probes]
+    for probe in probes:
+        probe.close()
+    return ports
+
+
+def _check_addresses(addresses: list[str]) -> None:
+    """Linux answers on all of 127.0.0.0/8; macOS and the BSDs only on what is configured."""
+    if missing := [address for address in addresses if not _is_configured(address)]:
+        raise TestbedError(
+            "this host lacks loopback addresses that the testbed needs; on macOS add them with: "
+            f"for a in {' '.join(missing)}; do sudo ifconfig lo0 alias $a up; done"
+        )
+
+
+def _is_configured(address: str) -> bool:
+    with socket.socket(type=socket.SOCK_DGRAM) as probe:
+        try:
+            probe.bind((address, 0))
+        except OSError as error:
+            return error.errno != errno.EADDRNOTAVAIL
+    return True
+
+
+def _authority(directory: Path) -> CertificateAuthority:
+    from ideleg_twisted.testbed.certificates import CertificateAuthority
+
+    directory.mkdir()
+    return CertificateAuthority(directory)
