@@ -1,0 +1,155 @@
+"""Answering transfer requests, NOTIFY and signed queries."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+from dns.tsig import Key
+from twisted.logger import Logger
+
+from ideleg_twisted.authority.transfers.keyring import Keyring
+from ideleg_twisted.authority.transfers.outgoing import transfer_messages
+from ideleg_twisted.authority.transfers.serials import is_newer
+from ideleg_twisted.records import names, types
+from ideleg_twisted.records.rrset import soa_serial
+from ideleg_twisted.wire import edns, header, tsig
+from ideleg_twisted.wire.access import AddressSet, packed_address
+from ideleg_twisted.wire.exchange import QUIC, TCP, TLS, UDP, Endpoint
+from ideleg_twisted.wire.message import MalformedMessageError, read_message
+from ideleg_twisted.wire.query import Query, error_reply
+from ideleg_twisted.wire.render import Response, render
+from ideleg_twisted.zone.index import Zone
+
+_STREAMS = (TCP, TLS, QUIC)
+
+log = Logger()
+
+
+@dataclass(slots=True)
+class RequestHandler:
+    """The `TransferHandler` of an `AuthorityResponder`."""
+
+    find_zone: Callable[[bytes], Zone | None]
+    allow: AddressSet
+    keyring: Keyring
+    primaries: Mapping[bytes, Sequence[Endpoint]]  # of each zone that we are a secondary for
+    notified: Callable[[bytes], None]
+    now: Callable[[], float]
+    statistics: Counter[str]
+
+    def handle(
+        self,
+        query: Query,
+        packet: bytes,
+        client: str,
+        transport: str,
+        answer: Callable[[Query], bytes],
+    ) -> bytes | Iterator[bytes]:
+        conversation = self._authenticate(query, packet, client) if query.tsig_at else None
+        if isinstance(conversation, bytes):
+            return conversation
+        key = conversation.key if conversation else None
+        query.limit -= conversation.overhead if conversation else 0
+        reply: bytes | Iterator[bytes]
+        if query.opcode == header.NOTIFY:
+            reply = self._notify(query, client, key)
+        elif query.rtype in (types.AXFR, types.IXFR):
+            reply = self._transfer(query, packet, client, transport, key)
+        else:
+            reply = answer(query)
+        if conversation is None:
+            return reply
+        if isinstance(reply, bytes):
+            return conversation.sign(reply)
+        return (conversation.sign(message) for message in reply)
+
+    def _authenticate(self, query: Query, packet: bytes, client: str) -> tsig.Conversation | bytes:
+        """The conversation that a signed request opens, or else its reply (RFC 8945 §5.2)."""
+        try:
+            request = tsig.split_signed(packet, query.tsig_at)
+            if (key := self.keyring.keys.get(request.key_name)) is None:
+                raise tsig.TsigError(tsig.BADKEY)
+            conversation = tsig.Conversation(key, self.now)
+            conversation.verify(request)
+        except MalformedMessageError:
+            return error_reply(query, header.FORMERR)
+        except tsig.TsigError as error:
+            self.statistics["tsig_failures"] += 1
+            log.info("Bad TSIG from {client}: {cause}", client=client, cause=str(error))
+            query.wants_padding = False  # it would leave no room for the TSIG record
+            reply = error_reply(query, header.NOTAUTH)
+            if error.code in (tsig.BADKEY, tsig.BADSIG):
+                return tsig.with_unsigned_error(reply, request, error.code)
+            return conversation.sign_error(reply, request, error.code)
+        return conversation
+
+    def _notify(self, query: Query, client: str, key: Key | None) -> bytes:
+        """The serial in a NOTIFY is only a hint (RFC 1996 §3.7): the primary is asked anyway."""
+        if (query.rtype, query.rclass) != (types.SOA, types.CLASS_IN):
+            return error_reply(query, header.NOTIMP)
+        primaries = self.primaries.get(query.name, ())
+        if packed_address(client) not in [packed_address(peer.address) for peer in primaries]:
+            return _refuse(query, client, "NOTIFY", "the address is not a primary of the zone")
+        if not self.keyring.accepts(key, client):
+            return _refuse(query, client, "NOTIFY", _key_fault(key))
+        self.statistics["notifies_in"] += 1
+        self.notified(query.name)
+        return error_reply(query, header.NOERROR, header.AA)
+
+    def _transfer(
+        self, query: Query, packet: bytes, client: str, transport: str, key: Key | None
+    ) -> bytes | Iterator[bytes]:
+        if client not in self.allow or not self.keyring.accepts(key, client):
+            self.statistics["transfers_refused"] += 1
+            cause = _key_fault(key) if client in self.allow else "the address is not allowed"
+            return _refuse(query, client, "transfer", cause)
+        if query.rclass != types.CLASS_IN:
+            return error_reply(query, header.NOTAUTH)
+        if (zone := self.find_zone(query.name)) is None:
+            is_ours = query.name in self.primaries
+            return error_reply(query, header.SERVFAIL if is_ours else header.NOTAUTH)
+        if query.rtype == types.IXFR:
+            if (serial := _serial_held(query, packet)) is None:
+                return error_reply(query, header.FORMERR)
+            # A lone SOA says "you are up to date", or else "ask on TCP" (RFC 1995 §2).
+            if transport not in _STREAMS or serial == zone.serial or is_newer(serial, zone.serial):
+                soa = zone.content.soa._replace(signatures=())
+                return render(query, Response(flags=header.AA, answer=[soa]))
+        if transport not in _STREAMS:
+            return error_reply(query, header.FORMERR if transport == UDP else header.NOTIMP)
+        self.statistics["transfers_out"] += 1
+        log.info(
+            "Sending {zone} with serial {serial} to {client}",
+            zone=names.to_text(zone.origin),
+            serial=zone.serial,
+            client=client,
+        )
+        return transfer_messages(query, zone.content)
+
+
+def _serial_held(query: Query, packet: bytes) -> int | None:
+    """The serial that the client of an IXFR request says it has."""
+    try:
+        authority = read_message(packet).authority
+    except MalformedMessageError:
+        return None
+    found = (rrset for rrset in authority if (rrset.name, rrset.rtype) == (query.name, types.SOA))
+    return next(map(soa_serial, found), None)
+
+
+def _key_fault(key: Key | None) -> str:
+    return "the key is not the one for the address" if key else "it is not signed with TSIG"
+
+
+def _refuse(query: Query, client: str, what: str, cause: str) -> bytes:
+    # Anyone can cause this line, so it is not a warning.
+    log.info(
+        "Refused a {what} of {zone} from {client}: {cause}",
+        what=what,
+        zone=names.to_text(query.name),
+        client=client,
+        cause=cause,
+    )
+    return error_reply(query, header.REFUSED, 0, edns.error_option(edns.ErrorCode.PROHIBITED))

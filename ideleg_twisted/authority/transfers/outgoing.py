@@ -1,0 +1,56 @@
+"""A zone as the messages of a full transfer (RFC 5936 §2.2)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from twisted.logger import Logger
+
+from ideleg_twisted.records import names, types
+from ideleg_twisted.records.rrset import RRset
+from ideleg_twisted.wire import header
+from ideleg_twisted.wire.query import Query, error_reply, finish_reply, room_for_records
+from ideleg_twisted.wire.render import RecordWriter
+from ideleg_twisted.zone.content import ZoneContent
+
+MESSAGE_SIZE = 16_000  # compression pointers reach no further
+
+log = Logger()
+
+
+def transfer_messages(query: Query, content: ZoneContent) -> Iterator[bytes]:
+    """Each message is made when it is asked for, so a slow reader costs no memory.
+
+    The content of a served zone never changes: a reload halfway does not show in the transfer.
+    """
+    room = room_for_records(query)
+    writer, count = RecordWriter(query.question, room), 0
+    for record in _records(content):
+        if len(writer.data) < MESSAGE_SIZE and writer.add(record, False):
+            count += 1
+            continue
+        yield _message(query, writer, count)
+        writer, count = RecordWriter(query.question, room), 1
+        if not writer.add(record, False):
+            owner = names.to_text(record.name)
+            log.error("A record at {owner} is too large to be transferred", owner=owner)
+            yield error_reply(query, header.SERVFAIL)
+            return
+    yield _message(query, writer, count)
+
+
+def _message(query: Query, writer: RecordWriter, count: int) -> bytes:
+    return finish_reply(query, header.NOERROR, header.AA, (count, 0, 0), bytes(writer.data))
+
+
+def _records(content: ZoneContent) -> Iterator[RRset]:
+    """One record at a time, because an RRset may be larger than any message."""
+    soa = content.soa
+    yield soa
+    for rrset in content.rrsets():
+        name, rtype, ttl, rdatas, signatures = rrset
+        for rdata in () if rrset is soa else rdatas:
+            yield RRset(name, rtype, ttl, (rdata,))
+        for signature in signatures:
+            yield RRset(name, types.RRSIG, ttl, (signature,))
+    yield soa

@@ -1,0 +1,114 @@
+"""Our requests to other servers, and the checks that every reply to one must pass."""
+
+from __future__ import annotations
+
+import secrets
+import struct
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+from dns.tsig import Key
+from twisted.internet.defer import Deferred
+
+from ideleg_twisted.records import types
+from ideleg_twisted.wire import header, tsig
+from ideleg_twisted.wire.exchange import Endpoint
+from ideleg_twisted.wire.header import HEADER, RECORD_HEAD
+from ideleg_twisted.wire.message import MalformedMessageError, read_name, read_rdata
+
+
+class PeerNetwork(Protocol):
+    """Both calls send the request as it is, fail with an `ExchangeError`, and can be cancelled."""
+
+    def ask(self, peer: Endpoint, request: bytes, timeout: float) -> Deferred[bytes]:
+        """On UDP: the first reply from that peer with the request's ID."""
+
+    def stream(
+        self, peer: Endpoint, request: bytes, receive: Callable[[bytes], bool], patience: float
+    ) -> Deferred[None]:
+        """On TCP: hand each message to `receive` until it returns true, or raises.
+
+        `patience` is the longest wait for the connection, or for one message.
+        """
+
+
+class TransferError(Exception):
+    """What a peer sent cannot be used. The message gives the cause in one printable line."""
+
+
+class Record(NamedTuple):
+    name: bytes  # lower case
+    rtype: int
+    ttl: int
+    rdata: bytes
+
+
+class CheckedReply(NamedTuple):
+    flags: int
+    answer: list[Record]
+
+
+class Request:
+    """One request about a zone, signed if there is a key. Then its replies must be signed too."""
+
+    def __init__(
+        self, origin: bytes, rtype: int, key: Key | None, now: Callable[[], float], flags: int = 0
+    ) -> None:
+        question = origin + struct.pack("!HH", rtype, types.CLASS_IN)
+        self.packet = HEADER.pack(secrets.randbits(16), flags, 1, 0, 0, 0) + question
+        self._question = origin, question[-4:]
+        self._conversation = tsig.Conversation(key, now) if key else None
+        if self._conversation:
+            self.packet = self._conversation.sign(self.packet)
+
+    def check(self, reply: bytes) -> CheckedReply:
+        """Read the next reply. Raises `TransferError` unless it is a good one."""
+        try:
+            flags, answer, tsig_at = self._read(reply)
+            if self._conversation and tsig_at:
+                self._conversation.verify(tsig.split_signed(reply, tsig_at))
+            if rcode := flags & header.RCODE_MASK:
+                raise TransferError(f"the reply is {header.rcode_to_text(rcode)}")
+            if self._conversation and not tsig_at:
+                self._conversation.pass_unsigned(reply)
+        except (IndexError, struct.error):
+            raise TransferError("a malformed reply: it ends too soon") from None
+        except MalformedMessageError as error:
+            raise TransferError(f"a malformed reply: {error}") from None
+        except tsig.TsigError as error:
+            raise TransferError(str(error)) from None
+        return CheckedReply(flags, answer)
+
+    def check_end(self) -> None:
+        """Raises `TransferError` unless a signature covers every reply so far."""
+        if self._conversation and self._conversation.unsigned:
+            raise TransferError("the last message is not signed")
+
+    def _read(self, reply: bytes) -> tuple[int, list[Record], int]:
+        _, flags, questions, answers, authorities, additionals = HEADER.unpack_from(reply)
+        expected = header.QR | int.from_bytes(self.packet[2:4]) & header.OPCODE_MASK
+        is_ours = (
+            reply[:2] == self.packet[:2] and flags & (header.QR | header.OPCODE_MASK) == expected
+        )
+        at = HEADER.size
+        if questions:  # a transfer need not repeat the question (RFC 5936 §2.2.1)
+            name, at = read_name(reply, at)
+            is_ours &= questions == 1 and (name.lower(), reply[at : at + 4]) == self._question
+            at += 4
+        if not is_ours:
+            raise TransferError("the reply is not to our request")
+        answer = []
+        rtype = start = 0
+        for index in range(answers + authorities + additionals):
+            start = at
+            name, at = read_name(reply, at)
+            rtype, rclass, ttl, length = RECORD_HEAD.unpack_from(reply, at)
+            at += RECORD_HEAD.size + length
+            if index < answers:
+                if rclass != types.CLASS_IN:
+                    raise TransferError("a record's class is not IN")
+                rdata = read_rdata(reply, rtype, at - length, at)
+                answer.append(Record(name.lower(), rtype, ttl, rdata))
+        if at != len(reply):
+            raise MalformedMessageError("its length does not match its records")
+        return flags, answer, start if additionals and rtype == types.TSIG else 0
