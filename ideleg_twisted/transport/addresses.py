@@ -1,0 +1,107 @@
+"""Where to listen, and the sockets for it."""
+
+from __future__ import annotations
+
+import contextlib
+import ipaddress
+import re
+import socket
+import sys
+from typing import Any, NamedTuple
+
+from ideleg_twisted.transport.listening.datagrams import is_wildcard, report_destinations
+from ideleg_twisted.wire.exchange import DEFAULT_PORTS, H3, QUIC, UDP, Endpoint
+
+RECEIVE_BUFFER = 8 << 20  # lets a burst, or a pause for a reload, pass without loss
+SEND_BUFFER = 1 << 20
+BACKLOG = 1024
+
+_URL = re.compile(r"(\w+)://(?:\[([^\]]*)\]|([^:/\[\]]*))(?::([0-9]{1,5}))?/?")
+_SO_RCVBUFFORCE = 33  # Linux
+
+
+class ListenError(ValueError):
+    """An address or a certificate cannot be used. The message is one line."""
+
+
+class ListenAddress(NamedTuple):
+    transport: str
+    host: str
+    port: int
+
+    @classmethod
+    def parse(cls, text: str) -> ListenAddress:
+        """Read `tls://[::1]:853` and the like. Without a port, the transport's usual one."""
+        if not (match := _URL.fullmatch(text)):
+            raise ListenError(f"{text!r} is not like tls://127.0.0.1:853 or quic://[::1]:853")
+        transport, host = match[1].lower(), match[2] or match[3] or ""
+        if transport not in DEFAULT_PORTS:
+            raise ListenError(f"{text!r}: the transport is not one of {', '.join(DEFAULT_PORTS)}")
+        try:
+            ipaddress.ip_address(host)
+        except ValueError:
+            raise ListenError(f"{text!r}: {host!r} is not an IP address") from None
+        port = int(match[4] or DEFAULT_PORTS[transport])
+        if port > 0xFFFF:
+            raise ListenError(f"{text!r}: the port is above 65535")
+        return cls(transport, host, port)
+
+    def __str__(self) -> str:
+        return str(Endpoint(self.host, self.port, self.transport))
+
+
+def socket_address(host: str, port: int) -> tuple[int, tuple[Any, ...]]:
+    """The family and the argument for `bind` or `connect`. Never looks up a name."""
+    if ":" not in host:
+        return socket.AF_INET, (host, port)
+    if "%" not in host:
+        return socket.AF_INET6, (host, port)
+    scoped = socket.getaddrinfo(host, port, socket.AF_INET6, flags=socket.AI_NUMERICHOST)
+    return socket.AF_INET6, scoped[0][4]
+
+
+def bind_socket(address: ListenAddress, reuse_port: bool) -> socket.socket:
+    """A bound, non-blocking socket. Raises `ListenError`."""
+    is_datagram = address.transport in (UDP, QUIC, H3)
+    sock = None
+    try:
+        ipaddress.ip_address(address.host)
+        family, where = socket_address(address.host, address.port)
+        sock = socket.socket(family, socket.SOCK_DGRAM if is_datagram else socket.SOCK_STREAM)
+        sock.setblocking(False)
+        if reuse_port:
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEPORT, 1)
+        if family == socket.AF_INET6:
+            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
+        if is_datagram:
+            _prepare_for_datagrams(sock, address.host)
+        else:
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        sock.bind(where)
+        if not is_datagram:
+            sock.listen(BACKLOG)
+    except (OSError, ValueError, OverflowError) as error:
+        if sock is not None:
+            sock.close()
+        cause = getattr(error, "strerror", None) or error
+        raise ListenError(f"cannot listen on {address}: {cause}") from error
+    return sock
+
+
+def _prepare_for_datagrams(sock: socket.socket, host: str) -> None:
+    _set_largest(sock, socket.SO_SNDBUF, SEND_BUFFER)
+    _set_largest(sock, socket.SO_RCVBUF, RECEIVE_BUFFER)
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError):  # only root may pass net.core.rmem_max
+            sock.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, RECEIVE_BUFFER)
+    if is_wildcard(host):
+        report_destinations(sock)
+
+
+def _set_largest(sock: socket.socket, option: int, size: int) -> None:
+    """Linux trims a size that is too large. The BSDs refuse it."""
+    while size > sock.getsockopt(socket.SOL_SOCKET, option):
+        with contextlib.suppress(OSError):
+            sock.setsockopt(socket.SOL_SOCKET, option, size)
+            return
+        size //= 2

@@ -1,0 +1,1 @@
+"""The client side of each transport. `transport.network` is the way in."""

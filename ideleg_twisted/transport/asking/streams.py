@@ -1,0 +1,178 @@
+"""Asking over TCP, with or without TLS."""
+
+from __future__ import annotations
+
+import errno
+import os
+from typing import TYPE_CHECKING, Any
+
+from twisted.internet import error as errors
+from twisted.internet.interfaces import IPushProducer
+from twisted.internet.protocol import ClientFactory, Protocol
+from twisted.python.failure import Failure
+from zope.interface import implementer
+
+from ideleg_twisted.transport.asking.connection import Connection, Exchange
+from ideleg_twisted.transport.asking.messages import is_reply_to
+from ideleg_twisted.transport.framing import frame, take_message
+from ideleg_twisted.transport.reactor import Timer
+from ideleg_twisted.wire.exchange import Endpoint, ExchangeError, UnreachableError
+
+if TYPE_CHECKING:
+    from ideleg_twisted.transport.asking.pool import Pool
+    from ideleg_twisted.transport.asking.trust import Trust
+    from ideleg_twisted.transport.tls import TlsChannel
+
+_LOCAL_ERRORS = (errno.ENETUNREACH, errno.EADDRNOTAVAIL, errno.EAFNOSUPPORT)
+_LAST_CHANCE = 0.05  # seconds for a goodbye to leave
+
+
+class StreamConnection(Connection):
+    """Carries a subclass's bytes. With `trust` it uses TLS, and sends none before the check."""
+
+    def __init__(self, pool: Pool, endpoint: Endpoint, trust: Trust | None) -> None:
+        super().__init__(pool, endpoint)
+        self._trust = trust
+        self._tls: TlsChannel | None = None
+        self._transport: Any = None
+        self._reset = Timer(self._reactor, lambda: self._transport.abortConnection())
+        self._connector = self._reactor.connectTCP(
+            endpoint.address, endpoint.port, _Factory(self), timeout=None
+        )
+
+    def _start(self, protocol: bytes) -> None:
+        """The stream is open. `protocol` is what ALPN chose, if anything."""
+        self._ready()
+
+    def _receive(self, data: bytes) -> None:
+        raise NotImplementedError
+
+    def _write(self, data: bytes) -> None:
+        if data:
+            self._transport.write(data if self._tls is None else self._tls.send(data))
+
+    def _disconnect(self) -> None:
+        if self._transport is None:
+            if self._connector.state == "connecting":
+                self._connector.stopConnecting()
+            self._reactor.callLater(0, self._pool.closed, self)  # after the connector's own call
+        elif self._transport.connected:
+            if self._tls is not None:
+                self._transport.write(self._tls.close())
+            self._transport.loseConnection()
+            self._reset.within(_LAST_CHANCE)
+
+    def connected(self, transport: Any) -> None:
+        self._transport = transport
+        transport.setTcpNoDelay(True)
+        if self._trust is None:
+            self._start(b"")
+        else:
+            self._tls = self._trust.connect(self.endpoint)
+            transport.write(self._tls.outgoing())
+
+    def data_received(self, data: bytes) -> None:
+        if self._is_closed:
+            return
+        try:
+            if self._tls is not None:
+                data = self._decrypt(self._tls, data)
+        except ExchangeError as error:
+            self.close(error)
+        except ValueError as error:
+            self._lost(str(error))
+        else:
+            if data and not self._is_closed:
+                self._receive(data)
+            if self._tls is not None and self._tls.has_ended:
+                self._lost("the server closed the connection")
+
+    def _decrypt(self, tls: TlsChannel, data: bytes) -> bytes:
+        was_established = tls.is_established
+        data = tls.receive(data)
+        self._transport.write(tls.outgoing())
+        if tls.is_established and not was_established:
+            assert self._trust is not None
+            self._trust.check(self.endpoint, tls.peer_certificates())
+            self._start(tls.protocol)
+        return data
+
+    def connection_failed(self, reason: Failure) -> None:
+        self.close(_connect_error(reason))
+
+    def connection_lost(self) -> None:
+        self._reset.cancel()
+        self._lost("the server closed the connection")
+        self._pool.closed(self)
+
+
+class DnsConnection(StreamConnection):
+    """Pipelined queries, whose replies come in any order (RFC 7766 §6.2.1.1, RFC 7858 §3.3)."""
+
+    def __init__(self, pool: Pool, endpoint: Endpoint, trust: Trust | None) -> None:
+        super().__init__(pool, endpoint, trust)
+        self._input = bytearray()
+
+    def _send(self, exchange: Exchange) -> int:
+        while (key := int.from_bytes(os.urandom(2))) in self._sent:
+            pass
+        exchange.query = key.to_bytes(2) + exchange.query[2:]
+        self._write(frame(exchange.query))
+        return key
+
+    def _receive(self, data: bytes) -> None:
+        self._input += data
+        while (reply := take_message(self._input)) is not None:
+            key = int.from_bytes(reply[:2])
+            # Anything else may be a late reply to an abandoned query that had the same ID.
+            if key in self._sent and is_reply_to(self._sent[key].query, reply):
+                self._complete(key, reply)
+
+
+def _connect_error(reason: Failure) -> ExchangeError:
+    code = getattr(reason.value, "osError", None)
+    cause = os.strerror(code).lower() if isinstance(code, int) else "could not connect"
+    if code in _LOCAL_ERRORS or reason.check(errors.ConnectBindError):
+        return UnreachableError(cause)
+    return ExchangeError(cause)
+
+
+@implementer(IPushProducer)
+class _Protocol(Protocol):
+    transport: Any
+
+    def __init__(self, connection: StreamConnection) -> None:
+        self._connection = connection
+
+    def connectionMade(self) -> None:
+        self.transport.registerProducer(self, True)
+        self._connection.connected(self.transport)
+
+    def dataReceived(self, data: bytes) -> None:
+        self._connection.data_received(data)
+
+    def pauseProducing(self) -> None:
+        """A server that reads nothing must not make us queue answers to its pings for ever."""
+        self.transport.pauseProducing()
+
+    def resumeProducing(self) -> None:
+        self.transport.resumeProducing()
+
+    def stopProducing(self) -> None:
+        pass
+
+
+class _Factory(ClientFactory):
+    noisy = False
+
+    def __init__(self, connection: StreamConnection) -> None:
+        self._connection = connection
+
+    def buildProtocol(self, addr: Any) -> Protocol:
+        return _Protocol(self._connection)
+
+    def clientConnectionFailed(self, connector: Any, reason: Failure) -> None:
+        self._connection.connection_failed(reason)
+
+    def clientConnectionLost(self, connector: Any, reason: Failure) -> None:
+        self._connection.connection_lost()

@@ -1,0 +1,120 @@
+"""The check of a server's certificate, which is the same on every encrypted transport."""
+
+from __future__ import annotations
+
+import contextlib
+import ipaddress
+import re
+import ssl
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TypeVar
+
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import rsa
+from cryptography.x509.oid import ExtendedKeyUsageOID
+from OpenSSL import crypto
+
+from ideleg_twisted.transport import tls
+from ideleg_twisted.wire.exchange import CertificateError, Endpoint
+
+# Underscores are not for host names, but name servers and their certificates do have them.
+_HOST_NAME = re.compile(r"(?=.{1,253}$)([a-z0-9_-]{1,63}\.)*[a-z0-9_-]{1,63}")
+_SERVER_USES = {ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.ANY_EXTENDED_KEY_USAGE}
+_MIN_RSA_BITS = 2048
+
+_Extension = TypeVar("_Extension", bound=x509.ExtensionType)
+
+
+def server_name(endpoint: Endpoint) -> str | None:
+    """The name to send in the handshake; None for an address (RFC 6066 §3) or an odd name."""
+    name = endpoint.tls_name
+    return name if _HOST_NAME.fullmatch(name) and _as_address(name) is None else None
+
+
+class Trust:
+    """The roots in a PEM file, or else the platform's. Raises `ValueError` for a bad file."""
+
+    def __init__(self, ca_file: str | None) -> None:
+        self._store = crypto.X509Store()
+        if ca_file is None:
+            paths = ssl.get_default_verify_paths()
+            for file, directory in (paths.cafile, None), (None, paths.capath):
+                with contextlib.suppress(crypto.Error):  # with no roots, nothing is trusted
+                    self._store.load_locations(file, directory)
+            return
+        try:
+            Path(ca_file).open("rb").close()
+            self._store.load_locations(ca_file)
+        except OSError as error:
+            raise ValueError(f"{ca_file}: {error.strerror}") from None
+        except crypto.Error:
+            raise ValueError(f"{ca_file}: no certificates in PEM format") from None
+        # Whatever the user lists is trusted, be it an intermediate or the server's own.
+        self._store.set_flags(crypto.X509StoreFlags.PARTIAL_CHAIN)
+
+    def connect(self, endpoint: Endpoint) -> tls.TlsChannel:
+        return tls.connect(endpoint.transport, server_name(endpoint))
+
+    def check(self, endpoint: Endpoint, presented: Sequence[x509.Certificate]) -> None:
+        """Raise `CertificateError` unless these prove the endpoint's name, or else its address."""
+        if not endpoint.verify:
+            return
+        name = endpoint.tls_name or endpoint.address
+        try:
+            chain = self._verified_chain(presented)
+            _check_fitness(chain)
+            is_named = _has_name(chain[0], name)
+        except crypto.X509StoreContextError as error:
+            raise CertificateError(f"the certificate is not trusted: {error}") from None
+        except CertificateError:
+            raise
+        except Exception:  # cryptography has no one class for a certificate it cannot read
+            raise CertificateError("the certificate is missing or malformed") from None
+        if not is_named:
+            raise CertificateError(f"the certificate is not for {name!a}")
+
+    def _verified_chain(self, presented: Sequence[x509.Certificate]) -> list[x509.Certificate]:
+        leaf, *others = map(crypto.X509.from_cryptography, presented)
+        context = crypto.X509StoreContext(self._store, leaf, others)
+        return [each.to_cryptography() for each in context.get_verified_chain()]
+
+
+def _check_fitness(chain: Sequence[x509.Certificate]) -> None:
+    """What OpenSSL checks only when it runs the handshake itself."""
+    for certificate in chain[:-1] or chain:  # a root is taken as it is
+        uses = _extension(certificate, x509.ExtendedKeyUsage)
+        if uses is not None and _SERVER_USES.isdisjoint(uses):
+            raise CertificateError("the certificate is not for a server")
+        key = certificate.public_key()
+        is_short = isinstance(key, rsa.RSAPublicKey) and key.key_size < _MIN_RSA_BITS
+        if is_short or isinstance(certificate.signature_hash_algorithm, hashes.MD5 | hashes.SHA1):
+            raise CertificateError("the certificate has a weak key or signature")
+
+
+def _has_name(certificate: x509.Certificate, name: str) -> bool:
+    """RFC 9525 §6: only alternative names count, and a wildcard is one whole label."""
+    if (listed := _extension(certificate, x509.SubjectAlternativeName)) is None:
+        return False
+    if (address := _as_address(name)) is not None:
+        return address in listed.get_values_for_type(x509.IPAddress)
+    if not _HOST_NAME.fullmatch(name):
+        return False
+    parent = name.partition(".")[2]
+    matching = {name, f"*.{parent}"} if "." in parent else {name}
+    return any(each.lower() in matching for each in listed.get_values_for_type(x509.DNSName))
+
+
+def _extension(certificate: x509.Certificate, kind: type[_Extension]) -> _Extension | None:
+    try:
+        return certificate.extensions.get_extension_for_class(kind).value
+    except x509.ExtensionNotFound:
+        return None
+
+
+def _as_address(name: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
+    try:
+        return ipaddress.ip_address(name.partition("%")[0])
+    except ValueError:
+        return None

@@ -1,0 +1,61 @@
+"""A server's certificate and key, which can be replaced while it runs."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ideleg_twisted.transport.addresses import ListenError
+
+if TYPE_CHECKING:
+    from ideleg_twisted.transport.tls import Identity
+
+
+class Certificate:
+    """PEM files: the certificate followed by its intermediates, and the key. They may be one file.
+
+    Raises `ListenError` if they cannot be used.
+    """
+
+    identity: Identity
+
+    def __init__(self, cert_file: str | os.PathLike[str], key_file: str | os.PathLike[str]) -> None:
+        # Absolute, since a daemon changes directory before its first reload.
+        self.cert_file = os.path.abspath(cert_file)
+        self.key_file = os.path.abspath(key_file)
+        self.reload()
+
+    def reload(self) -> None:
+        """Read the files again, for new connections. After a `ListenError` nothing has changed."""
+        from cryptography import x509
+        from cryptography.exceptions import UnsupportedAlgorithm
+        from cryptography.hazmat.primitives.serialization import load_pem_private_key
+
+        from ideleg_twisted.transport.tls import Identity, TlsError
+
+        cert_data, key_data = _read(self.cert_file), _read(self.key_file)
+        try:
+            chain = x509.load_pem_x509_certificates(cert_data)
+            public_key = chain[0].public_key()
+        except (ValueError, UnsupportedAlgorithm, x509.InvalidVersion):
+            raise ListenError(f"{self.cert_file}: not a certificate in PEM format") from None
+        try:
+            key = load_pem_private_key(key_data, password=None)
+        except TypeError:
+            raise ListenError(f"{self.key_file}: the key is protected by a password") from None
+        except (ValueError, UnsupportedAlgorithm):
+            raise ListenError(f"{self.key_file}: not a private key in PEM format") from None
+        if key.public_key() != public_key:
+            raise ListenError(f"{self.key_file}: not the key of the certificate {self.cert_file}")
+        try:
+            self.identity = Identity(chain, key)
+        except TlsError as error:
+            raise ListenError(f"{self.cert_file}: {error}") from None
+
+
+def _read(path: str) -> bytes:
+    try:
+        return Path(path).read_bytes()
+    except OSError as error:
+        raise ListenError(f"{path}: {error.strerror}") from None

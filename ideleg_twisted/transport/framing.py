@@ -1,0 +1,25 @@
+"""Messages on a byte stream, each behind its length (RFC 1035 §4.2.2)."""
+
+from __future__ import annotations
+
+
+class OversizeError(ValueError):
+    """A message is longer than its reader accepts."""
+
+
+def frame(message: bytes) -> bytes:
+    return len(message).to_bytes(2) + message
+
+
+def take_message(buffer: bytearray, limit: int = 0xFFFF) -> bytes | None:
+    """Remove the first message from the buffer; None if it is not all there yet."""
+    if len(buffer) < 2:
+        return None
+    size = buffer[0] << 8 | buffer[1]
+    if size > limit:
+        raise OversizeError(f"a message of {size} octets")
+    if len(buffer) < size + 2:
+        return None
+    message = bytes(buffer[2 : size + 2])
+    del buffer[: size + 2]
+    return message

@@ -1,0 +1,136 @@
+"""Serving one responder on any number of addresses and transports."""
+
+from __future__ import annotations
+
+import socket
+from collections.abc import Sequence
+from typing import Protocol
+
+from twisted.internet.defer import Deferred
+
+from ideleg_twisted.transport.addresses import ListenAddress, ListenError, bind_socket
+from ideleg_twisted.transport.certificate import Certificate
+from ideleg_twisted.transport.listening.limits import ListenerLimits
+from ideleg_twisted.transport.listening.server import Server
+from ideleg_twisted.transport.listening.streams import StreamListener
+from ideleg_twisted.transport.listening.udp import UdpListener
+from ideleg_twisted.transport.reactor import Reactor, Timer
+from ideleg_twisted.wire.access import AddressSet
+from ideleg_twisted.wire.exchange import ENCRYPTED, H3, QUIC, TCP, UDP, Responder
+
+__all__ = ["Certificate", "ListenAddress", "ListenError", "ListenerLimits", "Listeners"]
+
+_DEFAULT_LIMITS = ListenerLimits()
+_PORT_PAIR_ATTEMPTS = 20
+
+
+class _Listener(Protocol):
+    def drain(self) -> None:
+        """Take on no new work."""
+
+    async def close(self) -> None:
+        """Close the socket."""
+
+
+class Listeners:
+    """`proxies` are the addresses whose PROXY protocol headers are believed, on UDP and TCP."""
+
+    def __init__(
+        self,
+        reactor: Reactor,
+        responder: Responder,
+        addresses: Sequence[ListenAddress],
+        *,
+        certificate: Certificate | None = None,
+        proxies: AddressSet | None = None,
+        limits: ListenerLimits = _DEFAULT_LIMITS,
+        reuse_port: bool = False,
+    ) -> None:
+        self.addresses = list(addresses)  # once bound, with the real port in place of 0
+        self._server = Server(reactor, responder, certificate, proxies or None, limits)
+        self._reuse_port = reuse_port
+        self._sockets: list[socket.socket] = []
+        self._listeners: list[_Listener] = []
+        self._stop_waiters: list[Deferred[None]] = []
+
+    def bind(self) -> None:
+        """Make all the sockets or none, without using the reactor. Raises `ListenError`."""
+        if self._sockets:
+            return
+        for address in self.addresses:
+            if address.transport in ENCRYPTED and self._server.certificate is None:
+                raise ListenError(f"cannot listen on {address} without a certificate and key")
+        # The port that the kernel picks for UDP may be taken for TCP.
+        attempts = _PORT_PAIR_ATTEMPTS if any(not each.port for each in self.addresses) else 1
+        for remaining in reversed(range(attempts)):
+            try:
+                self.addresses = self._bind_all()
+                return
+            except ListenError:
+                self._close_sockets()
+                if not remaining:
+                    raise
+
+    def start(self) -> None:
+        if self._listeners:
+            return
+        self.bind()
+        self._listeners = [
+            self._listen(sock, address.transport)
+            for sock, address in zip(self._sockets, self.addresses, strict=True)
+        ]
+
+    def stop(self, grace: float = 0.0) -> Deferred[None]:
+        """Take no more queries, give those in flight `grace` seconds, and close everything."""
+        stopped: Deferred[None] = Deferred()
+        self._stop_waiters.append(stopped)
+        if len(self._stop_waiters) == 1:
+            Deferred.fromCoroutine(self._stop(grace))
+        return stopped
+
+    def _bind_all(self) -> list[ListenAddress]:
+        bound = []
+        plain_ports: dict[str, int] = {}  # UDP and TCP on port 0 of one host get the same port
+        for address in self.addresses:
+            is_paired = not address.port and address.transport in (UDP, TCP)
+            if is_paired and address.host in plain_ports:
+                address, is_paired = address._replace(port=plain_ports.pop(address.host)), False
+            self._sockets.append(bind_socket(address, self._reuse_port))
+            bound.append(address._replace(port=self._sockets[-1].getsockname()[1]))
+            if is_paired:
+                plain_ports[address.host] = bound[-1].port
+        return bound
+
+    def _listen(self, sock: socket.socket, transport: str) -> _Listener:
+        if transport == UDP:
+            return UdpListener(self._server, sock)
+        if transport in (QUIC, H3):
+            from ideleg_twisted.transport.listening.quic import QuicListener
+
+            return QuicListener(self._server, sock, transport)
+        return StreamListener(self._server, sock, transport)
+
+    async def _stop(self, grace: float) -> None:
+        try:
+            if self._listeners:
+                await self._finish_work(grace)
+            for listener in self._listeners:
+                await listener.close()
+        finally:
+            self._listeners = []
+            self._close_sockets()
+            waiters, self._stop_waiters = self._stop_waiters, []
+            for waiter in waiters:
+                waiter.callback(None)
+
+    async def _finish_work(self, grace: float) -> None:
+        for listener in self._listeners:
+            listener.drain()
+        deadline = Timer(self._server.reactor, self._server.abort)
+        deadline.within(grace)
+        await self._server.drain()
+        deadline.cancel()
+
+    def _close_sockets(self) -> None:
+        while self._sockets:
+            self._sockets.pop().close()

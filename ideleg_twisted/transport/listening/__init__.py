@@ -1,0 +1,1 @@
+"""The server side of each transport. `transport.listeners` is the way in."""

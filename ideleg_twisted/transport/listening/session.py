@@ -1,0 +1,97 @@
+"""What is spoken on a connection; and the simplest such thing, pipelined DNS (RFC 7766)."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from ideleg_twisted.transport.framing import OversizeError, frame, take_message
+from ideleg_twisted.transport.listening.server import end_transfer, log
+
+if TYPE_CHECKING:
+    from ideleg_twisted.transport.listening.streams import StreamConnection
+
+
+class Session:
+    def __init__(self, connection: StreamConnection) -> None:
+        self.input = bytearray()
+        self.unanswered = 0  # queries that are with the responder
+        self._connection = connection
+        self._server = connection.server
+        self._limits = connection.server.limits
+
+    @property
+    def is_busy(self) -> bool:
+        """Whether more output is to come without more input."""
+        return self.unanswered > 0
+
+    @property
+    def is_full(self) -> bool:
+        """Whether input would only pile up."""
+        return False
+
+    def step(self) -> bool:
+        """Do one small piece of work, and say whether there may be more."""
+        raise NotImplementedError
+
+    def end(self) -> None:
+        """Write any last words, and release what is held."""
+
+
+class DnsSession(Session):
+    """Replies leave as they are ready. Zone transfers take turns with queries."""
+
+    def __init__(self, connection: StreamConnection) -> None:
+        super().__init__(connection)
+        self._transfers: deque[Iterator[bytes]] = deque()
+
+    @property
+    def is_full(self) -> bool:
+        return self.unanswered + len(self._transfers) >= self._limits.streams
+
+    def step(self) -> bool:
+        has_read = not self.is_full and self._read_query()
+        if not self._transfers:
+            return has_read
+        self._continue_transfer()
+        return True
+
+    def end(self) -> None:
+        while self._transfers:
+            end_transfer(self._transfers.pop())
+
+    def _read_query(self) -> bool:
+        connection = self._connection
+        try:
+            packet = take_message(self.input, self._limits.message_size)
+        except OversizeError:
+            connection.drain()
+            return False
+        if packet is None:
+            return False
+        self.unanswered += 1
+        transfer = self._server.answer(packet, connection.client, connection.kind, self._deliver)
+        if transfer is not None:
+            self.unanswered -= 1
+            self._transfers.append(transfer)
+        return True
+
+    def _deliver(self, reply: bytes | None) -> None:
+        self.unanswered -= 1
+        if reply:
+            self._send(reply)
+        self._connection.work()
+
+    def _continue_transfer(self) -> None:
+        try:
+            self._send(next(self._transfers[0]))
+        except StopIteration:
+            self._transfers.popleft()
+        except Exception:
+            log.failure("A zone transfer to {client} failed", client=self._connection.client)
+            self._connection.close()  # the only way to tell the client that no more will come
+
+    def _send(self, message: bytes) -> None:
+        self._server.touch(self._connection)
+        self._connection.write(frame(message))

@@ -1,0 +1,222 @@
+"""Connections over TCP, with or without TLS: what is the same whatever is spoken inside."""
+
+from __future__ import annotations
+
+import socket
+import time
+from typing import TYPE_CHECKING, Any
+
+from twisted.internet.defer import Deferred, maybeDeferred
+from twisted.internet.interfaces import IHalfCloseableProtocol, IPushProducer
+from twisted.internet.protocol import Factory, Protocol, connectionDone
+from twisted.python.failure import Failure
+from zope.interface import implementer
+
+from ideleg_twisted.transport.listening.limits import TURN
+from ideleg_twisted.transport.listening.proxy import read_proxy_header
+from ideleg_twisted.transport.listening.server import Server
+from ideleg_twisted.transport.listening.session import DnsSession, Session
+from ideleg_twisted.transport.reactor import Timer
+from ideleg_twisted.wire.exchange import HTTPS, TCP
+
+if TYPE_CHECKING:
+    from ideleg_twisted.transport.tls import TlsChannel
+
+_LAST_CHANCE = 0.05  # seconds for a goodbye to leave, so that a client that reads sees no reset
+
+
+class StreamListener(Factory):
+    noisy = False
+
+    def __init__(self, server: Server, sock: socket.socket, kind: str) -> None:
+        self._server = server
+        self._kind = kind
+        self._closed: Deferred[Any] | None = None
+        self._port = server.reactor.adoptStreamPort(sock.fileno(), sock.family, self)
+        sock.close()  # the reactor has a copy
+
+    def buildProtocol(self, addr: Any) -> StreamConnection | None:
+        if not self._server.make_room():
+            return None
+        return StreamConnection(self._server, self._kind, addr.host.partition("%")[0])
+
+    def drain(self) -> None:
+        self._closed = maybeDeferred(self._port.stopListening)
+
+    async def close(self) -> None:
+        if self._closed is not None:
+            await self._closed
+
+
+@implementer(IHalfCloseableProtocol, IPushProducer)
+class StreamConnection(Protocol):
+    """Reads only while its session can use more, and works only while the client takes output."""
+
+    transport: Any
+
+    def __init__(self, server: Server, kind: str, client: str) -> None:
+        self.server = server
+        self.kind = kind
+        self.client = client
+        self._session: Session | None = None
+        self._tls: TlsChannel | None = None
+        self._preamble = b""
+        self._output = bytearray()
+        self._is_reading = True
+        self._is_blocked = False  # the client is behind with its reading
+        self._is_working = False
+        self._input_ended = False
+        self._is_closed = False
+        self._next_turn = Timer(server.reactor, self.work)
+        self._handshake_deadline = Timer(server.reactor, self.abort)
+        self._reset = Timer(server.reactor, lambda: self.transport.abortConnection())
+
+    def connectionMade(self) -> None:
+        self.server.add(self)
+        self.transport.bufferSize = self.server.limits.unread_output
+        self.transport.setTcpNoDelay(True)
+        self.transport.registerProducer(self, True)
+        if self.kind != TCP:
+            assert self.server.certificate is not None
+            self._tls = self.server.certificate.identity.accept(self.kind)
+            self._handshake_deadline.within(self.server.limits.handshake_time)
+        elif self.server.proxies is None or self.client not in self.server.proxies:
+            self._session = DnsSession(self)
+
+    def dataReceived(self, data: bytes) -> None:
+        try:
+            if self._tls is not None:
+                data = self._decrypt(self._tls, data)
+            elif self._session is None:
+                data = self._skip_proxy_header(data)
+        except ValueError:
+            self.close()
+            return
+        if self._session is not None:
+            self._session.input += data
+            self.work()
+
+    def _decrypt(self, tls: TlsChannel, data: bytes) -> bytes:
+        data = tls.receive(data)
+        self.transport.write(tls.outgoing())
+        if self._session is None and tls.is_established:
+            self._handshake_deadline.cancel()
+            self._session = self._choose_session(tls.protocol)
+        if tls.has_ended:
+            self.drain()
+        return data
+
+    def _choose_session(self, protocol: bytes) -> Session:
+        if self.kind != HTTPS:
+            return DnsSession(self)
+        if protocol == b"h2":
+            from ideleg_twisted.transport.listening.http2 import Http2Session
+
+            return Http2Session(self)
+        from ideleg_twisted.transport.listening.http1 import Http1Session
+
+        return Http1Session(self)
+
+    def _skip_proxy_header(self, data: bytes) -> bytes:
+        self._preamble += data
+        if (found := read_proxy_header(self._preamble, self.client)) is None:
+            return b""
+        self.client, size = found
+        data, self._preamble = self._preamble[size:], b""
+        self._session = DnsSession(self)
+        return data
+
+    def write(self, data: bytes) -> None:
+        """Queue output. Outside a session's `step`, follow it with `work`."""
+        self._output += data
+        if len(self._output) >= self.server.limits.unread_output:
+            self._flush()
+
+    def work(self) -> None:
+        """Let the session go on until it has nothing to do, or has had its turn."""
+        session = self._session
+        if self._is_working or self._is_closed or session is None:
+            return
+        self._is_working = True
+        deadline = time.monotonic() + TURN
+        has_more = True
+        try:
+            while has_more and not (self._is_blocked or self._is_closed):
+                has_more = session.step()
+                if has_more and time.monotonic() > deadline:
+                    self._next_turn.within(0)
+                    break
+        finally:
+            self._is_working = False
+        self._flush()
+        if self._input_ended and not has_more and not session.is_busy:
+            self.close()
+        self._set_reading(not (has_more or self._is_blocked or session.is_full))
+
+    def _flush(self) -> None:
+        data = bytes(self._output)
+        self._output.clear()
+        if data and not self._is_closed:
+            self.transport.write(data if self._tls is None else self._tls.send(data))
+
+    def _set_reading(self, wanted: bool) -> None:
+        wanted = wanted and not self._input_ended
+        if wanted != self._is_reading and not self._is_closed:
+            self._is_reading = wanted
+            (self.transport.resumeProducing if wanted else self.transport.pauseProducing)()
+
+    @property
+    def is_waiting(self) -> bool:
+        if self._session is None or self._is_blocked or self._is_closed:
+            return False
+        return self._session.unanswered > 0
+
+    def drain(self) -> None:
+        self._input_ended = True
+        if self._session is None:
+            self.close()
+        else:
+            self._next_turn.within(0)
+
+    def close(self) -> None:
+        """Close when what has been written is sent."""
+        if self._is_closed:
+            return
+        if self._session is not None:
+            self._session.end()
+        self._flush()
+        if self._tls is not None:
+            self.transport.write(self._tls.close())
+        self._is_closed = True
+        self.transport.unregisterProducer()
+        self.transport.loseConnection()
+
+    def abort(self) -> None:
+        self.close()
+        self._reset.within(_LAST_CHANCE)
+
+    def readConnectionLost(self) -> None:
+        self.drain()
+
+    def writeConnectionLost(self) -> None:
+        pass
+
+    def connectionLost(self, reason: Failure = connectionDone) -> None:
+        was_closed, self._is_closed = self._is_closed, True
+        if self._session is not None and not was_closed:
+            self._session.end()
+        self._session = self._tls = None
+        for timer in self._next_turn, self._handshake_deadline, self._reset:
+            timer.cancel()
+        self.server.remove(self)
+
+    def pauseProducing(self) -> None:
+        self._is_blocked = True
+
+    def resumeProducing(self) -> None:
+        self._is_blocked = False
+        self.server.touch(self)
+        self._next_turn.within(0)
+
+    def stopProducing(self) -> None:
+        pass

@@ -1,0 +1,86 @@
+"""Answering over UDP. The loop in `_answer` sets the rate of the whole server."""
+
+from __future__ import annotations
+
+import socket
+import time
+from collections.abc import Sequence
+from functools import partial
+
+from twisted.python.failure import Failure
+
+from ideleg_twisted.transport.listening.datagrams import BATCH, Datagrams, Route
+from ideleg_twisted.transport.listening.limits import TURN
+from ideleg_twisted.transport.listening.proxy import SIGNATURE, read_proxy_header
+from ideleg_twisted.transport.listening.server import Server, failure_reply
+from ideleg_twisted.transport.reactor import DatagramReader
+from ideleg_twisted.wire.access import AddressSet
+from ideleg_twisted.wire.exchange import UDP, Reply
+
+
+class UdpListener(DatagramReader):
+    def __init__(self, server: Server, sock: socket.socket) -> None:
+        super().__init__(server.reactor, sock)
+        self._server = server
+        self._datagrams = Datagrams(sock)
+        server.reactor.addReader(self)
+
+    def doRead(self) -> None:
+        deadline = time.monotonic() + TURN
+        while True:
+            packets, clients = self._datagrams.receive()
+            if self._server.proxies is not None:
+                packets, clients = _unwrap(packets, clients, self._server.proxies)
+            self._datagrams.reply(self._answer(packets, clients))
+            if len(packets) < BATCH or time.monotonic() > deadline:
+                return
+
+    def _answer(self, packets: Sequence[bytes], clients: Sequence[str]) -> list[bytes]:
+        respond = self._server.responder.respond
+        replies: list[bytes] = []
+        for packet, client in zip(packets, clients, strict=True):
+            try:
+                reply = respond(packet, client, UDP) if packet else None
+            except Exception:
+                reply = failure_reply(Failure(), packet, client, UDP)
+            if type(reply) is not bytes:
+                self._answer_later(reply, packet, client, len(replies))
+                reply = b""
+            replies.append(reply)
+        return replies
+
+    def _answer_later(self, reply: Reply, packet: bytes, client: str, index: int) -> None:
+        if reply is not None:
+            deliver = partial(self._send, self._datagrams.route(index))
+            self._server.settle(reply, packet, client, UDP, deliver)
+
+    def _send(self, route: Route, reply: bytes | None) -> None:
+        if reply:
+            self._datagrams.send(route, reply)
+
+    def connectionLost(self, reason: Failure) -> None:
+        self.close_socket()
+
+    def drain(self) -> None:
+        if self.fileno() >= 0:
+            self._reactor.removeReader(self)
+            self.doRead()  # what has arrived is in flight too
+
+    async def close(self) -> None:
+        self.close_socket()
+
+
+def _unwrap(
+    packets: Sequence[bytes], senders: Sequence[str], proxies: AddressSet
+) -> tuple[list[bytes], list[str]]:
+    """Take off the PROXY headers. A datagram with a bad one is left empty."""
+    queries, clients = list(packets), list(senders)
+    for index, (packet, sender) in enumerate(zip(packets, senders, strict=True)):
+        if packet.startswith(SIGNATURE) and sender in proxies:
+            try:
+                found = read_proxy_header(packet, sender)
+            except ValueError:
+                found = None
+            clients[index], size = found or (sender, len(packet))
+            queries[index] = packet[size:]
+    return queries, clients

@@ -1,0 +1,120 @@
+"""Asking servers over real sockets."""
+
+from __future__ import annotations
+
+import functools
+import os
+from typing import TYPE_CHECKING
+
+from twisted.internet.defer import Deferred, fail
+
+from ideleg_twisted.records.rrset import address_to_text
+from ideleg_twisted.transport.asking.connection import Connection
+from ideleg_twisted.transport.asking.pool import Pool
+from ideleg_twisted.transport.asking.streams import DnsConnection
+from ideleg_twisted.transport.asking.udp import UdpExchange
+from ideleg_twisted.transport.reactor import Reactor
+from ideleg_twisted.wire.access import AddressSet, packed_address
+from ideleg_twisted.wire.exchange import (
+    H3,
+    HTTPS,
+    QUIC,
+    TCP,
+    TLS,
+    UDP,
+    Endpoint,
+    ExchangeError,
+    ForbiddenError,
+)
+
+if TYPE_CHECKING:
+    from ideleg_twisted.transport.asking.trust import Trust
+
+# Unspecified, loopback, link-local, multicast and broadcast.
+_NOT_SERVERS = AddressSet(
+    [
+        *("0.0.0.0/8", "127.0.0.0/8", "169.254.0.0/16", "224.0.0.0/4", "255.255.255.255"),
+        *("::", "::1", "fe80::/10", "ff00::/8"),
+    ]
+)
+_REMEMBERED_ADDRESSES = 4096
+
+
+def permitted_address(allow: AddressSet | None, address: str) -> str | None:
+    """The address in the form in which it was judged and must be used; None if it is forbidden."""
+    try:
+        packed = packed_address(address)
+    except (OSError, ValueError):
+        return None
+    if address in _NOT_SERVERS if allow is None else address not in allow:
+        return None
+    _, percent, scope = address.partition("%") if len(packed) == 16 else ("", "", "")
+    return address_to_text(packed) + percent + scope
+
+
+class SocketNetwork:
+    """A `Network` that sends only to the addresses in `allow`.
+
+    Without `allow`, that is all but loopback, link-local, multicast and unspecified addresses.
+    `ca_file` replaces the platform's roots. If it cannot be used, `ValueError` is raised.
+    """
+
+    def __init__(
+        self,
+        reactor: Reactor,
+        allow: AddressSet | None = None,
+        ca_file: str | os.PathLike[str] | None = None,
+    ) -> None:
+        self._reactor = reactor
+        self._permitted = functools.lru_cache(_REMEMBERED_ADDRESSES)(
+            functools.partial(permitted_address, allow)
+        )
+        self._trust = None if ca_file is None else _load_trust(os.fspath(ca_file))
+        self._datagrams: set[UdpExchange] = set()
+        self._pool = Pool(reactor, self._make_connection)
+        self._is_closed = False
+
+    def ask(self, endpoint: Endpoint, query: bytes, timeout: float) -> Deferred[bytes]:
+        try:
+            if (address := self._permitted(endpoint.address)) is None:
+                raise ForbiddenError("the address is not one that may be queried")
+            if self._is_closed:
+                raise ExchangeError("shutting down")
+            if not 0 < endpoint.port <= 0xFFFF:
+                raise ExchangeError(f"{endpoint.port} is not a port")
+            if endpoint.transport != UDP:
+                return self._pool.ask(endpoint._replace(address=address), query, timeout)
+            return UdpExchange(
+                self._reactor, address, endpoint.port, query, timeout, self._datagrams
+            ).reply
+        except ExchangeError as error:
+            return fail(error)
+
+    def close(self) -> Deferred[None]:
+        """Fail what is in flight and what is asked later. Fires when every socket is closed."""
+        self._is_closed = True
+        for exchange in list(self._datagrams):
+            exchange.fail(ExchangeError("shutting down"))
+        return self._pool.close()
+
+    def _make_connection(self, endpoint: Endpoint) -> Connection:
+        if endpoint.transport == TCP:
+            return DnsConnection(self._pool, endpoint, None)
+        trust = self._trust = self._trust or _load_trust(None)
+        if endpoint.transport == TLS:
+            return DnsConnection(self._pool, endpoint, trust)
+        if endpoint.transport == HTTPS:
+            from ideleg_twisted.transport.asking.http2 import Http2Connection
+
+            return Http2Connection(self._pool, endpoint, trust)
+        from ideleg_twisted.transport.asking.quic import DoqConnection, Http3Connection
+
+        return {QUIC: DoqConnection, H3: Http3Connection}[endpoint.transport](
+            self._pool, endpoint, trust
+        )
+
+
+def _load_trust(ca_file: str | None) -> Trust:
+    from ideleg_twisted.transport.asking.trust import Trust
+
+    return Trust(ca_file)

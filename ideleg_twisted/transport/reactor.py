@@ -1,0 +1,70 @@
+"""What the transports need of a reactor."""
+
+from __future__ import annotations
+
+import socket
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from twisted.internet.interfaces import IDelayedCall, IReactorTime, IReadDescriptor
+from twisted.python.failure import Failure
+from zope.interface import implementer
+
+# One that provides IReactorTime, IReactorFDSet, IReactorSocket and IReactorTCP. A type cannot say
+# "all of these".
+Reactor: TypeAlias = Any
+
+
+class Timer:
+    """A call that is pending at most once."""
+
+    def __init__(self, clock: IReactorTime, function: Callable[[], None]) -> None:
+        self._clock = clock
+        self._function = function
+        self._call: IDelayedCall | None = None
+
+    def within(self, delay: float) -> None:
+        """Call after `delay` seconds, unless a call is due sooner already."""
+        if self._call is None:
+            self._call = self._clock.callLater(delay, self._fire)
+        elif self._clock.seconds() + delay < self._call.getTime():
+            self._call.reset(delay)
+
+    def cancel(self) -> None:
+        if self._call is not None:
+            self._call.cancel()
+            self._call = None
+
+    def _fire(self) -> None:
+        self._call = None
+        self._function()
+
+
+@implementer(IReadDescriptor)
+class DatagramReader:
+    """A UDP socket that the reactor watches.
+
+    Twisted's own UDP port is of no use here: it starves timers, raises when the send buffer is
+    full, and cannot tell which of the host's addresses was asked.
+    """
+
+    def __init__(self, reactor: Reactor, sock: socket.socket) -> None:
+        self._reactor = reactor
+        self._socket = sock
+
+    def fileno(self) -> int:
+        return self._socket.fileno()
+
+    def logPrefix(self) -> str:
+        return "-"
+
+    def doRead(self) -> None:
+        raise NotImplementedError
+
+    def connectionLost(self, reason: Failure) -> None:
+        raise NotImplementedError
+
+    def close_socket(self) -> None:
+        if self._socket.fileno() >= 0:
+            self._reactor.removeReader(self)
+            self._socket.close()

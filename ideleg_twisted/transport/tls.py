@@ -1,0 +1,137 @@
+"""TLS with no I/O of its own.
+
+Twisted's TLS layer ends both directions when one ends, which would lose the replies that a client
+is owed when it has finished asking.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+from cryptography import x509
+from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
+from OpenSSL import SSL
+
+from ideleg_twisted.wire.exchange import HTTPS, TLS
+
+_OFFERED = {TLS: [b"dot"], HTTPS: [b"h2"]}
+_ACCEPTED = {TLS: [b"dot"], HTTPS: [b"h2", b"http/1.1"]}
+_TLS_1_2_CIPHERS = b"ECDHE+AESGCM:ECDHE+CHACHA20"  # RFC 9325 §4.2
+_CHUNK = 65536
+
+
+class TlsError(ValueError):
+    """TLS has failed. The message is OpenSSL's own, and holds nothing from the peer."""
+
+    def __init__(self, error: Exception) -> None:
+        stack = error.args[0] if error.args and isinstance(error.args[0], list) else []
+        super().__init__(f"TLS failed: {stack[-1][2] if stack else 'unusable key or data'}")
+
+
+class TlsChannel:
+    def __init__(self, connection: SSL.Connection) -> None:
+        self._connection = connection
+        self.is_established = False
+        self.has_ended = False  # the peer will send no more
+
+    @property
+    def protocol(self) -> bytes:
+        return self._connection.get_alpn_proto_negotiated()
+
+    def peer_certificates(self) -> list[x509.Certificate]:
+        return self._connection.get_peer_cert_chain(as_cryptography=True) or []
+
+    def receive(self, data: bytes) -> bytes:
+        """Decrypt what has come. There may be `outgoing` data afterwards. Raises `TlsError`."""
+        pieces = []
+        try:
+            if data:
+                self._connection.bio_write(data)
+            if not self.is_established:
+                self._connection.do_handshake()
+                self.is_established = True
+            while True:
+                pieces.append(self._connection.recv(_CHUNK))
+        except SSL.WantReadError:
+            pass
+        except SSL.ZeroReturnError:
+            self.has_ended = True
+        except SSL.Error as error:
+            raise TlsError(error) from None
+        return b"".join(pieces)
+
+    def send(self, data: bytes) -> bytes:
+        """What to put on the wire for some data; nothing once TLS has failed."""
+        with contextlib.suppress(SSL.Error):
+            self._connection.sendall(data)
+        return self.outgoing()
+
+    def close(self) -> bytes:
+        with contextlib.suppress(SSL.Error):
+            self._connection.shutdown()
+        return self.outgoing()
+
+    def outgoing(self) -> bytes:
+        pieces = []
+        with contextlib.suppress(SSL.WantReadError):
+            while not pieces or len(pieces[-1]) == _CHUNK:
+                pieces.append(self._connection.bio_read(_CHUNK))
+        return b"".join(pieces)
+
+
+class Identity:
+    """A server's certificates and key. Raises `TlsError` if OpenSSL will not use them."""
+
+    def __init__(self, chain: Sequence[x509.Certificate], key: PrivateKeyTypes) -> None:
+        self.chain = chain
+        self.key = key
+        try:
+            self._contexts = {transport: self._context(transport) for transport in _ACCEPTED}
+        except (SSL.Error, TypeError) as error:
+            raise TlsError(error) from None
+
+    def accept(self, transport: str) -> TlsChannel:
+        connection = SSL.Connection(self._contexts[transport])
+        connection.set_accept_state()
+        return TlsChannel(connection)
+
+    def _context(self, transport: str) -> SSL.Context:
+        def choose(connection: SSL.Connection, offered: Sequence[bytes]) -> Any:
+            known = (protocol for protocol in _ACCEPTED[transport] if protocol in offered)
+            return next(known, SSL.NO_OVERLAPPING_PROTOCOLS)
+
+        context = _new_context()
+        context.use_certificate(self.chain[0])
+        for intermediate in self.chain[1:]:
+            context.add_extra_chain_cert(intermediate)
+        context.use_privatekey(self.key)  # type: ignore[arg-type]  # it refuses the other kinds
+        context.set_session_cache_mode(SSL.SESS_CACHE_OFF)  # tickets resume with no state here
+        context.set_alpn_select_callback(choose)
+        return context
+
+
+def connect(transport: str, server_name: str | None) -> TlsChannel:
+    """Begin a handshake. The caller checks the certificates when it is complete."""
+    connection = SSL.Connection(_client_context())
+    connection.set_alpn_protos(_OFFERED[transport])
+    if server_name:
+        connection.set_tlsext_host_name(server_name.encode())
+    connection.set_connect_state()
+    channel = TlsChannel(connection)
+    channel.receive(b"")
+    return channel
+
+
+def _new_context() -> SSL.Context:
+    context = SSL.Context(SSL.TLS_METHOD)
+    context.set_min_proto_version(SSL.TLS1_2_VERSION)
+    context.set_cipher_list(_TLS_1_2_CIPHERS)
+    context.set_options(SSL.OP_NO_COMPRESSION | SSL.OP_NO_RENEGOTIATION)
+    context.set_mode(SSL.MODE_RELEASE_BUFFERS)
+    return context
+
+
+_client_context = functools.cache(_new_context)
