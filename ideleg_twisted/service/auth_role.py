@@ -1,0 +1,195 @@
+"""The authoritative server's part in a service."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from twisted.logger import Logger
+
+from ideleg_twisted.authority.responder import AuthorityResponder
+from ideleg_twisted.records import names
+from ideleg_twisted.service.background import in_background
+from ideleg_twisted.service.option import OptionError, printable
+from ideleg_twisted.service.role import Broadcast
+from ideleg_twisted.service.samples import Samples, labelled
+from ideleg_twisted.service.transfers import TransferService, TransferSettings
+from ideleg_twisted.service.zone_files import ZoneFile, has_same_records, pack_zone, unpack_zone
+from ideleg_twisted.wire.access import AddressSet
+from ideleg_twisted.wire.cookies import CookieJar
+from ideleg_twisted.wire.exchange import Responder
+from ideleg_twisted.wire.rate_limit import RateLimiter
+from ideleg_twisted.zone.content import ZoneError
+from ideleg_twisted.zone.index import Zone
+
+if TYPE_CHECKING:
+    from ideleg_twisted.service.workers import WorkerPool
+
+MAX_WARNINGS = 20  # logged for one load of one zone
+_EXPIRATION = slice(8, 12)  # in RRSIG data
+
+_log = Logger("ideleg.zones")
+
+
+class AuthRole:
+    def __init__(self, reactor: Any, options: Mapping[str, Any], cookies: CookieJar) -> None:
+        self._reactor = reactor
+        self._ideleg = not options["no-ideleg"]
+        self._transfers = _make_transfers(reactor, options)
+        self._authority = AuthorityResponder(
+            ideleg=self._ideleg, cookies=cookies, transfers=self._transfers
+        )
+        self._files: dict[bytes, ZoneFile] = {}
+        self._expiries: dict[bytes, tuple[int, int | None]] = {}  # serial and time, by origin
+        self._pieces: list[bytes] = []
+        for file in dict.fromkeys([*options["pyzone"], *options["bindzone"]]):
+            self._add(file)
+        if not self._files and not self._transfers.origins:
+            _log.warn("No zones are configured: every query will be refused")
+
+        self.responder: Responder = self._authority
+        if rate := options["rate-limit"]:
+            self.responder = RateLimiter(
+                self._authority, rate, reactor.seconds, cookies=cookies, holds=self._holds
+            )
+        self.commands: Mapping[str, Callable[..., Any]] = {
+            "take_piece": self._pieces.append,
+            "install_zone": self._install_zone,
+            "finish_reload": self._transfers.reload,
+            "transfer_news": self._transfers.receive,
+        }
+
+    def _add(self, file: ZoneFile) -> None:
+        try:
+            zone, warnings = file.load(self._ideleg)
+        except ZoneError as error:
+            raise OptionError(_with_file(error, file)) from None
+        name = names.to_text(zone.origin)
+        if other := self._files.get(zone.origin):
+            raise OptionError(f"{file.path}: the zone {name} is also in {other.path}")
+        if zone.origin in self._transfers.origins:
+            raise OptionError(f"{file.path}: the zone {name} is also a --secondary")
+        _log_warnings(warnings)
+        self._files[zone.origin] = file
+        self._put(zone)
+
+    def _put(self, zone: Zone) -> None:
+        self._authority.put_zone(zone)
+        self._expiries.pop(zone.origin, None)
+
+    def _holds(self, name: bytes) -> bool:
+        zones = self._authority.zones
+        return any(apex in zones and name in zones[apex].nodes for apex in names.ancestors(name))
+
+    def start(self, is_leader: bool, broadcast: Broadcast | None) -> None:
+        self._transfers.leader = is_leader
+        self._transfers.broadcast = partial(broadcast, "transfer_news") if broadcast else None
+        self._transfers.attach(self._authority)
+        self._transfers.startService()
+
+    async def stop(self) -> None:
+        if self._transfers.running:
+            await self._transfers.stopService()
+
+    async def reload(self, workers: WorkerPool | None) -> bool:
+        results = [await self._reload_zone(origin, workers) for origin in self._files]
+        # Only now, so that a secondary that gets NOTIFY finds the new zone at any worker.
+        if workers:
+            self._transfers.reload_keys()  # for the workers yet to be forked
+            await workers.ask("finish_reload")
+        else:
+            self._transfers.reload()
+        return all(results)
+
+    async def _reload_zone(self, origin: bytes, workers: WorkerPool | None) -> bool:
+        old, file, name = self._authority.zones[origin], self._files[origin], names.to_text(origin)
+        try:
+            zone, warnings = await in_background(self._reactor, self._load_again, file, old)
+        except ZoneError as error:
+            cause = printable(_with_file(error, file))
+            _log.error("Keeping the old zone {zone}: {cause}", zone=name, cause=cause)
+            return False
+        _log_warnings(warnings)
+        if zone is old:
+            return True
+        pieces = await in_background(self._reactor, pack_zone, zone.content) if workers else []
+        # No pause from here to the command: a worker either gets it all or inherits the zone.
+        self._put(zone)
+        if workers:
+            for piece in pieces:
+                workers.tell("take_piece", piece)
+            await workers.ask("install_zone", origin)
+        _log.info("Reloaded the zone {zone} with serial {serial}", zone=name, serial=zone.serial)
+        if zone.serial == old.serial:
+            _log.warn("The zone {zone} changed but its serial did not", zone=name)
+        return True
+
+    def _load_again(self, file: ZoneFile, old: Zone) -> tuple[Zone, list[ZoneError]]:
+        zone, warnings = file.load(self._ideleg)
+        if zone.origin != old.origin:
+            raise ZoneError(f"the file now holds the zone {names.to_text(zone.origin)}", file.path)
+        return old if has_same_records(zone.content, old.content) else zone, warnings
+
+    async def _install_zone(self, origin: bytes) -> None:
+        pieces = self._pieces.copy()
+        self._pieces.clear()
+        self._put(await in_background(self._reactor, unpack_zone, origin, pieces))
+
+    async def samples(self) -> Samples:
+        found = labelled("transfer_events", self._transfers.statistics)
+        if isinstance(limiter := self.responder, RateLimiter):
+            counts = {"dropped": limiter.dropped, "slipped": limiter.slipped}
+            found |= labelled("rate_limited_responses", counts)
+        for origin in (*self._files, *self._transfers.origins):
+            name, zone = names.to_text(origin), self._authority.zones.get(origin)
+            found["zone_available", name] = zone is not None
+            if zone is not None:
+                found["zone_serial", name] = zone.serial
+                if zone.is_signed and (expiry := await self._expiry(zone)) is not None:
+                    found["zone_signature_expiry_timestamp_seconds", name] = expiry
+        return found
+
+    async def _expiry(self, zone: Zone) -> int | None:
+        serial, expiry = self._expiries.get(zone.origin, (None, None))
+        if serial != zone.serial:
+            expiry = await in_background(self._reactor, _first_expiry, zone)
+            if self._authority.zones.get(zone.origin) is zone:
+                self._expiries[zone.origin] = zone.serial, expiry
+        return expiry
+
+
+def _make_transfers(reactor: Any, options: Mapping[str, Any]) -> TransferService:
+    directory = options["secondary-directory"]
+    if directory and not os.path.isdir(directory):
+        raise OptionError(f"--secondary-directory: {directory} is not a directory")
+    settings = TransferSettings(
+        secondaries=options["secondary"],
+        allow=AddressSet(options["allow-transfer"]),
+        notify=options["notify"],
+        key_file=options["tsig-keys"],
+        directory=directory or ".",
+        interfaces=options["interface"],
+    )
+    try:
+        return TransferService(reactor, settings)
+    except ValueError as error:
+        raise OptionError(error) from None
+
+
+def _with_file(error: ZoneError, file: ZoneFile) -> str:
+    return str(error) if error.file else f"{file.path}: {error}"
+
+
+def _log_warnings(warnings: Sequence[ZoneError]) -> None:
+    for warning in warnings[:MAX_WARNINGS]:
+        _log.warn("{warning}", warning=printable(str(warning)))
+    if (more := len(warnings) - MAX_WARNINGS) > 0:
+        _log.warn("{more} more warnings; `ideleg check` lists them all", more=more)
+
+
+def _first_expiry(zone: Zone) -> int | None:
+    rrsets = zone.content.rrsets()
+    times = (signature[_EXPIRATION] for rrset in rrsets for signature in rrset.signatures)
+    return int.from_bytes(first) if (first := min(times, default=None)) else None

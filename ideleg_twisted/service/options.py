@@ -1,0 +1,162 @@
+"""The command line of both services, and the options that they share."""
+
+from __future__ import annotations
+
+import contextlib
+import getopt
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, ClassVar
+
+from twisted.python import usage
+
+from ideleg_twisted.service import values
+from ideleg_twisted.service.option import Option, OptionError
+from ideleg_twisted.transport.listeners import ListenAddress, ListenerLimits
+from ideleg_twisted.wire.exchange import ENCRYPTED
+
+MAX_WORKERS = 256
+_LIMITS = ListenerLimits()
+
+SHARED_OPTIONS = (
+    Option("config", "FILE", "A TOML file of these options", values.path, is_path=True),
+    Option(
+        "interface",
+        "ADDR",
+        "Listen on this address, with UDP and TCP",
+        values.interface,
+        default=("127.0.0.1",),
+        short="i",
+        repeatable=True,
+    ),
+    Option("port", "N", "The port to listen on", values.port, default=53, short="p", numeric=True),
+    Option(
+        "listen",
+        "URL",
+        "Also listen on tls://, https://, quic:// or h3://ADDR:PORT",
+        ListenAddress.parse,
+        repeatable=True,
+    ),
+    Option("cert", "FILE", "The certificate chain for --listen, as PEM", values.path, is_path=True),
+    Option("key", "FILE", "Its private key, as PEM", values.path, is_path=True),
+    Option("verbose", "", "Log every query", short="v"),
+    Option(
+        "workers",
+        "N",
+        "Processes that answer queries",
+        values.number(1, MAX_WORKERS),
+        default=1,
+        numeric=True,
+    ),
+    Option("metrics", "ADDR:PORT", "Serve Prometheus metrics here", values.address_and_port),
+    Option(
+        "proxy-protocol",
+        "CIDR",
+        "Expect PROXY protocol v2 from these addresses",
+        values.network,
+        repeatable=True,
+    ),
+    Option(
+        "max-connections",
+        "N",
+        "Client connections open at once in each worker",
+        values.number(1, 1_000_000),
+        default=_LIMITS.connections,
+        numeric=True,
+    ),
+    Option(
+        "idle-timeout",
+        "SECONDS",
+        "Close a client's connection after this long without a query",
+        values.number(1, 86_400),
+        default=round(_LIMITS.idle_time),
+        numeric=True,
+    ),
+    Option(
+        "cookie-secret",
+        "FILE",
+        "32 hex digits for DNS cookies, shared by servers on one address (default: random)",
+        values.path,
+        is_path=True,
+    ),
+)
+
+
+class ServiceOptions(usage.Options):
+    """Once parsed, this maps the name of every option to its value."""
+
+    tapname: ClassVar[str]
+    declared: ClassVar[Mapping[str, Option]]
+    # Options of `twistd dns` that have no use here, each with the reason.
+    unsupported: ClassVar[Mapping[str, str]]
+
+    def __init_subclass__(cls) -> None:
+        options = cls.declared.values()
+        cls.optFlags = [[o.name, o.short, o.description] for o in options if o.is_flag]
+        cls.optParameters = [[o.name, o.short, None, ""] for o in options if not o.is_flag]
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._given: dict[str, Any] = {}
+        for name, option in self.declared.items():
+            self[name] = option.absent
+            self._dispatch[name] = self._note  # usage.Options would keep only the last of several
+            if not option.is_flag:
+                self.docs[name] = f"{option.metavar}: {option.description}"
+
+    def _note(self, name: str, text: str) -> None:
+        option = self.declared[name]
+        value = option.read(True if option.is_flag else text, f"--{name}")
+        self._given[name] = self._given.get(name, []) + value if option.repeatable else value
+
+    def parseOptions(self, options: Sequence[str] | None = None) -> None:
+        words = list(sys.argv[1:] if options is None else options)
+        with self.reporting_errors():
+            if "--_shell-completion" not in words:
+                self._check_spelling(words)
+            super().parseOptions(words)
+
+    def _check_spelling(self, words: list[str]) -> None:
+        try:
+            getopt.getopt(words, self.shortOpt, self.longOpt)
+        except getopt.GetoptError as error:
+            spelt = ("-" if len(error.opt) == 1 else "--") + error.opt
+            if spelt in self.unsupported:
+                raise OptionError(f"{spelt}: {self.unsupported[spelt]}") from None
+            if error.opt in self.synonyms:
+                raise OptionError(error.msg) from None
+            hint = values.suggestion(spelt, [f"--{name}" for name in self.declared])
+            raise OptionError(f"unknown option {spelt}{hint or '; see --help'}") from None
+
+    def parseArgs(self, *arguments: str) -> None:
+        if arguments:
+            raise OptionError(f"unexpected argument {arguments[0]!r}; see --help")
+
+    def postOptions(self) -> None:
+        if "config" in self._given:
+            from ideleg_twisted.service.config_file import read_config
+
+            self.update(read_config(self._given["config"], self.declared))
+        self.update(self._given)
+        if bool(self["cert"]) != bool(self["key"]):
+            raise OptionError("--cert and --key go together")
+        if not self["cert"] and any(address.transport in ENCRYPTED for address in self["listen"]):
+            raise OptionError("--listen needs --cert and --key")
+        if not self["interface"] and not self["listen"]:
+            raise OptionError("there is nothing to listen on: give --interface or --listen")
+
+    @property
+    def is_confined(self) -> bool:
+        """Whether twistd will give up its access to files before the service starts."""
+        runner: Mapping[str, Any] = self.parent or {}
+        return any(runner.get(name) is not None for name in ("uid", "gid", "chroot"))
+
+    @contextlib.contextmanager
+    def reporting_errors(self) -> Iterator[None]:
+        """Under twistd and twist, exit with one line, not their page of usage or a traceback."""
+        try:
+            yield
+        except usage.UsageError as error:
+            if self.parent is None:
+                raise
+            raise SystemExit(f"{self.tapname}: {error}") from None

@@ -1,0 +1,55 @@
+"""A service's dealings with the system that it runs on."""
+
+from __future__ import annotations
+
+import codecs
+import contextlib
+import importlib
+import os
+import pkgutil
+import socket
+import sys
+
+import dns.rdata
+
+from ideleg_twisted import transport
+
+MAX_OPEN_FILES = 2**20
+
+_CODECS = (
+    *("ascii", "charmap", "idna", "latin-1", "unicode-escape"),
+    *("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"),
+)
+_MODULES = ("twisted.python.threadpool", "twisted.internet.unix", "twisted.internet.process")
+
+
+def allow_more_files() -> None:
+    """Every connection and upstream query takes a descriptor, and the usual 1024 are too few."""
+    if sys.platform != "win32":
+        import resource
+
+        soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+        wanted = MAX_OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, MAX_OPEN_FILES)
+        if 0 <= soft < wanted:
+            with contextlib.suppress(ValueError, OSError):
+                resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+
+
+def import_ahead(encrypted_transports: bool) -> None:
+    """Import what is otherwise imported on first use: another user may be unable to read it."""
+    dns.rdata.load_all_types(disable_dynamic_load=False)
+    for codec in _CODECS:
+        codecs.lookup(codec)
+    for name in _MODULES:
+        importlib.import_module(name)
+    if encrypted_transports:
+        for module in pkgutil.walk_packages(transport.__path__, f"{transport.__name__}."):
+            importlib.import_module(module.name)
+
+
+def tell_systemd(state: str) -> None:
+    """sd_notify(3), for a unit with Type=notify."""
+    if path := os.environ.get("NOTIFY_SOCKET"):
+        with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as out:
+            out.setblocking(False)
+            out.sendto(state.encode(), "\0" + path[1:] if path.startswith("@") else path)

@@ -1,0 +1,57 @@
+"""The resolver's part in a service."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from ideleg_twisted.resolver.events import LEGACY_PURPOSES, Purpose
+from ideleg_twisted.resolver.responder import ResolverResponder
+from ideleg_twisted.resolver.results import Security
+from ideleg_twisted.service.resolver_options import build_resolver
+from ideleg_twisted.service.role import Broadcast
+from ideleg_twisted.service.samples import Samples, labelled
+from ideleg_twisted.wire.access import AddressSet
+from ideleg_twisted.wire.cookies import CookieJar
+from ideleg_twisted.wire.exchange import UDP, Responder
+
+if TYPE_CHECKING:
+    from ideleg_twisted.service.workers import WorkerPool
+
+_EXTRA_PURPOSES = [purpose.value for purpose in Purpose if purpose not in LEGACY_PURPOSES]
+
+
+class ResolverRole:
+    def __init__(self, reactor: Any, options: Mapping[str, Any], cookies: CookieJar) -> None:
+        self._resolver, self._network = build_resolver(reactor, options)
+        self.responder: Responder = ResolverResponder(
+            self._resolver, AddressSet(options["allow"]), options["max-recursions"], cookies
+        )
+        self.commands: Mapping[str, Callable[..., Any]] = {}
+
+    def start(self, is_leader: bool, broadcast: Broadcast | None) -> None:
+        """The resolver primes itself on the first query."""
+
+    async def stop(self) -> None:
+        self._resolver.stop()
+        await self._network.close()
+
+    async def reload(self, workers: WorkerPool | None) -> bool:
+        return True
+
+    async def samples(self) -> Samples:
+        totals, sizes = self._resolver.statistics, self._resolver.sizes()
+        extra = {purpose: totals.queries[purpose] for purpose in _EXTRA_PURPOSES}
+        return {
+            ("cache_hits",): totals.cache_hits,
+            ("cache_misses",): totals.cache_misses,
+            ("cache_entries",): sizes["cache_entries"],
+            ("cache_bytes",): sizes["cache_bytes"],
+            ("cached_delegations",): sizes["delegations"],
+            ("recursions_in_flight",): sizes["in_flight"],
+            ("supporting_servers",): sizes["supporting_servers"],
+            **labelled("validations", totals.validations, [status.value for status in Security]),
+            **labelled("delegations_followed", totals.delegations, ["ideleg", "legacy"]),
+            **labelled("upstream_queries", totals.transports, [UDP]),
+            **labelled("extra_queries", extra),
+        }

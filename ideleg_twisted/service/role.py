@@ -1,0 +1,33 @@
+"""What sets one service apart from the other."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, Protocol
+
+from ideleg_twisted.service.samples import Samples
+from ideleg_twisted.wire.exchange import Responder
+
+if TYPE_CHECKING:
+    from ideleg_twisted.service.workers import WorkerPool
+
+# Gives a command, with its arguments, to every other worker.
+Broadcast = Callable[..., None]
+
+
+class Role(Protocol):
+    """Made once, with privileges. Each worker runs the copy that it inherits."""
+
+    responder: Responder
+    commands: Mapping[str, Callable[..., Any]]  # what other processes may ask of a worker's copy
+
+    def start(self, is_leader: bool, broadcast: Broadcast | None) -> None:
+        """Queries are about to come. One of the processes that answer them is the leader."""
+
+    async def stop(self) -> None:
+        """No more queries will come."""
+
+    async def reload(self, workers: WorkerPool | None) -> bool:
+        """In the main process: read files anew and update the workers. Whether all went well."""
+
+    async def samples(self) -> Samples: ...

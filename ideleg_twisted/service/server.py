@@ -1,0 +1,106 @@
+"""What a process does to answer queries, be it the only one or one of several workers."""
+
+from __future__ import annotations
+
+import contextlib
+import signal
+import socket
+from typing import Any
+
+from twisted.internet.defer import Deferred
+from twisted.internet.error import ReactorNotRunning
+from twisted.logger import LogEvent, Logger, formatEvent, globalLogPublisher
+
+from ideleg_twisted.service.channel import Channel
+from ideleg_twisted.service.option import printable
+from ideleg_twisted.service.role import Broadcast, Role
+from ideleg_twisted.service.samples import Samples
+from ideleg_twisted.service.watching import Meter
+from ideleg_twisted.transport.listeners import Certificate, Listeners
+
+GRACE = 10.0  # seconds for queries in flight at shutdown; longer than a resolution may take
+
+_log = Logger("ideleg")
+
+
+class Server:
+    """A role and a set of sockets."""
+
+    def __init__(
+        self, role: Role, listeners: Listeners, meter: Meter | None, is_leader: bool
+    ) -> None:
+        self.role = role
+        self.listeners = listeners
+        self._meter = meter
+        self._is_leader = is_leader
+
+    def start(self, broadcast: Broadcast | None = None) -> None:
+        self.role.start(self._is_leader, broadcast)
+        self.listeners.start()
+
+    async def stop(self) -> None:
+        await self.listeners.stop(GRACE)
+        await self.role.stop()
+
+    async def samples(self) -> Samples:
+        own = await self.role.samples()
+        return {("workers",): 1, **own, **(self._meter.samples() if self._meter else {})}
+
+
+def reload_certificate(certificate: Certificate) -> bool:
+    try:
+        certificate.reload()
+    except ValueError as error:
+        _log.error("Keeping the old certificate: {cause}", cause=printable(str(error)))
+        return False
+    return True
+
+
+def become_worker(
+    reactor: Any, server: Server, certificate: Certificate | None, end: socket.socket
+) -> None:
+    """In a new child process: take orders from the main process, and do not outlive it."""
+
+    def stop(_: object = None) -> None:
+        with contextlib.suppress(ReactorNotRunning):
+            reactor.stop()
+
+    commands = {"stop": stop, "samples": server.samples, **server.role.commands}
+    if certificate:
+        commands["reload_certificate"] = lambda: reload_certificate(certificate)
+    channel = Channel(commands)
+    channel.attach(reactor, end)
+    channel.closed.addCallback(stop)
+    # SIGTERM may come as well as the order to stop, and Twisted's own handler takes that badly.
+    reactor.callWhenRunning(signal.signal, signal.SIGTERM, lambda *_: reactor.callFromThread(stop))
+    server.start(lambda *command: channel.tell("broadcast", *command))
+    _forward_log(channel)
+
+    async def finish() -> None:
+        await server.stop()
+        await channel.ask("flush")
+
+    reactor.addSystemEventTrigger("before", "shutdown", lambda: Deferred.fromCoroutine(finish()))
+
+
+def _forward_log(channel: Channel) -> None:
+    """One process writes the log: several would each rotate the file under the others."""
+    dropped = 0
+
+    def forward(event: LogEvent) -> None:
+        nonlocal dropped
+        if channel.is_backed_up:
+            dropped += 1
+            return
+        if dropped:
+            channel.tell("log", "warn", "ideleg", f"{dropped} lines came too fast to be logged")
+            dropped = 0
+        text = formatEvent(event)
+        if failure := event.get("log_failure"):
+            text += "\n" + failure.getTraceback()
+        channel.tell("log", event["log_level"].name, event.get("log_namespace", "ideleg"), text)
+
+    # The publisher has no public way to list its observers.
+    for observer in list(globalLogPublisher._observers):
+        globalLogPublisher.removeObserver(observer)
+    globalLogPublisher.addObserver(forward)  # type: ignore[arg-type]
