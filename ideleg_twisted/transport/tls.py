@@ -75,7 +75,7 @@ class TlsChannel:
         return self.outgoing()
 
     def outgoing(self) -> bytes:
-        pieces = []
+        pieces: list[bytes] = []
         with contextlib.suppress(SSL.WantReadError):
             while not pieces or len(pieces[-1]) == _CHUNK:
                 pieces.append(self._connection.bio_read(_CHUNK))

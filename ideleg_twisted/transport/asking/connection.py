@@ -7,8 +7,17 @@ from typing import TYPE_CHECKING
 from twisted.internet.defer import Deferred
 
 from ideleg_twisted.transport.asking.messages import is_reply_to
+from ideleg_twisted.transport.doh import post_path
 from ideleg_twisted.transport.reactor import Reactor, Timer
-from ideleg_twisted.wire.exchange import Endpoint, ExchangeError, TimedOutError, UnreachableError
+from ideleg_twisted.wire.exchange import (
+    H3,
+    HTTPS,
+    Endpoint,
+    ExchangeError,
+    TimedOutError,
+    UnreachableError,
+)
+from ideleg_twisted.wire.header import MAX_MESSAGE
 
 if TYPE_CHECKING:
     from ideleg_twisted.transport.asking.pool import Pool
@@ -24,10 +33,10 @@ class Exchange:
 
     def __init__(self, reactor: Reactor, endpoint: Endpoint, query: bytes, timeout: float) -> None:
         self.endpoint = endpoint
+        self.path = post_path(endpoint.doh_path) if endpoint.transport in (HTTPS, H3) else b""
         self.query = b"\0\0" + query[2:]  # as DoH and DoQ want it
         self.reply: Deferred[bytes] = Deferred(lambda _: self._withdraw())
         self.received = bytearray()
-        self.status: bytes | None = None  # of HTTP
         self.connection: Connection | None = None
         self.key: int | None = None  # the message ID or stream, once sent
         self.replies_before = 0  # how many the connection had given when this was sent
@@ -91,7 +100,7 @@ class Connection:
     def submit(self, exchange: Exchange) -> None:
         if len(self._waiting) >= MAX_WAITING:
             raise UnreachableError(f"{MAX_WAITING} queries are waiting for this server already")
-        exchange.connection, exchange.key, exchange.status = self, None, None
+        exchange.connection, exchange.key = self, None
         exchange.found_open = self._is_ready
         exchange.received.clear()
         self._waiting[exchange] = None
@@ -107,7 +116,7 @@ class Connection:
     def note_timeout(self, exchange: Exchange) -> None:
         """A connection that stayed silent for a whole timeout may be dead without our knowing."""
         if exchange.key is not None and self._replies == exchange.replies_before:
-            self._retire()
+            self._retire("the server has gone silent")
 
     def close(self, error: ExchangeError, may_retry: bool = False) -> None:
         if self._is_closed:
@@ -132,7 +141,7 @@ class Connection:
 
     def _retry(self, exchange: Exchange, error: ExchangeError) -> None:
         """A server may close a connection at any time; one that never works is another matter."""
-        if exchange.found_open or self._replies:
+        if self._replies or exchange.found_open:
             self._pool.resubmit(exchange)
         else:
             exchange.finish(error)
@@ -141,17 +150,19 @@ class Connection:
         """The server turned a query away unread, as it does when it is about to close."""
         if exchange := self._sent.pop(key, None):
             exchange.connection = None
-            self._retire()
-            self._retry(exchange, ExchangeError("the server refused the stream"))
+            cause = "the server refused the query"
+            self._retire(cause)
+            self._retry(exchange, ExchangeError(cause))
 
-    def _retire(self) -> None:
+    def _retire(self, cause: str) -> None:
+        """Take no more queries, and close when those that were sent have ended."""
         self._is_retired = True
         self._pool.retire(self)
         waiting, self._waiting = self._waiting, {}
         for exchange in waiting:
             exchange.connection = None
         for exchange in waiting:
-            self._pool.resubmit(exchange)
+            self._retry(exchange, ExchangeError(cause))
         self._advance()
 
     def _ready(self) -> None:
@@ -173,6 +184,15 @@ class Connection:
             self._timer.within(0 if self._is_retired else IDLE_TIME)
         else:
             self._timer.cancel()
+
+    def _collect(self, key: int, data: bytes) -> bytearray:
+        """All that has come on a query's stream so far."""
+        if (exchange := self._sent.get(key)) is None:
+            return bytearray()
+        exchange.received += data
+        if len(exchange.received) > MAX_MESSAGE + 2:
+            self._fail(key, "the reply is too long")
+        return exchange.received
 
     def _complete(self, key: int, reply: bytes) -> None:
         """End a query whose stream has ended."""

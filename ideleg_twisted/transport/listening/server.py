@@ -97,9 +97,13 @@ class Server:
                 deliver(_checked(result, packet, client, transport))
             self._check_drained()
 
+    @property
+    def is_full(self) -> bool:
+        return len(self._connections) >= self.limits.connections
+
     def make_room(self) -> bool:
         """Whether one more connection fits. An idle one may give way (RFC 7766 §6.2.3)."""
-        if len(self._connections) < self.limits.connections:
+        if not self.is_full:
             return True
         stale = self.reactor.seconds() - self.limits.crowded_idle_time
         for connection, active_at in islice(self._connections.items(), _EVICTION_CANDIDATES):

@@ -172,10 +172,10 @@ class StreamConnection(Protocol):
         return self._session.unanswered > 0
 
     def drain(self) -> None:
-        self._input_ended = True
         if self._session is None:
             self.close()
-        else:
+        elif not self._input_ended:
+            self._input_ended = True
             self._next_turn.within(0)
 
     def close(self) -> None:

@@ -1,0 +1,98 @@
+"""Asking with DNS over HTTP/2."""
+
+from __future__ import annotations
+
+import contextlib
+from typing import TYPE_CHECKING
+
+from h2 import events
+from h2.config import H2Configuration
+from h2.connection import H2Connection
+from h2.errors import ErrorCodes
+from h2.exceptions import ProtocolError
+from h2.settings import SettingCodes, Settings
+
+from ideleg_twisted.transport import doh
+from ideleg_twisted.transport.asking.connection import Exchange
+from ideleg_twisted.transport.asking.streams import StreamConnection
+from ideleg_twisted.transport.asking.trust import Trust, server_name
+from ideleg_twisted.wire.exchange import Endpoint, ExchangeError
+
+if TYPE_CHECKING:
+    from ideleg_twisted.transport.asking.pool import Pool
+
+
+class Http2Connection(StreamConnection):
+    def __init__(self, pool: Pool, endpoint: Endpoint, trust: Trust) -> None:
+        super().__init__(pool, endpoint, trust)
+        self._host = server_name(endpoint) or endpoint.address
+        self._is_receiving = False
+        self._h2 = H2Connection(H2Configuration(client_side=True))
+        self._h2.local_settings = Settings(
+            client=True,
+            initial_values={
+                SettingCodes.ENABLE_PUSH: 0,
+                SettingCodes.MAX_HEADER_LIST_SIZE: doh.MAX_HEADERS,
+            },
+        )
+
+    def _start(self, protocol: bytes) -> None:
+        # Queries wait for the server's settings, which say how many it takes at a time.
+        if protocol != b"h2":
+            raise ExchangeError("the server does not speak HTTP/2")
+        self._h2.initiate_connection()
+        self._write(self._h2.data_to_send())
+
+    def _send(self, exchange: Exchange) -> int | None:
+        h2, query = self._h2, exchange.query
+        room = min(h2.outbound_flow_control_window, h2.remote_settings.initial_window_size)
+        is_crowded = h2.open_outbound_streams >= h2.remote_settings.max_concurrent_streams
+        if self._is_receiving or is_crowded or room < len(query):
+            return None
+        stream = h2.get_next_available_stream_id()
+        h2.send_headers(
+            stream, doh.post_headers(self._host, self.endpoint.port, exchange.path, query)
+        )
+        for at in range(0, len(query), size := h2.max_outbound_frame_size):
+            h2.send_data(stream, query[at : at + size], end_stream=at + size >= len(query))
+        self._write(h2.data_to_send())
+        return stream
+
+    def _abandon(self, key: int) -> None:
+        with contextlib.suppress(ProtocolError):  # it is closed already
+            self._h2.reset_stream(key, ErrorCodes.CANCEL)
+        self._write(self._h2.data_to_send())
+
+    def _receive(self, data: bytes) -> None:
+        try:
+            found = self._h2.receive_data(data)
+        except ProtocolError:
+            self._lost("the server broke the rules of HTTP/2")
+            return
+        # h2 is ahead of these events, and may have seen the end of the connection.
+        self._is_receiving = True
+        for event in found:
+            self._handle(event)
+        self._is_receiving = False
+        if not self._is_closed:
+            self._write(self._h2.data_to_send())
+            self._advance()
+
+    def _handle(self, event: events.Event) -> None:
+        if isinstance(event, events.ResponseReceived):
+            if fault := doh.response_fault(event.headers):
+                self._fail(event.stream_id, fault)
+        elif isinstance(event, events.DataReceived):
+            self._h2.acknowledge_received_data(event.flow_controlled_length, event.stream_id)
+            self._collect(event.stream_id, event.data)
+        elif isinstance(event, events.StreamEnded):
+            self._complete(event.stream_id, bytes(self._collect(event.stream_id, b"")))
+        elif isinstance(event, events.StreamReset):
+            if event.error_code == ErrorCodes.REFUSED_STREAM:
+                self._refused(event.stream_id)
+            else:
+                self._fail(event.stream_id, "the server reset the stream")
+        elif isinstance(event, events.RemoteSettingsChanged) and not self._is_ready:
+            self._ready()
+        elif isinstance(event, events.ConnectionTerminated):
+            self._lost("the server closed the connection")

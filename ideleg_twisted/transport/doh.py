@@ -1,0 +1,141 @@
+"""What DNS over HTTPS means by a request and a response, in any version of HTTP (RFC 8484)."""
+
+from __future__ import annotations
+
+import base64
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from http import HTTPStatus
+from typing import TypeAlias
+from urllib.parse import quote, unquote_to_bytes
+
+from ideleg_twisted.records import types
+from ideleg_twisted.records.rrset import negative_ttl
+from ideleg_twisted.wire import header
+from ideleg_twisted.wire.exchange import ExchangeError
+from ideleg_twisted.wire.message import MalformedMessageError, read_message
+
+MEDIA_TYPE = b"application/dns-message"
+PATH = b"/dns-query"
+MAX_HEADERS = 16384  # octets; enough for the largest query in a URL
+
+Headers: TypeAlias = list[tuple[bytes, bytes]]
+
+_EXPRESSION = re.compile(r"\{[^{}]*\}")
+_BASE64URL = re.compile(rb"[A-Za-z0-9_-]+")
+
+
+@dataclass(slots=True)
+class Request:
+    """A request as it arrives. Of a body that is too long, only enough is kept to tell."""
+
+    fields: dict[bytes, bytes]
+    limit: int
+    body: bytearray = field(default_factory=bytearray)
+
+    @property
+    def is_too_large(self) -> bool:
+        return len(self.body) > self.limit
+
+    def add(self, data: bytes) -> None:
+        self.body += data[: self.limit + 1 - len(self.body)]
+
+    def query(self) -> bytes | HTTPStatus:
+        """The DNS message, or the status with which to refuse."""
+        path, _, parameters = self.fields.get(b":path", b"").partition(b"?")
+        method = self.fields.get(b":method")
+        if path != PATH:
+            return HTTPStatus.NOT_FOUND
+        if method not in (b"GET", b"POST"):
+            return HTTPStatus.METHOD_NOT_ALLOWED
+        if method == b"POST" and _media_type(self.fields) != MEDIA_TYPE:
+            return HTTPStatus.UNSUPPORTED_MEDIA_TYPE
+        if self.is_too_large:
+            return HTTPStatus.REQUEST_ENTITY_TOO_LARGE
+        if not _is_acceptable(self.fields.get(b"accept") or b"*/*"):
+            return HTTPStatus.NOT_ACCEPTABLE
+        packet = bytes(self.body) if method == b"POST" else _dns_parameter(parameters)
+        if len(packet) > self.limit:
+            return HTTPStatus.REQUEST_URI_TOO_LONG
+        return packet if len(packet) >= header.HEADER.size else HTTPStatus.BAD_REQUEST
+
+
+def response(outcome: bytes | HTTPStatus | None) -> tuple[Headers, bytes]:
+    """The headers, `:status` first, and the body. Silence is for messages that are no query."""
+    if isinstance(outcome, bytes):
+        return [
+            (b":status", b"200"),
+            (b"content-type", MEDIA_TYPE),
+            (b"content-length", b"%d" % len(outcome)),
+            (b"cache-control", b"max-age=%d" % _freshness(outcome)),
+        ], outcome
+    status = outcome or HTTPStatus.BAD_REQUEST
+    allow = [(b"allow", b"GET, POST")] if status == HTTPStatus.METHOD_NOT_ALLOWED else []
+    return [(b":status", b"%d" % status), (b"content-length", b"0"), *allow], b""
+
+
+def post_path(template: str) -> bytes:
+    """A `dohpath` expanded with no variables, as for POST (§4.1). Raises `ExchangeError`.
+
+    We always POST: header compression would undo the padding of a query in a URL.
+    """
+    path = _EXPRESSION.sub("", template).partition("#")[0] if template else PATH.decode()
+    if not path.startswith("/") or "{" in path or "}" in path:
+        raise ExchangeError("the dohpath is not a URI template for a path")
+    return quote(path, safe="/?:@!$&'()*+,;=%", errors="replace").encode()
+
+
+def post_headers(host: str, port: int, path: bytes, query: bytes) -> Headers:
+    authority = f"[{host.partition('%')[0]}]" if ":" in host else host
+    return [
+        (b":method", b"POST"),
+        (b":scheme", b"https"),
+        (b":authority", (authority if port == 443 else f"{authority}:{port}").encode()),
+        (b":path", path),
+        (b"accept", MEDIA_TYPE),
+        (b"content-type", MEDIA_TYPE),
+        (b"content-length", b"%d" % len(query)),
+    ]
+
+
+def response_fault(headers: Iterable[tuple[bytes, bytes]]) -> str | None:
+    """Why a response's body is not a DNS message, if it is not. Redirects are not followed."""
+    fields = dict(headers)
+    status = fields.get(b":status", b"")
+    if not (len(status) == 3 and status.isdigit()):
+        return "the HTTP response has no status"
+    if status.startswith(b"1"):
+        return None  # the real one follows
+    if not status.startswith(b"2"):
+        return f"HTTP status {status.decode()}"
+    return None if _media_type(fields) == MEDIA_TYPE else "the HTTP response is not a DNS message"
+
+
+def _media_type(fields: dict[bytes, bytes]) -> bytes:
+    return fields.get(b"content-type", b"").partition(b";")[0].strip().lower()
+
+
+def _is_acceptable(accept: bytes) -> bool:
+    ranges = {each.partition(b";")[0].strip() for each in accept.lower().split(b",")}
+    return not ranges.isdisjoint((MEDIA_TYPE, b"application/*", b"*/*"))
+
+
+def _dns_parameter(parameters: bytes) -> bytes:
+    """The message in a URL's query part; nothing if there is none, or it is not base64url."""
+    values = (each[4:] for each in parameters.split(b"&") if each.startswith(b"dns="))
+    text = unquote_to_bytes(next(values, b"")).rstrip(b"=")
+    if not _BASE64URL.fullmatch(text) or len(text) % 4 == 1:
+        return b""
+    return base64.urlsafe_b64decode(text + b"==")
+
+
+def _freshness(reply: bytes) -> int:
+    """For how long an HTTP cache may keep a reply (§5.1)."""
+    try:
+        message = read_message(reply)
+    except MalformedMessageError:
+        return 0
+    ttls = [rrset.ttl for rrset in message.answer]
+    ttls += [negative_ttl(r) if r.rtype == types.SOA else r.ttl for r in message.authority]
+    return min(ttls, default=0)

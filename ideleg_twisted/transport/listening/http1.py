@@ -1,0 +1,82 @@
+"""DNS over HTTP/1.1, for clients that have nothing better."""
+
+from __future__ import annotations
+
+from http import HTTPStatus
+from typing import TYPE_CHECKING
+
+import h11
+
+from ideleg_twisted.transport import doh
+from ideleg_twisted.transport.listening.session import Session
+
+if TYPE_CHECKING:
+    from ideleg_twisted.transport.listening.streams import StreamConnection
+
+
+class Http1Session(Session):
+    def __init__(self, connection: StreamConnection) -> None:
+        super().__init__(connection)
+        self._http = h11.Connection(h11.SERVER, max_incomplete_event_size=doh.MAX_HEADERS)
+        self._request = doh.Request({}, self._limits.message_size)
+
+    @property
+    def is_full(self) -> bool:
+        return self.is_busy
+
+    def step(self) -> bool:
+        if self.is_busy:
+            return False
+        if self.input:
+            self._http.receive_data(bytes(self.input))
+            self.input.clear()
+        try:
+            event = self._http.next_event()
+        except h11.RemoteProtocolError as error:
+            self._respond(HTTPStatus(error.error_status_hint))
+            return False
+        if isinstance(event, h11.Request):
+            self._begin(event)
+        elif isinstance(event, h11.Data):
+            self._request.add(event.data)
+        if isinstance(event, h11.EndOfMessage) or self._request.is_too_large:
+            self._answer()
+        return isinstance(event, h11.Event)
+
+    def _begin(self, event: h11.Request) -> None:
+        self._request.fields = {**dict(event.headers), b":method": event.method}
+        self._request.fields[b":path"] = event.target
+        if self._http.they_are_waiting_for_100_continue:
+            self._write(h11.InformationalResponse(status_code=100, headers=[]))
+
+    def _answer(self) -> None:
+        query = self._request.query()
+        self._request = doh.Request({}, self._limits.message_size)
+        if isinstance(query, HTTPStatus):
+            self._respond(query)
+        else:
+            self.unanswered += 1
+            connection = self._connection
+            self._server.answer(query, connection.client, connection.kind, self._deliver)
+
+    def _deliver(self, reply: bytes | None) -> None:
+        self.unanswered -= 1
+        self._server.touch(self._connection)
+        self._respond(reply)
+        self._connection.work()
+
+    def _respond(self, outcome: bytes | HTTPStatus | None) -> None:
+        ((_, code), *headers), body = doh.response(outcome)
+        status = HTTPStatus(int(code))
+        if self._http.their_state is not h11.DONE:
+            headers.append((b"connection", b"close"))
+        self._write(h11.Response(status_code=status, reason=status.phrase, headers=headers))
+        self._write(h11.Data(body))
+        self._write(h11.EndOfMessage())
+        if self._http.our_state is h11.DONE:
+            self._http.start_next_cycle()
+        else:
+            self._connection.close()
+
+    def _write(self, event: h11.Event) -> None:
+        self._connection.write(self._http.send(event) or b"")

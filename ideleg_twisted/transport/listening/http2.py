@@ -1,0 +1,122 @@
+"""DNS over HTTP/2."""
+
+from __future__ import annotations
+
+import contextlib
+from functools import partial
+from http import HTTPStatus
+from typing import TYPE_CHECKING
+
+from h2 import events
+from h2.config import H2Configuration
+from h2.connection import H2Connection
+from h2.errors import ErrorCodes
+from h2.exceptions import ProtocolError
+from h2.settings import SettingCodes, Settings
+
+from ideleg_twisted.transport import doh
+from ideleg_twisted.transport.listening.session import Session
+
+if TYPE_CHECKING:
+    from ideleg_twisted.transport.listening.streams import StreamConnection
+
+_STEP = 2048  # octets of input
+
+
+class Http2Session(Session):
+    def __init__(self, connection: StreamConnection) -> None:
+        super().__init__(connection)
+        self._requests: dict[int, doh.Request] = {}
+        self._unsent: dict[int, bytes] = {}  # what flow control holds back
+        self._h2 = H2Connection(H2Configuration(client_side=False))
+        self._h2.local_settings = Settings(
+            client=False,
+            initial_values={
+                SettingCodes.MAX_CONCURRENT_STREAMS: self._limits.streams,
+                SettingCodes.MAX_HEADER_LIST_SIZE: doh.MAX_HEADERS,
+            },
+        )
+        self._h2.decoder.max_header_list_size = doh.MAX_HEADERS
+        self._h2.initiate_connection()
+
+    def step(self) -> bool:
+        data = bytes(self.input[:_STEP])
+        del self.input[:_STEP]
+        try:
+            found = self._h2.receive_data(data) if data else []
+        except ProtocolError:
+            self._connection.close()
+            return False
+        for event in found:
+            with contextlib.suppress(ProtocolError):  # a later frame has closed the stream
+                self._handle(event)
+        self._connection.write(self._h2.data_to_send())
+        return bool(self.input)
+
+    def end(self) -> None:
+        if not (last_words := self._h2.data_to_send()):  # h2 says why after a protocol error
+            self._h2.close_connection()
+        self._connection.write(last_words + self._h2.data_to_send())
+
+    def _handle(self, event: events.Event) -> None:
+        if isinstance(event, events.RequestReceived):
+            fields = dict(event.headers)
+            self._requests[event.stream_id] = doh.Request(fields, self._limits.message_size)
+        elif isinstance(event, events.DataReceived):
+            self._take_data(event)
+        elif isinstance(event, events.StreamEnded):
+            self._answer(event.stream_id)
+        elif isinstance(event, events.StreamReset):
+            self._requests.pop(event.stream_id, None)
+            self._unsent.pop(event.stream_id, None)
+        elif isinstance(event, events.WindowUpdated | events.RemoteSettingsChanged):
+            for stream in list(self._unsent):
+                self._send_body(stream, self._unsent.pop(stream))
+        elif isinstance(event, events.ConnectionTerminated):
+            self._connection.close()
+
+    def _take_data(self, event: events.DataReceived) -> None:
+        self._h2.acknowledge_received_data(event.flow_controlled_length, event.stream_id)
+        if request := self._requests.get(event.stream_id):
+            request.add(event.data)
+            if request.is_too_large:
+                self._answer(event.stream_id)
+
+    def _answer(self, stream: int) -> None:
+        if (request := self._requests.pop(stream, None)) is None:
+            return
+        query = request.query()
+        # A query still counts after its stream is reset, or resets would lift the limit.
+        is_crowded = self.unanswered >= self._limits.streams
+        if isinstance(query, HTTPStatus):
+            self._respond(stream, query)
+        elif is_crowded or sum(map(len, self._unsent.values())) > self._limits.unread_output:
+            self._h2.reset_stream(stream, ErrorCodes.REFUSED_STREAM)
+        else:
+            self.unanswered += 1
+            connection = self._connection
+            deliver = partial(self._deliver, stream)
+            self._server.answer(query, connection.client, connection.kind, deliver)
+
+    def _deliver(self, stream: int, reply: bytes | None) -> None:
+        self.unanswered -= 1
+        self._server.touch(self._connection)
+        with contextlib.suppress(ProtocolError):  # the client has lost interest
+            self._respond(stream, reply)
+        self._connection.write(self._h2.data_to_send())
+        self._connection.work()
+
+    def _respond(self, stream: int, outcome: bytes | HTTPStatus | None) -> None:
+        if stream in self._h2.streams and self._h2.streams[stream].open:
+            headers, body = doh.response(outcome)
+            self._h2.send_headers(stream, headers, end_stream=not body)
+            self._send_body(stream, body)
+
+    def _send_body(self, stream: int, body: bytes) -> None:
+        while body:
+            room = min(self._h2.local_flow_control_window(stream), self._h2.max_outbound_frame_size)
+            if room <= 0:
+                self._unsent[stream] = body
+                return
+            self._h2.send_data(stream, body[:room], end_stream=len(body) <= room)
+            body = body[room:]

@@ -1,0 +1,163 @@
+"""A UDP socket that carries QUIC: finding each datagram's connection, and admitting new ones."""
+
+from __future__ import annotations
+
+import os
+import socket
+import time
+
+from aioquic.buffer import Buffer  # type: ignore[attr-defined]
+from aioquic.quic import packet
+from aioquic.quic.configuration import SMALLEST_MAX_DATAGRAM_SIZE, QuicConfiguration
+from aioquic.quic.connection import QuicConnection
+from aioquic.quic.crypto import CryptoPair
+from aioquic.quic.packet_builder import QuicPacketBuilder
+from aioquic.quic.retry import QuicRetryTokenHandler
+from twisted.python.failure import Failure
+
+from ideleg_twisted.transport.listening.datagrams import Datagrams, Route
+from ideleg_twisted.transport.listening.quic_sessions import DoqSession, Http3Session, QuicSession
+from ideleg_twisted.transport.listening.server import Server, log
+from ideleg_twisted.transport.quic import PROTOCOLS, WINDOW
+from ideleg_twisted.transport.reactor import DatagramReader
+from ideleg_twisted.wire.exchange import QUIC
+
+# With this many under way, a client must first show that its address is real (RFC 9000 §8.1.2).
+MAX_UNPROVEN_HANDSHAKES = 16
+
+_ID_SIZE = 8
+_IDLE_MARGIN = 15.0  # seconds; QUIC's own timeout is silent, and blind to a slow responder
+_VERSIONS: list[int] = [packet.QuicProtocolVersion.VERSION_1, packet.QuicProtocolVersion.VERSION_2]
+
+
+class QuicListener(DatagramReader):
+    def __init__(self, server: Server, sock: socket.socket, kind: str) -> None:
+        super().__init__(server.reactor, sock)
+        self.server = server
+        self.kind = kind
+        self.datagrams = Datagrams(sock)
+        self.sessions: dict[bytes, QuicSession] = {}  # by each of their connection IDs
+        self.handshakes: set[QuicSession] = set()
+        self._tokens = QuicRetryTokenHandler()
+        self._is_draining = False
+        server.reactor.addReader(self)
+
+    def doRead(self) -> None:
+        datagrams, _ = self.datagrams.receive()
+        for index, datagram in enumerate(datagrams):
+            try:
+                self._receive(datagram, self.datagrams.route(index))
+            except Exception:
+                log.failure("Could not handle a QUIC datagram")
+
+    def connectionLost(self, reason: Failure) -> None:
+        self.close_socket()
+
+    def drain(self) -> None:
+        self._is_draining = True
+
+    async def close(self) -> None:
+        self.close_socket()
+
+    def _receive(self, datagram: bytes, route: Route) -> None:
+        try:
+            head = packet.pull_quic_header(Buffer(data=datagram), host_cid_length=_ID_SIZE)
+        except ValueError:
+            return
+        session = self.sessions.get(head.destination_cid)
+        # Nothing smaller gets an answer, which could otherwise amplify (RFC 9000 §14.1).
+        if session is None and len(datagram) >= SMALLEST_MAX_DATAGRAM_SIZE and head.version:
+            session = self._admit(head, head.version, route)
+        if session is not None:
+            session.receive(datagram, route)
+
+    def _admit(self, head: packet.QuicHeader, version: int, route: Route) -> QuicSession | None:
+        if version not in _VERSIONS:
+            self.datagrams.send(route, _version_negotiation(head))
+            return None
+        if head.packet_type != packet.QuicPacketType.INITIAL:
+            return None
+        original_id = self._proven_original_id(head, route)
+        # An address that may be forged does not get to push out an idle client either.
+        is_crowded = len(self.handshakes) >= MAX_UNPROVEN_HANDSHAKES or self.server.is_full
+        if original_id is None and is_crowded:
+            self.datagrams.send(route, self._retry(head, version, route))
+            return None
+        if self._is_draining or not self.server.make_room():
+            self.datagrams.send(route, _refusal(head, version))
+            return None
+        quic = QuicConnection(
+            configuration=self._configuration(),
+            original_destination_connection_id=original_id or head.destination_cid,
+            retry_source_connection_id=head.destination_cid if original_id else None,
+        )
+        session_class = DoqSession if self.kind == QUIC else Http3Session
+        return session_class(self, quic, head.destination_cid, route)
+
+    def _proven_original_id(self, head: packet.QuicHeader, route: Route) -> bytes | None:
+        try:
+            return self._tokens.validate_token(
+                address=route[0],
+                destination_cid=head.destination_cid,
+                token=head.token,
+                now=time.monotonic(),
+            )
+        except ValueError:
+            return None
+
+    def _retry(self, head: packet.QuicHeader, version: int, route: Route) -> bytes:
+        new_id = os.urandom(_ID_SIZE)
+        token = self._tokens.create_token(
+            address=route[0],
+            original_destination_connection_id=head.destination_cid,
+            retry_source_connection_id=new_id,
+            now=time.monotonic(),
+        )
+        return packet.encode_quic_retry(
+            version=version,
+            source_cid=new_id,
+            destination_cid=head.source_cid,
+            original_destination_cid=head.destination_cid,
+            retry_token=token,
+        )
+
+    def _configuration(self) -> QuicConfiguration:
+        assert self.server.certificate is not None
+        identity, limits = self.server.certificate.identity, self.server.limits
+        return QuicConfiguration(
+            is_client=False,
+            alpn_protocols=[PROTOCOLS[self.kind]],
+            supported_versions=_VERSIONS,
+            connection_id_length=_ID_SIZE,
+            certificate=identity.chain[0],
+            certificate_chain=list(identity.chain[1:]),
+            private_key=identity.key,
+            idle_timeout=limits.idle_time + _IDLE_MARGIN,
+            max_data=WINDOW,
+            max_stream_data=2 * limits.message_size,
+        )
+
+
+def _version_negotiation(head: packet.QuicHeader) -> bytes:
+    return packet.encode_quic_version_negotiation(
+        source_cid=head.destination_cid,
+        destination_cid=head.source_cid,
+        supported_versions=_VERSIONS,
+    )
+
+
+def _refusal(head: packet.QuicHeader, version: int) -> bytes:
+    """CONNECTION_REFUSED in an Initial packet, which costs no handshake (RFC 9000 §5.2.2)."""
+    keys = CryptoPair()
+    keys.setup_initial(cid=head.destination_cid, is_client=False, version=version)
+    builder = QuicPacketBuilder(
+        is_client=False,
+        version=version,
+        host_cid=head.destination_cid,
+        peer_cid=head.source_cid,
+        max_datagram_size=SMALLEST_MAX_DATAGRAM_SIZE,
+    )
+    builder.start_packet(packet.QuicPacketType.INITIAL, keys)
+    fields = bytes([packet.QuicErrorCode.CONNECTION_REFUSED, 0, 0])  # no frame type, no reason
+    builder.start_frame(packet.QuicFrameType.TRANSPORT_CLOSE, 1 + len(fields)).push_bytes(fields)
+    return builder.flush()[0][0]

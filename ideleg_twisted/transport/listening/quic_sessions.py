@@ -1,0 +1,272 @@
+"""One client's QUIC connection, speaking DoQ (RFC 9250) or HTTP/3."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from functools import partial
+from http import HTTPStatus
+from typing import TYPE_CHECKING, Any
+
+from aioquic.h3 import events as h3_events
+from aioquic.h3.connection import ErrorCode, H3Connection
+from aioquic.quic import events
+from aioquic.quic.connection import QuicConnection, stream_is_unidirectional
+
+from ideleg_twisted.transport import doh, quic
+from ideleg_twisted.transport.framing import frame
+from ideleg_twisted.transport.listening.datagrams import Route
+from ideleg_twisted.transport.listening.limits import TURN
+from ideleg_twisted.transport.listening.server import end_transfer, log
+from ideleg_twisted.transport.reactor import Timer
+from ideleg_twisted.wire.exchange import QUIC
+from ideleg_twisted.wire.header import HEADER
+from ideleg_twisted.wire.query import Query, read_query
+
+if TYPE_CHECKING:
+    from ideleg_twisted.transport.listening.quic import QuicListener
+
+_TCP_KEEPALIVE = 11  # the EDNS option
+
+
+class QuicSession:
+    """Whole queries wait in a queue while the client is behind with its acknowledgements."""
+
+    NO_ERROR: int
+    REFUSED: int
+
+    def __init__(
+        self, listener: QuicListener, connection: QuicConnection, first_id: bytes, route: Route
+    ) -> None:
+        self._listener = listener
+        self._server = server = listener.server
+        self._limits = server.limits
+        self._quic = connection
+        # The handshake proves this address, but nothing proves one that the client moves to.
+        self._client: str = route[0][0].partition("%")[0]
+        self._source = route[1]
+        self._ids = {first_id, connection.host_cid}
+        self._queue: dict[int, bytes] = {}
+        self._transfers: dict[int, Iterator[bytes]] = {}
+        self._unanswered = 0
+        self._room = 0  # octets of output that may still be produced in this turn
+        self._is_draining = False
+        self._driver = quic.QuicDriver(
+            server.reactor, connection, self._transmit, self._handle, self._produce
+        )
+        self._handshake_deadline = Timer(server.reactor, self.abort)
+        self._handshake_deadline.within(self._limits.handshake_time)
+        listener.sessions.update(dict.fromkeys(self._ids, self))
+        listener.handshakes.add(self)
+        server.add(self)
+
+    def _handle_streams(self, event: events.QuicEvent) -> None:
+        raise NotImplementedError
+
+    def _send_reply(self, stream: int, reply: bytes | None) -> None:
+        raise NotImplementedError
+
+    def receive(self, datagram: bytes, route: Route) -> None:
+        self._driver.receive(datagram, route[0])
+
+    @property
+    def is_waiting(self) -> bool:
+        return self._unanswered > 0
+
+    def drain(self) -> None:
+        self._is_draining = True
+        self._driver.wake()
+
+    def abort(self) -> None:
+        self._driver.close(self.NO_ERROR)
+
+    def _transmit(self, datagram: bytes, address: Any) -> None:
+        self._listener.datagrams.send((address, self._source), datagram)
+
+    def _handle(self, event: events.QuicEvent) -> None:
+        sessions = self._listener.sessions
+        if isinstance(event, events.ConnectionIdIssued):
+            self._ids.add(event.connection_id)
+            sessions[event.connection_id] = self
+        elif isinstance(event, events.ConnectionIdRetired):
+            self._ids.discard(event.connection_id)
+            sessions.pop(event.connection_id, None)
+        elif isinstance(event, events.HandshakeCompleted):
+            self._end_handshake()
+        elif isinstance(event, events.ConnectionTerminated):
+            self._forget()
+        elif not self._quic.is_closing():
+            self._handle_streams(event)
+
+    def _end_handshake(self) -> None:
+        self._handshake_deadline.cancel()
+        self._listener.handshakes.discard(self)
+
+    def _forget(self) -> None:
+        self._end_handshake()
+        for connection_id in self._ids:
+            self._listener.sessions.pop(connection_id, None)
+        while self._transfers:
+            end_transfer(self._transfers.popitem()[1])
+        self._server.remove(self)
+
+    def _accept(self, stream: int, query: bytes) -> None:
+        # A query still counts after its stream is reset, or resets would lift the limit.
+        in_progress = self._unanswered + len(self._queue) + len(self._transfers)
+        if self._is_draining or in_progress >= self._limits.streams:
+            self._quic.reset_stream(stream, self.REFUSED)
+        else:
+            self._queue[stream] = query
+
+    def _can_send(self, stream: int) -> bool:
+        return not self._quic.is_closing() and self._quic.can_send_stream_data(stream)
+
+    def _produce(self) -> None:
+        if not (self._queue or self._transfers or self._is_draining):
+            return
+        held = quic.unacknowledged(self._quic)
+        self._room = self._limits.unread_output - held
+        deadline = time.monotonic() + TURN
+        if self._is_draining and not (held or self._queue or self._transfers or self._unanswered):
+            self.abort()
+        while self._room > 0 and (self._queue or self._transfers):
+            if self._queue:
+                self._answer(next(iter(self._queue)))
+            if self._transfers:
+                self._continue_transfer(next(iter(self._transfers)))
+            if time.monotonic() > deadline:
+                self._driver.wake()
+                return
+
+    def _answer(self, stream: int) -> None:
+        query = self._queue.pop(stream)
+        self._unanswered += 1
+        deliver = partial(self._deliver, stream)
+        transfer = self._server.answer(query, self._client, self._listener.kind, deliver)
+        if transfer is not None:
+            self._unanswered -= 1
+            self._transfers[stream] = transfer
+
+    def _deliver(self, stream: int, reply: bytes | None) -> None:
+        self._unanswered -= 1
+        if self._can_send(stream):
+            self._note_output(reply or b"")
+            self._send_reply(stream, reply)
+        self._driver.wake()
+
+    def _continue_transfer(self, stream: int) -> None:
+        messages = self._transfers.pop(stream)
+        if not self._can_send(stream):
+            end_transfer(messages)
+            return
+        try:
+            data = frame(next(messages))
+        except StopIteration:
+            self._quic.send_stream_data(stream, b"", end_stream=True)
+        except Exception:
+            log.failure("A zone transfer to {client} failed", client=self._client)
+            self._quic.reset_stream(stream, quic.DOQ_INTERNAL_ERROR)
+        else:
+            self._note_output(data)
+            self._quic.send_stream_data(stream, data)
+            self._transfers[stream] = messages
+
+    def _note_output(self, data: bytes) -> None:
+        self._room -= len(data)
+        self._server.touch(self)
+
+
+class DoqSession(QuicSession):
+    NO_ERROR = quic.DOQ_NO_ERROR
+    REFUSED = quic.DOQ_EXCESSIVE_LOAD
+
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        self._input: dict[int, bytes] = {}
+
+    def _handle_streams(self, event: events.QuicEvent) -> None:
+        if isinstance(event, events.StreamDataReceived):
+            self._take_data(event)
+        elif isinstance(event, events.StreamReset):
+            self._input.pop(event.stream_id, None)
+            if self._can_send(event.stream_id):
+                self._quic.reset_stream(event.stream_id, quic.DOQ_REQUEST_CANCELLED)
+
+    def _take_data(self, event: events.StreamDataReceived) -> None:
+        data = self._input.pop(event.stream_id, b"") + event.data
+        if len(data) > self._limits.message_size + 2:
+            self._driver.close(quic.DOQ_EXCESSIVE_LOAD)
+        elif stream_is_unidirectional(event.stream_id):
+            self._driver.close(quic.DOQ_PROTOCOL_ERROR)
+        elif not event.end_stream:
+            self._input[event.stream_id] = data
+        elif _is_doq_query(data):
+            self._accept(event.stream_id, data[2:])
+        else:
+            self._driver.close(quic.DOQ_PROTOCOL_ERROR)
+
+    def _send_reply(self, stream: int, reply: bytes | None) -> None:
+        if reply:
+            self._quic.send_stream_data(stream, frame(reply), end_stream=True)
+        else:
+            self._quic.reset_stream(stream, quic.DOQ_INTERNAL_ERROR)
+
+
+def _is_doq_query(data: bytes) -> bool:
+    """Whether a stream's content is free of the errors that RFC 9250 §4.3.3 lists."""
+    message = data[2:]
+    if len(message) < HEADER.size or data != frame(message) or message[:2] != b"\0\0":
+        return False
+    query = read_query(message, QUIC)
+    return not (isinstance(query, Query) and _TCP_KEEPALIVE in query.options)
+
+
+class Http3Session(QuicSession):
+    NO_ERROR = ErrorCode.H3_NO_ERROR
+    REFUSED = ErrorCode.H3_REQUEST_REJECTED
+
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        self._http: H3Connection | None = None
+        self._requests: dict[int, doh.Request] = {}
+
+    def _handle_streams(self, event: events.QuicEvent) -> None:
+        if self._http is None:
+            self._http = H3Connection(self._quic)
+        for http_event in self._http.handle_event(event):
+            self._handle_http(http_event)
+
+    def _handle_http(self, event: h3_events.H3Event) -> None:
+        if isinstance(event, h3_events.ResetReceived):
+            self._requests.pop(event.stream_id, None)
+            self._quic.reset_stream(event.stream_id, ErrorCode.H3_REQUEST_CANCELLED)
+        elif isinstance(event, h3_events.HeadersReceived):
+            if not event.is_trailers:
+                self._begin(event.stream_id, event.headers)
+            self._take_data(event.stream_id, b"", event.stream_ended)
+        elif isinstance(event, h3_events.DataReceived):
+            self._take_data(event.stream_id, event.data, event.stream_ended)
+
+    def _begin(self, stream: int, headers: doh.Headers) -> None:
+        if sum(len(name) + len(value) for name, value in headers) > doh.MAX_HEADERS:
+            self._send_reply(stream, HTTPStatus.REQUEST_HEADER_FIELDS_TOO_LARGE)
+        else:
+            self._requests[stream] = doh.Request(dict(headers), self._limits.message_size)
+
+    def _take_data(self, stream: int, data: bytes, has_ended: bool) -> None:
+        if (request := self._requests.get(stream)) is None:
+            return
+        request.add(data)
+        if has_ended or request.is_too_large:
+            query = self._requests.pop(stream).query()
+            if isinstance(query, HTTPStatus):
+                self._send_reply(stream, query)
+            else:
+                self._accept(stream, query)
+
+    def _send_reply(self, stream: int, reply: bytes | HTTPStatus | None) -> None:
+        if self._http is not None and self._can_send(stream):
+            headers, body = doh.response(reply)
+            self._http.send_headers(stream, headers, end_stream=not body)
+            if body:
+                self._http.send_data(stream, body, end_stream=True)
