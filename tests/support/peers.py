@@ -19,6 +19,7 @@ import dns.message
 import dns.query
 
 from ideleg_twisted.zone.content import ZoneContent
+from ideleg_twisted.zone.writer import write_zone
 from tests.support.processes import HOST, free_port, peer, running, wait_until
 
 _ALL_BUT_LOOPBACK = [
@@ -148,14 +149,10 @@ def _home(directory, program):
 
 
 def _zone_files(home, zones):
-
-
     files = {}
     for index, (origin, zone) in enumerate(zones.items()):
         files[origin] = zone if isinstance(zone, Path) else home / f"{index}.zone"
         if isinstance(zone, ZoneContent):
-            from ideleg_twisted.zone.writer import write_zone
-
             write_zone(zone, files[origin], generic=True)
         elif isinstance(zone, str):
             files[origin].write_text(zone)
