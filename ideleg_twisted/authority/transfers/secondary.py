@@ -6,7 +6,7 @@ import random
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from twisted.internet.defer import CancelledError, Deferred, DeferredSemaphore
 from twisted.internet.interfaces import IDelayedCall, IReactorTime
@@ -75,7 +75,7 @@ class Secondary:
         self._primaries = primaries
         self._around = around
         self._name = names.to_text(replica.origin)
-        self._job: Deferred[float | None] | None = None
+        self._job: Deferred[Any] | None = None
         self._timer: IDelayedCall | None = None
         self._is_wanted = False
         self._rest_until = 0.0
@@ -111,8 +111,9 @@ class Secondary:
     def _run(self) -> None:
         self._is_wanted = False
         work = self._catch_up(*self._news) if self._news else self._lead()
-        self._job = job = Deferred.fromCoroutine(work)
-        job.addBoth(self._finished)
+        self._job = job = Deferred[Any]()
+        job.addCallback(lambda _: Deferred.fromCoroutine(work)).addBoth(self._finished)
+        job.callback(None)
 
     def _finished(self, delay: Failure | float | None) -> None:
         self._job = None
