@@ -17,7 +17,13 @@ SEND_BUFFER = 1 << 20
 BACKLOG = 1024
 
 _URL = re.compile(r"(\w+)://(?:\[([^\]]*)\]|([^:/\[\]]*))(?::([0-9]{1,5}))?/?")
-_SO_RCVBUFFORCE = 33  # Linux
+# Linux's, for which Python has no names.
+_SO_RCVBUFFORCE = 33
+_MTU_DISCOVER = {
+    socket.AF_INET: (socket.IPPROTO_IP, 10),
+    socket.AF_INET6: (socket.IPPROTO_IPV6, 23),
+}
+_PMTUDISC_OMIT = 5
 
 
 class ListenError(ValueError):
@@ -74,7 +80,7 @@ def bind_socket(address: ListenAddress, reuse_port: bool) -> socket.socket:
         if family == socket.AF_INET6:
             sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
         if is_datagram:
-            _prepare_for_datagrams(sock, address.host)
+            _prepare_for_datagrams(sock, address)
         else:
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         sock.bind(where)
@@ -88,13 +94,16 @@ def bind_socket(address: ListenAddress, reuse_port: bool) -> socket.socket:
     return sock
 
 
-def _prepare_for_datagrams(sock: socket.socket, host: str) -> None:
+def _prepare_for_datagrams(sock: socket.socket, address: ListenAddress) -> None:
     _set_largest(sock, socket.SO_SNDBUF, SEND_BUFFER)
     _set_largest(sock, socket.SO_RCVBUF, RECEIVE_BUFFER)
     if sys.platform == "linux":
         with contextlib.suppress(OSError):  # only root may pass net.core.rmem_max
             sock.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, RECEIVE_BUFFER)
-    if is_wildcard(host):
+    if sys.platform == "linux" and address.transport == UDP:
+        with contextlib.suppress(OSError):  # a forged ICMP error must not fragment our replies
+            sock.setsockopt(*_MTU_DISCOVER[sock.family], _PMTUDISC_OMIT)
+    if is_wildcard(address.host):
         report_destinations(sock)
 
 

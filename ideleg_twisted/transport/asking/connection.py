@@ -109,7 +109,8 @@ class Connection:
     def withdraw(self, exchange: Exchange) -> None:
         exchange.connection = None
         self._waiting.pop(exchange, None)
-        if exchange.key is not None and self._sent.pop(exchange.key, None):
+        if exchange.key is not None and exchange.key in self._sent:
+            del self._sent[exchange.key]
             self._abandon(exchange.key)
         self._advance()
 

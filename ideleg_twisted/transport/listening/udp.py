@@ -9,8 +9,9 @@ from functools import partial
 
 from twisted.python.failure import Failure
 
-from ideleg_twisted.transport.listening.datagrams import BATCH, Datagrams, Route
+from ideleg_twisted.transport.listening.datagrams import BATCH, Route
 from ideleg_twisted.transport.listening.limits import TURN
+from ideleg_twisted.transport.listening.mmsg import fastest_datagrams
 from ideleg_twisted.transport.listening.proxy import SIGNATURE, read_proxy_header
 from ideleg_twisted.transport.listening.server import Server, failure_reply
 from ideleg_twisted.transport.reactor import DatagramReader
@@ -22,7 +23,7 @@ class UdpListener(DatagramReader):
     def __init__(self, server: Server, sock: socket.socket) -> None:
         super().__init__(server.reactor, sock)
         self._server = server
-        self._datagrams = Datagrams(sock)
+        self._datagrams = fastest_datagrams(sock)
         server.reactor.addReader(self)
 
     def doRead(self) -> None:

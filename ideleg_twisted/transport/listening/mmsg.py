@@ -1,0 +1,144 @@
+"""A batch of datagrams in one system call each way: Linux's recvmmsg(2) and sendmmsg(2).
+
+The kernel's arrays are read and written a column at a time through strided views, so that no
+Python code runs for each datagram.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import mmap
+import socket
+import struct
+import sys
+from array import array
+from collections.abc import Sequence
+from itertools import accumulate
+
+from ideleg_twisted.transport.listening.datagrams import (
+    BATCH,
+    IP_PKTINFO,
+    MAX_DATAGRAM,
+    Datagrams,
+    Route,
+)
+
+# struct mmsghdr: name and its size, iovecs and their number, control data and its size, flags, and
+# the size of the datagram.
+_MESSAGE = struct.Struct("PIPNPNi0PI0P")
+_SIZE_WORD = 14  # the last field, counted in 32-bit words
+_IOVEC = struct.Struct("PN")
+_CONTROL_HEAD = 16  # struct cmsghdr
+_NAME = 32  # room for a sockaddr_in6
+_ZEROS = array("I", [0] * BATCH)
+
+
+def fastest_datagrams(sock: socket.socket) -> Datagrams:
+    is_known_layout = sys.platform == "linux" and struct.calcsize("P") == 8
+    return BatchedDatagrams(sock) if is_known_layout else Datagrams(sock)
+
+
+class _Memory:
+    """Memory that stays where it is, and whose slices are `bytes`."""
+
+    def __init__(self, size: int) -> None:
+        self.data = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
+        self.address = ctypes.addressof(ctypes.c_char.from_buffer(self.data))
+
+
+class BatchedDatagrams(Datagrams):
+    def __init__(self, sock: socket.socket) -> None:
+        super().__init__(sock)
+        # PyDLL keeps the GIL. The calls never block, and while a thread loads a zone, each release
+        # of the GIL would cost a whole switch interval.
+        libc = ctypes.PyDLL(None)
+        self._recvmmsg, self._sendmmsg = libc.recvmmsg, libc.sendmmsg
+        self._is_ipv6 = sock.family == socket.AF_INET6
+        self._pktinfo_size = 20 if self._is_ipv6 else 12
+        self._control_size = socket.CMSG_SPACE(self._pktinfo_size) if self._is_wildcard else 0
+        self._packets = _Memory(BATCH * MAX_DATAGRAM)
+        self._names = _Memory(BATCH * _NAME)
+        self._controls = _Memory(BATCH * max(self._control_size, 1))
+        # A reply is sent with the name and control data that its query left in the same slot.
+        self._incoming, self._incoming_iovecs = self._make_messages()
+        self._outgoing, self._outgoing_iovecs = self._make_messages()
+        self._blank_incoming = self._incoming.data[:]
+        self._sizes = memoryview(self._incoming.data).cast("I")[_SIZE_WORD :: _MESSAGE.size // 4]
+        self._reply_vectors = memoryview(self._outgoing_iovecs.data).cast("Q")
+        self._offsets = range(0, BATCH * MAX_DATAGRAM, MAX_DATAGRAM)
+
+    def _make_messages(self) -> tuple[_Memory, _Memory]:
+        messages, iovecs = _Memory(BATCH * _MESSAGE.size), _Memory(BATCH * _IOVEC.size)
+        for slot in range(BATCH):
+            iovecs.data.write(
+                _IOVEC.pack(self._packets.address + slot * MAX_DATAGRAM, MAX_DATAGRAM)
+            )
+            name = self._names.address + slot * _NAME, _NAME
+            iovec = iovecs.address + slot * _IOVEC.size, 1
+            control = self._controls.address + slot * self._control_size, self._control_size
+            messages.data.write(_MESSAGE.pack(*name, *iovec, *control, 0, 0))
+        return messages, iovecs
+
+    def receive(self) -> tuple[Sequence[bytes], Sequence[str]]:
+        self._incoming.data[:] = self._blank_incoming  # the kernel overwrites the sizes
+        messages = ctypes.c_void_p(self._incoming.address)
+        count = self._recvmmsg(self._socket.fileno(), messages, BATCH, 0, None)
+        if count <= 0:
+            return (), ()
+        data = self._packets.data
+        slots = zip(self._offsets, self._sizes[:count], strict=False)
+        packets = [data[at : at + size] for at, size in slots]
+        if self._is_wildcard:
+            self._clear_interfaces()
+        addresses = _address_column(self._is_ipv6, count).unpack_from(self._names.data)
+        return packets, list(map(_ipv6_text if self._is_ipv6 else _ipv4_text, addresses))
+
+    def _clear_interfaces(self) -> None:
+        """The way back is for the routing table to choose."""
+        first = (_CONTROL_HEAD + (16 if self._is_ipv6 else 0)) // 4
+        memoryview(self._controls.data).cast("I")[first :: self._control_size // 4] = _ZEROS
+
+    def reply(self, replies: list[bytes]) -> None:
+        count = len(replies)
+        data = b"".join(replies)
+        if not data:
+            return
+        sizes = array("Q", map(len, replies))
+        address = ctypes.c_void_p.from_buffer(ctypes.c_char_p(data)).value
+        self._reply_vectors[0 : 2 * count : 2] = array("Q", accumulate(sizes, initial=address))[:-1]
+        self._reply_vectors[1 : 2 * count : 2] = sizes
+        sizes.append(0)
+        start = 0
+        while start < count:  # one call for each run of replies that are not empty
+            end = sizes.index(0, start)
+            self._send_slots(start, end)
+            start = end + 1
+
+    def _send_slots(self, start: int, end: int) -> None:
+        while start < end:
+            messages = ctypes.c_void_p(self._outgoing.address + start * _MESSAGE.size)
+            sent = self._sendmmsg(self._socket.fileno(), messages, end - start, 0)
+            start += max(sent, 1)  # one that cannot be sent is dropped
+
+    def route(self, index: int) -> Route:
+        name = self._names.data[index * _NAME : (index + 1) * _NAME]
+        port = int.from_bytes(name[2:4])
+        at = index * self._control_size + _CONTROL_HEAD
+        pktinfo = self._controls.data[at : at + self._pktinfo_size]
+        if self._is_ipv6:
+            address = _ipv6_text(name[8:24]), port, 0, int.from_bytes(name[24:28], sys.byteorder)
+            source = socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, pktinfo
+            return address, [source] if self._is_wildcard else ()
+        source = socket.IPPROTO_IP, IP_PKTINFO or 0, pktinfo
+        return (_ipv4_text(name[4:8]), port), [source] if self._is_wildcard else ()
+
+
+@functools.cache
+def _address_column(is_ipv6: bool, count: int) -> struct.Struct:
+    return struct.Struct(("8x16s8x" if is_ipv6 else "4x4s24x") * count)
+
+
+# Most queries come from few clients, and formatting an address costs more than finding it.
+_ipv4_text = functools.lru_cache(4096)(functools.partial(socket.inet_ntop, socket.AF_INET))
+_ipv6_text = functools.lru_cache(4096)(functools.partial(socket.inet_ntop, socket.AF_INET6))
