@@ -26,7 +26,7 @@ class CommandError(Exception):
 
 
 def console(*, stderr: bool = False) -> Console:
-    """Has colour only on a terminal. Strings are printed as they are: style with `rich.text.Text`."""
+    """Has colour only on a terminal. Strings print as they are: style with `rich.text.Text`."""
     from rich.console import Console
 
     return Console(stderr=stderr, markup=False, emoji=False, highlight=False, soft_wrap=True)

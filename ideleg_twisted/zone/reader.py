@@ -51,6 +51,11 @@ def read_rrsets(path: Path) -> list[RRset]:
     return [rrset for node in builder.finish().values() for rrset in node]
 
 
+def read_serial(path: Path, origin: bytes) -> int:
+    """The serial of a zone file, without reading beyond its SOA."""
+    return int.from_bytes(_find_soa(TextFile(path), origin)[1][-20:-16])
+
+
 def split_origin(argument: str) -> tuple[bytes | None, str]:
     """Read `[ORIGIN=]FILE`. The path of a file that exists may hold an equals sign."""
     origin, equals, path = argument.partition("=")
@@ -96,7 +101,8 @@ def _read_to_first_error(
 def _read(
     source: Source, origin: bytes | None, report: Report, places: Places | None
 ) -> ZoneContent:
-    apex, minimum = _find_soa(source, origin)
+    apex, soa = _find_soa(source, origin)
+    minimum = min(int.from_bytes(soa[-4:]), MAX_TTL)
     parser = Parser(apex, report, minimum)
     builder = Builder(apex, report)
     records = parser.records(source)
@@ -111,8 +117,8 @@ def _read(
     return content
 
 
-def _find_soa(source: Source, origin: bytes | None) -> tuple[bytes, int]:
-    """The apex and the SOA's minimum, from a first look that ends at the SOA."""
+def _find_soa(source: Source, origin: bytes | None) -> tuple[bytes, bytes]:
+    """The apex and the SOA's data, from a first look that ends there."""
     file = _name_of(source)
     assumed = origin or origin_from_file_name(file)
     errors: list[ZoneError] = []
@@ -130,7 +136,7 @@ def _find_soa(source: Source, origin: bytes | None) -> tuple[bytes, int]:
                 "or give the name as ORIGIN=FILE",
                 *report.place,
             )
-        return owner, min(int.from_bytes(rdata[-4:]), MAX_TTL)
+        return owner, rdata
     raise errors[0] if errors else ZoneError("the zone has no SOA record", file)
 
 

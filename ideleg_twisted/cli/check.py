@@ -1,0 +1,94 @@
+"""Find the faults in a zone file, and report each by file and line.
+
+An error makes some resolver or server fail, or leaves a record without effect.
+A warning is about something that works, but probably not as it was meant to.
+
+The checks cover the file's syntax, IDELEG against NS records and glue, aliases,
+the size of referrals, signatures, and the NSEC or NSEC3 chain. Nothing is asked
+of the network, so an alias into another zone is taken on trust.
+"""
+
+from __future__ import annotations
+
+import argparse
+import json
+import sys
+import time
+
+from ideleg_twisted.authority.lookup import lookup
+from ideleg_twisted.cli.console import FAILURE, SUCCESS, console, track, working
+from ideleg_twisted.cli.zone_argument import add_zone_argument, origin_and_path
+from ideleg_twisted.records import names
+from ideleg_twisted.zone.content import printable
+from ideleg_twisted.zone.findings.collector import ERROR, WARNING, Finding, Findings
+from ideleg_twisted.zone.findings.survey import read_for_survey, survey
+from ideleg_twisted.zone.words import read_time
+
+_STYLES = {ERROR: "bold red", WARNING: "yellow"}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_zone_argument(parser)
+    parser.add_argument("--json", action="store_true", help="print the findings as JSON")
+    parser.add_argument("--strict", action="store_true", help="exit with 1 for warnings too")
+    parser.add_argument(
+        "--validation-time",
+        type=_moment,
+        metavar="YYYYMMDDHHMMSS",
+        help="judge signatures as of this time, in UTC (default: now)",
+    )
+    parser.epilog = "exit status: 0 no errors, 1 errors, 2 bad usage or a file that cannot be read"
+
+
+def run(arguments: argparse.Namespace) -> int:
+    origin, path = origin_and_path(arguments)
+    findings = Findings(path)
+    with working("Reading"):
+        content = read_for_survey(path, origin, findings)
+    if content:
+        now = int(time.time()) if arguments.validation_time is None else arguments.validation_time
+        survey(content, lookup, now, findings, track)
+    found = findings.in_order()
+    zone = names.to_text(content.origin) if content else None
+    if arguments.json:
+        _print_json(zone, path, found)
+    else:
+        _print_text(zone or path, found)
+    has_failed = any(arguments.strict or finding.severity == ERROR for finding in found)
+    return FAILURE if has_failed else SUCCESS
+
+
+def _moment(text: str) -> int:
+    try:
+        return read_time(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def _print_json(zone: str | None, path: str, found: list[Finding]) -> None:
+    report: dict[str, object] = {"zone": zone, "file": path}
+    for severity in ERROR, WARNING:
+        report[f"{severity}s"] = [
+            finding._asdict() for finding in found if finding.severity == severity
+        ]
+    print(json.dumps(report, indent=2))
+
+
+def _print_text(subject: str, found: list[Finding]) -> None:
+    terminal = console() if sys.stdout.isatty() else None
+    for severity, file, line, code, message in found:
+        place = printable(f"{file}:{line}: " if line else f"{file}: ")
+        rest = printable(f": {message} [{code}]")
+        if terminal:
+            from rich.text import Text
+
+            terminal.print(Text.assemble((place, "bold"), (severity, _STYLES[severity]), rest))
+        else:
+            print(place + severity + rest)
+    errors = sum(finding.severity == ERROR for finding in found)
+    counts = f"{_count(errors, ERROR)}, {_count(len(found) - errors, WARNING)}"
+    print(f"{printable(subject)}: {counts}")
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"

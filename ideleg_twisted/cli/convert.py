@@ -1,0 +1,90 @@
+"""Rewrite a zone to standard output.
+
+  --to generic      RFC 3597 notation, which stock NSD, Knot and BIND can serve
+  --to ideleg       the IDELEG mnemonic and presentation format (the default notation)
+  --to with-ns      add NS records and glue to IDELEG delegations that have none
+  --to with-ideleg  add IDELEG records to NS delegations that have none
+
+Repeat --to for several at once, as in `--to with-ns --to generic`.
+A change of notation leaves signatures intact. Adding records to a signed zone
+cannot: it comes out unsigned, ready for `ideleg sign`.
+"""
+
+from __future__ import annotations
+
+import argparse
+import sys
+
+from ideleg_twisted.cli.console import SUCCESS, CommandError, note, track, warn
+from ideleg_twisted.cli.zone_argument import add_zone_argument, read_given_zone
+from ideleg_twisted.records import names, points, types
+from ideleg_twisted.records.rrset import soa_serial
+from ideleg_twisted.zone import zonemd
+from ideleg_twisted.zone.content import ZoneContent
+from ideleg_twisted.zone.from_legacy import USE_LEGACY, add_ideleg_delegations
+from ideleg_twisted.zone.progress import untracked
+from ideleg_twisted.zone.signer import without_signatures
+from ideleg_twisted.zone.synthesis import add_legacy_delegations
+from ideleg_twisted.zone.writer import zone_lines
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_zone_argument(parser)
+    parser.add_argument(
+        "--to",
+        required=True,
+        action="append",
+        choices=["generic", "ideleg", "with-ns", "with-ideleg"],
+        help="what to make of the zone, as above",
+    )
+    parser.epilog = "exit status: 0 converted, 2 bad usage or a bad zone"
+
+
+def run(arguments: argparse.Namespace) -> int:
+    wanted = set(arguments.to)
+    if {"generic", "ideleg"} <= wanted:
+        raise CommandError("choose one of --to generic and --to ideleg")
+    original = read_given_zone(arguments)
+    content = original.copy()
+    if "with-ideleg" in wanted:
+        add_ideleg_delegations(content, warn)
+    if "with-ns" in wanted:
+        add_legacy_delegations(content)
+    if wanted & {"with-ns", "generic"}:
+        _warn_of_missing_ns(content, "with-ns" in wanted)
+    if added := _record_count(content) - _record_count(original):
+        content = _after_change(content, added)
+    # A bar would be drawn into the zone itself if both went to the terminal.
+    lines = zone_lines(content, "generic" in wanted, untracked if sys.stdout.isatty() else track)
+    sys.stdout.writelines(line + "\n" for line in lines)
+    return SUCCESS
+
+
+def _record_count(content: ZoneContent) -> int:
+    return sum(len(rrset.rdatas) for rrset in content.rrsets())
+
+
+def _after_change(content: ZoneContent, added: int) -> ZoneContent:
+    note(f"records added: {added}; the serial is still {soa_serial(content.soa)}")
+    if any(rrset.signatures for rrset in content.rrsets()):
+        warn(
+            "the new records break the zone's signatures, so RRSIG, NSEC and NSEC3 records are "
+            "left out: run `ideleg sign` on the result before serving it"
+        )
+        content = without_signatures(content)
+    if digest := zonemd.recomputed(content):
+        content.put(digest)
+    return content
+
+
+def _warn_of_missing_ns(content: ZoneContent, has_tried: bool) -> None:
+    advice = "none can be built from its point" if has_tried else "add --to with-ns"
+    for name, rtype, _, rdatas, _ in content.rrsets():
+        if (
+            rtype in (types.IDELEG, types.CNAME)
+            and rdatas != (USE_LEGACY,)
+            and (cut := points.cut_of(name, content.origin))
+            and not cut.startswith(names.WILDCARD)
+            and not content.get(cut, types.NS)
+        ):
+            warn(f"{names.to_text(cut)} has no NS records, so it is not delegated: {advice}")

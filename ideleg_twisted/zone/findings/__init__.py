@@ -1,0 +1,1 @@
+"""What `ideleg check` finds wrong with a zone, a file for each subject."""

@@ -1,0 +1,166 @@
+"""Whether each IDELEG delegation can be followed, and agrees with the NS records and glue."""
+
+from __future__ import annotations
+
+from ideleg_twisted.records import names, points, types
+from ideleg_twisted.records.rrset import RRset, address_to_text
+from ideleg_twisted.wire import edns, header
+from ideleg_twisted.wire.render import RecordWriter
+from ideleg_twisted.zone.findings.aliases import AliasWalker, Ends, Service
+from ideleg_twisted.zone.findings.collector import Ask, Findings, listing, title
+from ideleg_twisted.zone.index import Zone
+from ideleg_twisted.zone.progress import Track
+
+MAX_CUT_LENGTH = names.MAX_LENGTH - len(points.DELEG_LABEL)
+
+
+def check_delegations(zone: Zone, ask: Ask, findings: Findings, track: Track) -> set[bytes]:
+    """Returns the owners of the IDELEG and SVCB records that delegations make use of."""
+    walker = AliasWalker(zone, ask, findings)
+    deleg = points.deleg_name(zone.origin)
+    uses_ideleg = deleg is not None and deleg in zone.nodes
+    cuts = {name: None for name in zone.cuts if name in zone.nodes}
+    cuts |= dict.fromkeys(_cuts_named_by_points(zone))
+    for cut in track(cuts, "Checking delegations"):
+        ns = zone.cuts.get(cut) if cut in zone.nodes else None
+        point = points.point_of(cut, zone.origin)
+        if ns and not point:
+            findings.warning(
+                "name-too-long",
+                ns,
+                f"{names.to_text(cut)} is {len(cut)} octets long; "
+                f"a name over {MAX_CUT_LENGTH} can have no IDELEG delegation",
+            )
+        elif point and uses_ideleg:
+            _check_delegation(zone, cut, ns, walker.follow(point), findings)
+        if ns:
+            _check_referral_size(zone, ns, ask, findings)
+    if deleg and uses_ideleg:
+        walker.follow(deleg)  # the zone's own servers, for priming
+    return walker.reached
+
+
+def addresses_of(zone: Zone, host: bytes) -> set[str]:
+    found = (zone.glue(host, rtype) for rtype in (types.A, types.AAAA))
+    return {address_to_text(rdata) for rrset in found if rrset for rdata in rrset.rdatas}
+
+
+def lacks_address(zone: Zone, ask: Ask, host: bytes) -> bool:
+    """Whether this zone is authoritative for a host, and has no address for it."""
+    return (
+        names.is_subdomain(host, zone.origin)
+        and zone.closest_encloser(host) not in zone.cuts
+        and not any(ask(host, rtype, False).answer for rtype in (types.A, types.AAAA))
+    )
+
+
+def _cuts_named_by_points(zone: Zone) -> list[bytes]:
+    return [
+        cut
+        for name in zone.nodes
+        if (cut := points.cut_of(name, zone.origin))
+        and not name.startswith(names.WILDCARD)
+        and (zone.authoritative(name, types.IDELEG) or zone.authoritative(name, types.CNAME))
+    ]
+
+
+def _check_delegation(
+    zone: Zone, cut: bytes, ns: RRset | None, ends: Ends, findings: Findings
+) -> None:
+    if ends.start is None:
+        return
+    subzone = names.to_text(cut)
+    for service in ends.services:
+        _check_target(cut, service, findings)
+    for alias, name in ends.elsewhere:
+        if names.is_subdomain(name, cut):
+            message = f"{title(alias)} leads into {subzone}, the very zone that it delegates"
+            findings.error("alias-loop", alias, message)
+    if ns is None:
+        if ends.services or ends.elsewhere:
+            findings.error("no-ns", ends.start, _why_not_delegated(zone, cut))
+    elif not findings.is_in_file(ns):
+        findings.warning(
+            "no-ns",
+            ends.start,
+            f"{subzone} has IDELEG but no NS records: ideleg-auth and `ideleg sign` build them, "
+            "other servers need `ideleg convert --to with-ns`",
+        )
+    elif ends.services:
+        _compare_hosts(ns, ends, findings)
+        _compare_addresses(zone, ends.services, findings)
+
+
+def _why_not_delegated(zone: Zone, cut: bytes) -> str:
+    subzone = names.to_text(cut)
+    if (above := zone.closest_encloser(cut)) in zone.cuts:
+        return f"{subzone} lies in the subzone {names.to_text(above)}, so its IDELEG has no effect"
+    return f"{subzone} has IDELEG but no NS records, so no referral leads a resolver to it"
+
+
+def _check_target(cut: bytes, service: Service, findings: Findings) -> None:
+    rrset, rdata, binding = service
+    if not binding.hints and names.is_subdomain(binding.target, cut):
+        findings.error(
+            "no-hints",
+            rrset,
+            f"the target {names.to_text(binding.target)} is inside the subzone "
+            f"{names.to_text(cut)} and has no ipv4hint or ipv6hint, so it cannot be reached",
+            rdata,
+        )
+
+
+def _host_of(service: Service) -> bytes:
+    target = service.binding.target
+    return service.rrset.name if target == names.ROOT else target  # RFC 9460 §2.5.2
+
+
+def _compare_hosts(ns: RRset, ends: Ends, findings: Findings) -> None:
+    legacy = {host.lower() for host in ns.rdatas}
+    targets = set(map(_host_of, ends.services))
+    # An alias into another zone may stand for any of the NS hosts.
+    only_ns = set() if ends.elsewhere else legacy - targets
+    differences = [
+        f"only {side} has {listing(list(map(names.to_text, hosts)))}"
+        for side, hosts in (("NS", only_ns), ("IDELEG", targets - legacy))
+        if hosts
+    ]
+    if differences:
+        message = f"{title(ns)} disagrees with IDELEG: {'; '.join(differences)}"
+        findings.warning("ns-mismatch", ns, message)
+
+
+def _compare_addresses(zone: Zone, services: list[Service], findings: Findings) -> None:
+    by_host: dict[bytes, list[Service]] = {}
+    for service in services:
+        if service.binding.hints:
+            by_host.setdefault(_host_of(service), []).append(service)
+    for host, hinted in by_host.items():
+        hints = {hint for service in hinted for hint in service.binding.hints}
+        if (glue := addresses_of(zone, host)) and glue != hints:
+            findings.warning(
+                "glue-mismatch",
+                hinted[0].rrset,
+                f"the hints for {names.to_text(host)} disagree with its glue: "
+                f"only the hints have {listing(list(hints - glue))}; "
+                f"only the glue has {listing(list(glue - hints))}",
+                hinted[0].rdata,
+            )
+
+
+def _check_referral_size(zone: Zone, ns: RRset, ask: Ask, findings: Findings) -> None:
+    """The smallest referral with DO: for the cut's own name, and without optional glue."""
+    referral = ask(ns.name, types.A, True)
+    question = ns.name + bytes(4)
+    writer = RecordWriter(question, 1 << 32)
+    for rrset in (*referral.authority, *referral.additional):
+        writer.add(rrset, True)
+    size = header.HEADER.size + len(question) + len(writer.data) + edns.OPT_SIZE
+    if size > edns.PAYLOAD:
+        point = points.point_of(ns.name, zone.origin) or ns.name
+        findings.warning(
+            "referral-size",
+            ns if findings.is_in_file(ns) else zone.content.get(point, types.IDELEG) or ns,
+            f"the referral to {names.to_text(ns.name)} takes {size} octets, more than "
+            f"{edns.PAYLOAD}: it is truncated over UDP and asked for again over TCP",
+        )

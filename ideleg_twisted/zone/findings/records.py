@@ -1,0 +1,129 @@
+"""Records that are in the wrong place, or that describe a server which cannot be used."""
+
+from __future__ import annotations
+
+from ideleg_twisted.records import names, points, types
+from ideleg_twisted.records.binding import Binding, read_binding
+from ideleg_twisted.records.rrset import RRset
+from ideleg_twisted.zone.findings.collector import Ask, Findings, title
+from ideleg_twisted.zone.findings.delegations import addresses_of, lacks_address
+from ideleg_twisted.zone.index import Zone
+
+_OVER_HTTP = b"h2", b"h3"
+_TRANSPORTS = frozenset({b"dot", b"doq", *_OVER_HTTP})
+_AT_A_CUT = types.NS, types.DS, types.NSEC, types.NSEC3, types.RRSIG
+_GLUE = types.A, types.AAAA, types.SVCB
+
+
+def check_records(zone: Zone, ask: Ask, findings: Findings, in_use: set[bytes]) -> None:
+    """`in_use` has the owners of the IDELEG and SVCB records that delegations lead to."""
+    if not zone.content.get(zone.origin, types.NS):
+        findings.error("no-apex-ns", zone.content.soa, "the zone has no NS records at its apex")
+    _check_deleg_label(zone, findings)
+    for rrset in filter(findings.is_in_file, zone.content.rrsets()):
+        encloser = zone.closest_encloser(rrset.name)
+        cut = encloser if encloser in zone.cuts else None
+        if rrset.rtype == types.IDELEG:
+            _check_ideleg_place(zone, rrset, cut, findings, in_use)
+        elif cut:
+            _check_hidden(rrset, cut, findings)
+        elif rrset.rtype == types.DS:
+            message = f"{title(rrset)} is not at a delegation: a DS record belongs in the parent"
+            findings.error("misplaced-ds", rrset, message)
+        if rrset.rtype == types.NS and rrset.name in zone.nodes:
+            _check_name_servers(zone, ask, rrset, findings)
+        if _describes_name_servers(rrset, in_use):
+            for rdata in rrset.rdatas:
+                for code, fault in _service_faults(zone, ask, read_binding(rdata)):
+                    report = findings.warning if code == "unusable-service" else findings.error
+                    report(code, rrset, f"{title(rrset)} {fault}", rdata)
+
+
+def _check_deleg_label(zone: Zone, findings: Findings) -> None:
+    if not (deleg := points.deleg_name(zone.origin)):
+        return
+    label = names.to_text(deleg)
+    for name, ns in zone.cuts.items():
+        if names.is_subdomain(name, deleg):
+            message = f"{names.to_text(name)} is delegated: resolvers use no IDELEG record below it"
+            findings.error("deleg-delegated", ns, message)
+    if deleg not in zone.nodes:
+        alias = zone.authoritative(names.WILDCARD + zone.origin, types.CNAME)
+        if alias and zone.cuts:
+            message = f"{title(alias)} also answers for every delegation point: add *.{label}"
+            findings.warning("no-wildcard", alias, f"{message} IDELEG 0 .")
+    elif not (deleg in zone.cuts or deleg in zone.dnames or names.WILDCARD + deleg in zone.nodes):
+        below = (rrset for rrset in zone.content.rrsets() if names.is_subdomain(rrset.name, deleg))
+        findings.warning(
+            "no-wildcard",
+            next(below),
+            f"there is no `*.{label} IDELEG 0 .`, which shows resolvers in every referral that "
+            "the server supports IDELEG and so spares them queries",
+        )
+
+
+def _check_ideleg_place(
+    zone: Zone, rrset: RRset, cut: bytes | None, findings: Findings, in_use: set[bytes]
+) -> None:
+    name, deleg = rrset.name, points.DELEG_LABEL + zone.origin
+    if names.is_subdomain(name, deleg):
+        return
+    point = points.point_of(name, zone.origin)
+    advice = f": move it to {names.to_text(point)}" if point else ""
+    if name == cut:
+        message = f"{title(rrset)} is at the zone cut, where resolvers never see it{advice}"
+        findings.error("ideleg-at-cut", rrset, message)
+    elif cut:
+        _check_hidden(rrset, cut, findings)
+    elif name not in in_use and not name.startswith(points.DNS_SERVICE_LABEL):
+        message = f"{title(rrset)} is not under _deleg, and so delegates nothing by itself"
+        findings.warning("ideleg-outside-deleg", rrset, message)
+
+
+def _check_hidden(rrset: RRset, cut: bytes, findings: Findings) -> None:
+    if rrset.rtype not in _GLUE and not (rrset.name == cut and rrset.rtype in _AT_A_CUT):
+        message = f"{title(rrset)} is never served: it lies in the subzone {names.to_text(cut)}"
+        findings.warning("hidden-data", rrset, message)
+
+
+def _check_name_servers(zone: Zone, ask: Ask, ns: RRset, findings: Findings) -> None:
+    for rdata in ns.rdatas:
+        host = rdata.lower()
+        if zone.authoritative(host, types.CNAME):
+            code, fault = "ns-alias", "is a CNAME (RFC 2181 §10.3)"
+        elif ns.name in zone.cuts and names.is_subdomain(host, ns.name):
+            if addresses_of(zone, host):
+                continue
+            code, fault = "no-glue", "is inside the subzone and has no glue"
+        elif lacks_address(zone, ask, host):
+            code, fault = "no-address", "has no address in this zone"
+        else:
+            continue
+        findings.error(code, ns, f"{title(ns)} names {names.to_text(host)}, which {fault}", rdata)
+
+
+def _describes_name_servers(rrset: RRset, in_use: set[bytes]) -> bool:
+    return rrset.rtype == types.IDELEG or (
+        rrset.rtype == types.SVCB
+        and (rrset.name in in_use or rrset.name.startswith(points.DNS_SERVICE_LABEL))
+    )
+
+
+def _service_faults(zone: Zone, ask: Ask, binding: Binding) -> list[tuple[str, str]]:
+    if binding.is_alias:
+        return []
+    faults = []
+    over_http = [protocol.decode() for protocol in _OVER_HTTP if protocol in binding.alpn]
+    if over_http and binding.dohpath is None:
+        faults.append(("no-dohpath", f"offers {' and '.join(over_http)} but has no dohpath"))
+    if binding.alpn and _TRANSPORTS.isdisjoint(binding.alpn):
+        faults.append(("unusable-service", "has an alpn with none of dot, doq, h2 and h3"))
+    if not binding.is_understood:
+        faults.append(("unusable-service", "has a mandatory key that resolvers may not know"))
+    if not binding.hints:
+        if binding.target == names.ROOT:
+            faults.append(("no-hints", "has the target . and no ipv4hint or ipv6hint"))
+        elif lacks_address(zone, ask, binding.target):
+            target = names.to_text(binding.target)
+            faults.append(("no-address", f"has no hints, and {target} has no address in this zone"))
+    return faults

@@ -1,0 +1,54 @@
+"""Every check, over one zone file."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+from ideleg_twisted.records import types
+from ideleg_twisted.wire.render import Response
+from ideleg_twisted.zone.content import ZoneContent, ZoneError
+from ideleg_twisted.zone.findings.collector import ERROR, WARNING, Findings
+from ideleg_twisted.zone.findings.delegations import check_delegations
+from ideleg_twisted.zone.findings.denial import check_denial
+from ideleg_twisted.zone.findings.records import check_records
+from ideleg_twisted.zone.findings.signatures import check_digest, check_signatures
+from ideleg_twisted.zone.index import Zone
+from ideleg_twisted.zone.progress import Track, untracked
+from ideleg_twisted.zone.reader import read_zone_with_places
+from ideleg_twisted.zone.synthesis import add_legacy_delegations
+from ideleg_twisted.zone.text import UnreadableFile
+
+# The server's lookup lives further down the import order, and so is passed in.
+Lookup = Callable[[Zone, bytes, int, bool], Response]
+
+
+def read_for_survey(path: str, origin: bytes | None, findings: Findings) -> ZoneContent | None:
+    """None if the file makes no zone. Raises `ZoneError` only if it cannot be read at all."""
+    on_warning, on_error = (partial(findings.from_reader, kind) for kind in (WARNING, ERROR))
+    try:
+        content, findings.places = read_zone_with_places(path, origin, on_warning, on_error)
+    except UnreadableFile:
+        raise
+    except ZoneError as error:
+        on_error(error)
+        return None
+    return content
+
+
+def survey(
+    content: ZoneContent, lookup: Lookup, now: int, findings: Findings, track: Track = untracked
+) -> None:
+    check_digest(content, findings)
+    has_signatures = any(
+        rrset.signatures or rrset.rtype in (types.NSEC, types.NSEC3) for rrset in content.rrsets()
+    )
+    if not has_signatures:  # judge it as it is served
+        content = content.copy()
+        add_legacy_delegations(content)
+    zone = Zone(content)
+    ask = partial(lookup, zone)
+    check_records(zone, ask, findings, check_delegations(zone, ask, findings, track))
+    if has_signatures:
+        check_signatures(zone, now, findings, track)
+        check_denial(zone, findings)

@@ -1,0 +1,84 @@
+"""IDELEG records built from NS records and glue."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from ideleg_twisted.records import names, points, types
+from ideleg_twisted.records.binding import IPV4HINT, IPV6HINT
+from ideleg_twisted.records.rrset import RRset
+from ideleg_twisted.zone.content import ZoneContent, ZoneError
+from ideleg_twisted.zone.index import Zone
+from ideleg_twisted.zone.svcb import pack_parameters
+
+WILDCARD_TTL = 86400  # draft §3
+USE_LEGACY = b"\x00\x00" + names.ROOT  # IDELEG 0 .
+_PRIORITY = b"\x00\x01"
+
+
+def add_ideleg_delegations(content: ZoneContent, warn: Callable[[str], None]) -> None:
+    """Give each cut that has none an IDELEG record for each server, and add `*._deleg IDELEG 0 .`.
+
+    No existing RRset is changed. Each cut that is passed over gets a warning.
+    """
+    zone = Zone(content.copy())
+    deleg = points.DELEG_LABEL + zone.origin
+    if deleg in zone.cuts or deleg in zone.dnames or zone.origin in zone.dnames:
+        raise ZoneError("_deleg is delegated or below a DNAME, so it cannot hold IDELEG records")
+    for cut, ns in zone.cuts.items():
+        if (
+            cut not in zone.nodes
+            or cut.startswith(names.WILDCARD)
+            or names.is_subdomain(cut, deleg)
+        ):
+            continue
+        point = points.point_of(cut, zone.origin)
+        if point and _is_taken(zone, point):
+            continue
+        if point is None:
+            warn(f"{names.to_text(cut)} gets no IDELEG: its name is longer than 248 octets")
+        elif obstacle := _obstacle(zone, ns):
+            warn(f"{names.to_text(cut)} gets no IDELEG: {obstacle}")
+        else:
+            rdatas = tuple(_PRIORITY + host + _hints(zone, host.lower()) for host in ns.rdatas)
+            content.put(RRset(point, types.IDELEG, ns.ttl, rdatas))
+    wildcard = names.WILDCARD + deleg
+    has_points = any(names.is_subdomain(name, deleg) for name in content.nodes)
+    if has_points and wildcard not in content.nodes and len(wildcard) <= names.MAX_LENGTH:
+        content.put(RRset(wildcard, types.IDELEG, WILDCARD_TTL, (USE_LEGACY,)))
+
+
+def _is_taken(zone: Zone, point: bytes) -> bool:
+    """Whether the zone says something of this point already, or hides it."""
+    if zone.content.get(point, types.IDELEG) or zone.content.get(point, types.CNAME):
+        return True
+    encloser = zone.closest_encloser(point)
+    if encloser in zone.cuts or (encloser != point and encloser in zone.dnames):
+        return True
+    return encloser not in (point, zone.origin) and any(
+        rrset.rtype in (types.IDELEG, types.CNAME) and rrset.rdatas != (USE_LEGACY,)
+        for rrset in zone.nodes.get(names.WILDCARD + encloser, ())
+    )
+
+
+def _obstacle(zone: Zone, ns: RRset) -> str | None:
+    for host in map(bytes.lower, ns.rdatas):
+        server, label = names.to_text(host), names.first_label(host)
+        service = points.service_name(host)
+        # IDELEG outranks these signals, so plain records would turn encryption off.
+        if label == b"svcb" or label.startswith(b"svcb--"):
+            return f"it would override the transports that the name {server} signals"
+        if service and zone.glue(service, types.SVCB):
+            return f"it would override the SVCB glue of {server}"
+        if host == names.ROOT:
+            return "its NS record names no server"
+        if names.is_subdomain(host, ns.name) and not _hints(zone, host):
+            return f"{server} is inside the subzone and has no glue"
+    return None
+
+
+def _hints(zone: Zone, host: bytes) -> bytes:
+    addresses = {IPV4HINT: zone.glue(host, types.A), IPV6HINT: zone.glue(host, types.AAAA)}
+    return pack_parameters(
+        {key: b"".join(rrset.rdatas) for key, rrset in addresses.items() if rrset}
+    )
