@@ -141,6 +141,7 @@ class _Datagrams(_Exchange[bytes]):
             self.succeed(datagram)
 
     def connectionLost(self, reason: Failure) -> None:
+        self.doRead()  # epoll reports an ICMP error as a lost connection; reading names it
         self.fail(ExchangeError("the socket was closed"))
 
     def _close(self) -> None:

@@ -1,0 +1,289 @@
+"""The transfer service in this process, on real sockets and a real disk."""
+
+import os
+import socket
+
+import dns.message
+import pytest
+import pytest_twisted
+from hypothesis import given
+from hypothesis import strategies as st
+from twisted.internet import reactor
+from twisted.internet.task import deferLater
+from twisted.logger import formatEvent, globalLogPublisher
+
+from ideleg_twisted.authority.responder import AuthorityResponder
+from ideleg_twisted.service.transfers import (
+    SecondaryZone,
+    TransferService,
+    TransferSettings,
+    parse_peer,
+    parse_secondary,
+)
+from ideleg_twisted.service.transfers_network import SocketPeerNetwork, source_for
+from ideleg_twisted.service.transfers_store import file_name
+from ideleg_twisted.transport.listeners import ListenAddress, Listeners
+from ideleg_twisted.wire.access import LOOPBACK
+from ideleg_twisted.wire.exchange import TCP, UDP, Endpoint, ExchangeError, TimedOutError
+from ideleg_twisted.zone.reader import read_zone
+from tests.support.processes import HOST, PATIENCE, free_port
+from tests.support.records import N
+from tests.support.transfers import KEY, KEY_FILE, ORIGIN, bulk, make_zone, records_in, zone_text
+
+COPY = "example.secondary"
+
+
+async def until(condition):
+    deadline = reactor.seconds() + PATIENCE
+    while not condition():
+        assert reactor.seconds() < deadline
+        await deferLater(reactor, 0.005)
+
+
+class Node:
+    """A responder with its transfer service and listeners."""
+
+    dies_in_transfer = False
+
+    def __init__(self, zones=(), host=HOST, port=None, leader=True, broadcast=None, **settings):
+        self.endpoint = Endpoint(host, port or free_port())
+        settings = TransferSettings(allow=LOOPBACK, interfaces=[host], **settings)
+        self.service = TransferService(reactor, settings, leader, broadcast)
+        self.responder = AuthorityResponder(zones, transfers=self.service)
+        self.service.attach(self.responder)
+        addresses = [ListenAddress(kind, host, self.endpoint.port) for kind in (UDP, TCP)]
+        self.listeners = Listeners(reactor, self, addresses)
+        self.listeners.start()
+        self.service.startService()
+
+    def respond(self, *arguments):
+        reply = self.responder.respond(*arguments)
+        if self.dies_in_transfer and not isinstance(reply, bytes):
+            reactor.callLater(0, self.listeners.stop)
+            return next(reply)
+        return reply
+
+    def publish(self, zone):
+        self.responder.put_zone(zone)
+        self.service.reload()
+
+    @property
+    def serial(self):
+        return getattr(self.responder.zones.get(ORIGIN), "serial", None)
+
+
+@pytest_twisted.async_yield_fixture()
+async def start(tmp_path):
+    nodes = []
+
+    def start_node(zones=(), source=None, **options):
+        secondaries = [SecondaryZone(ORIGIN, source)] if source else []
+        options.setdefault("directory", str(tmp_path))
+        nodes.append(Node(zones, secondaries=secondaries, **options))
+        return nodes[-1]
+
+    timers = set(reactor.getDelayedCalls())
+    yield start_node
+    for node in nodes:
+        await node.service.stopService()
+        await node.listeners.stop()
+    left = set(reactor.getDelayedCalls()) - timers
+    assert not [call for call in left if "ideleg" in getattr(call.func, "__module__", "")]
+
+
+@pytest.fixture
+def logged():
+    lines = []
+
+    def observe(event):
+        lines.append(formatEvent(event))
+
+    globalLogPublisher.addObserver(observe)
+    yield lambda text: any(text in line for line in lines)
+    globalLogPublisher.removeObserver(observe)
+
+
+@pytest.mark.parametrize(
+    ("text", "address", "port", "origin"),
+    [
+        ("127.0.0.1/Example.", "127.0.0.1", 53, "example"),
+        ("127.0.0.1:54/0/25.2.0.192.in-addr.arpa", "127.0.0.1", 54, "0/25.2.0.192.in-addr.arpa"),
+        ("::1/.", "::1", 53, "."),
+        ("[::1]/a", "::1", 53, "a"),
+        ("[::1]:54/a", "::1", 54, "a"),
+    ],
+)
+def test_reading_a_secondary(text, address, port, origin):
+    assert parse_secondary(text) == (N(origin), Endpoint(address, port))
+
+
+@pytest.mark.parametrize(
+    "text", ["::1", "::1/", "ns.example/a", "127.0.0.1:0/a", "127.0.0.1:65536/a", "0.0.0.0/a"]
+)
+def test_a_bad_secondary_is_a_value_error(text):
+    with pytest.raises(ValueError, match=r"is not|is missing"):
+        parse_secondary(text)
+
+
+@given(st.text("01.:[]%/a\n", max_size=14))
+def test_any_text_is_a_peer_or_a_value_error(text):
+    try:
+        assert 0 < parse_peer(text).port < 65536
+    except ValueError as error:
+        assert str(error).isprintable()
+
+
+LABELS = st.lists(st.binary(min_size=1, max_size=63) | st.just(b"\xff" * 62), max_size=3)
+
+
+@given(LABELS, LABELS)
+def test_each_zone_has_a_harmless_file_name_of_its_own(one, other):
+    one, other = (
+        b"".join(bytes([len(label)]) + label.lower() for label in labels) + b"\x00"
+        for labels in (one, other)
+    )
+    assert len(file_name(one)) < 255
+    assert not file_name(one).strip("abcdefghijklmnopqrstuvwxyzABCDEF0123456789_-%+@.")
+    assert not file_name(one).startswith(".")
+    assert (file_name(one).lower() == file_name(other).lower()) == (one == other)
+
+
+def test_file_names_are_readable():
+    origins = ".", "example.com.", r"\.\./etc."
+    expected = ["@.secondary", "example.com.secondary", "%2E%2E%2Fetc.secondary"]
+    assert [file_name(N(origin)) for origin in origins] == expected
+
+
+@pytest.mark.parametrize(
+    ("sources", "expected"),
+    [
+        (["::1", "127.0.0.5"], "127.0.0.5"),
+        (["127.0.0.5", "127.0.0.1"], ""),
+        (["127.0.0.5", "0.0.0.0"], ""),
+        (["198.51.100.1"], ""),
+    ],
+)
+def test_notify_leaves_from_an_address_that_we_serve_on(sources, expected):
+    assert source_for(Endpoint(HOST), sources) == expected
+
+
+@pytest.mark.parametrize("hosts", [("127.0.0.5", "127.0.0.6", HOST), ("::1", "::1", "::1")])
+@pytest_twisted.ensureDeferred
+async def test_a_change_runs_down_a_chain_of_secondaries(start, tmp_path, hosts):
+    if ":" in hosts[0] and not os.path.exists("/proc/net/if_inet6"):
+        pytest.skip("this host has no IPv6")
+    (tmp_path / "keys").write_text(KEY_FILE)
+    places = [Endpoint(host, free_port()) for host in hosts]
+    nodes = [
+        start(
+            [] if index else [make_zone(1)],
+            places[index - 1] if index else None,
+            host=place.address,
+            port=place.port,
+            notify=places[index + 1 : index + 2],
+            key_file=str(tmp_path / "keys"),
+            directory=str(tmp_path / str(index)),
+        )
+        for index, place in enumerate(places)
+    ]
+    await until(lambda: nodes[2].serial == 1)
+    zone = make_zone(2, more=bulk(300))
+    nodes[0].publish(zone)
+    await until(lambda: nodes[2].serial == 2)
+    assert records_in(read_zone(tmp_path / "2" / COPY)) == records_in(zone.content)
+
+
+@pytest_twisted.ensureDeferred
+async def test_a_connection_cut_halfway_changes_nothing(start, tmp_path, logged):
+    primary = start([make_zone(1)])
+    secondary = start(source=primary.endpoint)
+    await until(lambda: secondary.serial == 1)
+    before = (tmp_path / COPY).read_bytes()
+    primary.publish(make_zone(2, more=bulk(300)))
+    primary.dies_in_transfer = True
+    secondary.service.reload()
+    await until(lambda: logged("the connection closed before the reply was complete"))
+    assert secondary.serial == 1
+    assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == {COPY: before}
+
+
+@pytest.mark.parametrize(("age", "serial"), [(900, 7), (1100, None)])
+def test_a_saved_copy_is_served_at_once_unless_it_has_expired(start, tmp_path, age, serial):
+    (tmp_path / COPY).write_text(zone_text(7))
+    os.utime(tmp_path / COPY, (reactor.seconds() - age,) * 2)
+    assert start(source=Endpoint(HOST, free_port())).serial == serial
+
+
+@pytest_twisted.ensureDeferred
+async def test_a_confirmed_copy_gets_a_new_date_and_is_not_written_again(start, tmp_path):
+    (tmp_path / COPY).write_text(zone_text(7))
+    os.utime(tmp_path / COPY, (1, 1))
+    secondary = start(source=start([make_zone(7)]).endpoint)
+    await until(lambda: secondary.serial == 7)
+    assert (tmp_path / COPY).stat().st_mtime > reactor.seconds() - PATIENCE
+    assert (tmp_path / COPY).read_text() == zone_text(7)
+
+
+@pytest_twisted.ensureDeferred
+async def test_a_damaged_copy_is_replaced(start, tmp_path, logged):
+    (tmp_path / COPY).write_text("@ SOA (")
+    secondary = start(source=start([make_zone(7)]).endpoint)
+    await until(lambda: secondary.serial == 7)
+    assert logged("Ignoring a saved copy")
+    assert records_in(read_zone(tmp_path / COPY)) == records_in(make_zone(7).content)
+
+
+@pytest.mark.parametrize(("directory", "transfers"), [("copies", 2), ("file/copies", 4)])
+@pytest_twisted.ensureDeferred
+async def test_a_notify_to_a_follower_updates_all_even_with_no_disk(
+    start, tmp_path, directory, transfers
+):
+    (tmp_path / "file").touch()
+    workers, port = [], free_port()
+
+    def broadcast(line):
+        for worker in workers:
+            reactor.callLater(0, worker.service.receive, line)
+
+    primary = start([make_zone(1)], notify=[Endpoint(HOST, port)])
+    shared = {"source": primary.endpoint, "directory": str(tmp_path / directory)}
+    workers.append(start(broadcast=broadcast, **shared))
+    await until(lambda: workers[0].serial == 1)
+    workers.append(start(broadcast=broadcast, leader=False, port=port, **shared))
+    await until(lambda: workers[1].serial == 1)
+    primary.publish(make_zone(2))
+    await until(lambda: [worker.serial for worker in workers] == [2, 2])
+    assert primary.service.statistics["transfers_out"] == transfers
+
+
+def test_a_reload_takes_new_keys_and_keeps_the_old_if_the_file_is_bad(start, tmp_path, logged):
+    keys = tmp_path / "keys"
+    keys.write_text(KEY_FILE.replace("xfr", "old"))
+    node = start([make_zone()], key_file=str(keys))
+    query = dns.message.make_query("example.", "SOA")
+    query.use_tsig(KEY)
+    rcodes = []
+    for text in (KEY_FILE.replace("xfr", "old"), KEY_FILE, "broken"):
+        keys.write_text(text)
+        node.service.reload()
+        rcodes.append(node.respond(query.to_wire(), HOST, UDP)[3] & 0xF)
+    assert rcodes == [9, 0, 0]
+    assert logged("Keeping the old TSIG keys")
+
+
+def test_a_missing_key_file_is_one_line(tmp_path):
+    with pytest.raises(ValueError, match="keys: cannot read the file"):
+        TransferService(reactor, TransferSettings(key_file=str(tmp_path / "keys")))
+
+
+@pytest_twisted.ensureDeferred
+async def test_a_closed_port_fails_and_a_silent_one_times_out():
+    network, peer = SocketPeerNetwork(reactor), Endpoint(HOST, free_port())
+    for begin in (network.ask, lambda *a: network.stream(a[0], a[1], bool, a[2])):
+        with pytest.raises(ExchangeError, match="refused"):
+            await begin(peer, b"ID", PATIENCE)
+        with socket.create_server(peer[:2]), socket.socket(type=socket.SOCK_DGRAM) as udp:
+            udp.bind(peer[:2])
+            with pytest.raises(TimedOutError):
+                await begin(peer, b"ID", 0.02)
+            await network.closed()
