@@ -42,7 +42,7 @@ COUNTERS = (
     "tsig_failures",
 )
 
-log = Logger()
+log = Logger("ideleg.transfers")
 
 
 class SecondaryZone(NamedTuple):

@@ -25,7 +25,7 @@ MAX_WARNINGS = 10  # logged for one transfer
 _MAX_STEM = 200  # leaves room, in a file name, for the suffix and a temporary file's affixes
 _UNSAFE = re.compile(rb"[^a-z0-9_-]")
 
-log = Logger()
+log = Logger("ideleg.transfers")
 
 
 def file_name(origin: bytes) -> str:
@@ -78,7 +78,8 @@ class DirectoryStore:
                 write_zone(zone.content, path)
                 self._saved[zone.origin] = zone.serial
             os.utime(path, (at, at))
-        except (OSError, ZoneError) as error:
+        except OSError as error:
+            self._saved.pop(zone.origin, None)  # the next refresh writes it afresh
             log.error(
                 "Could not save {zone}, which is served from memory: {cause}",
                 zone=names.to_text(zone.origin),

@@ -10,7 +10,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from twisted.internet import reactor
 from twisted.internet.task import deferLater
-from twisted.logger import formatEvent, globalLogPublisher
 
 from ideleg_twisted.authority.responder import AuthorityResponder
 from ideleg_twisted.service.transfers import (
@@ -28,7 +27,16 @@ from ideleg_twisted.wire.exchange import TCP, UDP, Endpoint, ExchangeError, Time
 from ideleg_twisted.zone.reader import read_zone
 from tests.support.processes import HOST, PATIENCE, free_port
 from tests.support.records import N
-from tests.support.transfers import KEY, KEY_FILE, ORIGIN, bulk, make_zone, records_in, zone_text
+from tests.support.transfers import (
+    KEY,
+    KEY_FILE,
+    ORIGIN,
+    bulk,
+    log_lines,
+    make_zone,
+    records_in,
+    zone_text,
+)
 
 COPY = "example.secondary"
 
@@ -93,14 +101,8 @@ async def start(tmp_path):
 
 @pytest.fixture
 def logged():
-    lines = []
-
-    def observe(event):
-        lines.append(formatEvent(event))
-
-    globalLogPublisher.addObserver(observe)
-    yield lambda text: any(text in line for line in lines)
-    globalLogPublisher.removeObserver(observe)
+    with log_lines() as lines:
+        yield lambda text: any(text in line for line in lines)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """Zones, keys and an in-memory primary, for the tests of zone transfers."""
 
 import base64
+import contextlib
 from collections import Counter
 
 import dns.message
@@ -8,6 +9,7 @@ import dns.tsig
 from hypothesis import strategies as st
 from twisted.internet.defer import Deferred, fail, succeed
 from twisted.internet.task import Clock
+from twisted.logger import formatEvent, globalLogPublisher
 
 from ideleg_twisted.authority.responder import AuthorityResponder
 from ideleg_twisted.authority.transfers.handler import RequestHandler
@@ -67,6 +69,20 @@ def clock_at(seconds):
     clock = Clock()
     clock.advance(seconds)
     return clock
+
+
+@contextlib.contextmanager
+def log_lines():
+    lines = []
+
+    def observe(event):
+        lines.append(formatEvent(event))
+
+    globalLogPublisher.addObserver(observe)
+    try:
+        yield lines
+    finally:
+        globalLogPublisher.removeObserver(observe)
 
 
 class Server:

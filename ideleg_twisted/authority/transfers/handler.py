@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from dns.tsig import Key
 from twisted.logger import Logger
@@ -22,9 +22,10 @@ from ideleg_twisted.wire.query import Query, error_reply
 from ideleg_twisted.wire.render import Response, render
 from ideleg_twisted.zone.index import Zone
 
+MAX_REFUSALS_LOGGED = 10  # in a minute
 _STREAMS = (TCP, TLS, QUIC)
 
-log = Logger()
+log = Logger("ideleg.transfers")
 
 
 @dataclass(slots=True)
@@ -38,6 +39,8 @@ class RequestHandler:
     notified: Callable[[bytes], None]
     now: Callable[[], float]
     statistics: Counter[str]
+    _minute_began: float = field(default=0, init=False)
+    _refusals: int = field(default=0, init=False)
 
     def handle(
         self,
@@ -77,7 +80,7 @@ class RequestHandler:
             return error_reply(query, header.FORMERR)
         except tsig.TsigError as error:
             self.statistics["tsig_failures"] += 1
-            log.info("Bad TSIG from {client}: {cause}", client=client, cause=str(error))
+            self._log_refusal(query, client, "signed request", str(error))
             query.wants_padding = False  # it would leave no room for the TSIG record
             reply = error_reply(query, header.NOTAUTH)
             if error.code in (tsig.BADKEY, tsig.BADSIG):
@@ -91,9 +94,9 @@ class RequestHandler:
             return error_reply(query, header.NOTIMP)
         primaries = self.primaries.get(query.name, ())
         if packed_address(client) not in [packed_address(peer.address) for peer in primaries]:
-            return _refuse(query, client, "NOTIFY", "the address is not a primary of the zone")
+            return self._refuse(query, client, "NOTIFY", "the address is not a primary of the zone")
         if not self.keyring.accepts(key, client):
-            return _refuse(query, client, "NOTIFY", _key_fault(key))
+            return self._refuse(query, client, "NOTIFY", _key_fault(key))
         self.statistics["notifies_in"] += 1
         self.notified(query.name)
         return error_reply(query, header.NOERROR, header.AA)
@@ -104,7 +107,7 @@ class RequestHandler:
         if client not in self.allow or not self.keyring.accepts(key, client):
             self.statistics["transfers_refused"] += 1
             cause = _key_fault(key) if client in self.allow else "the address is not allowed"
-            return _refuse(query, client, "transfer", cause)
+            return self._refuse(query, client, "transfer", cause)
         if query.rclass != types.CLASS_IN:
             return error_reply(query, header.NOTAUTH)
         if (zone := self.find_zone(query.name)) is None:
@@ -128,6 +131,24 @@ class RequestHandler:
         )
         return transfer_messages(query, zone.content)
 
+    def _refuse(self, query: Query, client: str, what: str, cause: str) -> bytes:
+        self._log_refusal(query, client, what, cause)
+        return error_reply(query, header.REFUSED, 0, edns.error_option(edns.ErrorCode.PROHIBITED))
+
+    def _log_refusal(self, query: Query, client: str, what: str, cause: str) -> None:
+        """Anyone can cause these lines, so they are rationed."""
+        if not 0 <= self.now() - self._minute_began < 60:
+            self._minute_began, self._refusals = self.now(), 0
+        self._refusals += 1
+        if self._refusals <= MAX_REFUSALS_LOGGED:
+            log.info(
+                "Refused a {what} for {name} from {client}: {cause}",
+                what=what,
+                name=names.to_text(query.name),
+                client=client,
+                cause=cause,
+            )
+
 
 def _serial_held(query: Query, packet: bytes) -> int | None:
     """The serial that the client of an IXFR request says it has."""
@@ -141,15 +162,3 @@ def _serial_held(query: Query, packet: bytes) -> int | None:
 
 def _key_fault(key: Key | None) -> str:
     return "the key is not the one for the address" if key else "it is not signed with TSIG"
-
-
-def _refuse(query: Query, client: str, what: str, cause: str) -> bytes:
-    # Anyone can cause this line, so it is not a warning.
-    log.info(
-        "Refused a {what} of {zone} from {client}: {cause}",
-        what=what,
-        zone=names.to_text(query.name),
-        client=client,
-        cause=cause,
-    )
-    return error_reply(query, header.REFUSED, 0, edns.error_option(edns.ErrorCode.PROHIBITED))

@@ -24,7 +24,7 @@ MAX_IN_FLIGHT = 16  # to one secondary
 
 _FLAGS = header.NOTIFY << 11 | header.AA
 
-log = Logger()
+log = Logger("ideleg.transfers")
 
 
 class Notifier:

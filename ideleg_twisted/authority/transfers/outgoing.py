@@ -15,7 +15,7 @@ from ideleg_twisted.zone.content import ZoneContent
 
 MESSAGE_SIZE = 16_000  # compression pointers reach no further
 
-log = Logger()
+log = Logger("ideleg.transfers")
 
 
 def transfer_messages(query: Query, content: ZoneContent) -> Iterator[bytes]:

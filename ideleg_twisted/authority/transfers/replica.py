@@ -16,7 +16,7 @@ MIN_INTERVAL = 1
 MAX_INTERVAL = 28 * 86400
 MIN_EXPIRE = 2
 
-log = Logger()
+log = Logger("ideleg.transfers")
 
 
 class Timers(NamedTuple):

@@ -27,7 +27,7 @@ MAX_FIRST_RETRY = 300  # seconds between attempts, while there is no SOA to say
 REST = 0.2  # seconds between checks, however many NOTIFYs come
 JITTER = 0.1  # timers run up to this share early, so that zones do not stay in step
 
-log = Logger()
+log = Logger("ideleg.transfers")
 
 
 class Copy(NamedTuple):
@@ -80,6 +80,7 @@ class Secondary:
         self._is_wanted = False
         self._rest_until = 0.0
         self._first_retry = MIN_INTERVAL
+        self._faults: dict[Endpoint, str] = {}  # a lasting one is logged once
         self._news: tuple[int, float] | None = None
 
     def refresh(self) -> None:
@@ -170,18 +171,24 @@ class Secondary:
                 async with self._around.turns[primary]:
                     zone = await self._ask(primary, held)
             except (ExchangeError, TransferError, ZoneError) as error:
-                self._around.statistics["refresh_failures"] += 1
-                log.warn(
-                    "Could not refresh {zone} from {peer.address} port {peer.port}: {cause}",
-                    zone=self._name,
-                    peer=primary,
-                    cause=str(error),
-                )
+                self._report(primary, str(error))
                 continue
+            self._faults.pop(primary, None)
             if zone is not held:
                 return zone
             newest = held
         return newest
+
+    def _report(self, primary: Endpoint, cause: str) -> None:
+        self._around.statistics["refresh_failures"] += 1
+        if self._faults.get(primary) != cause:
+            self._faults[primary] = cause
+            log.warn(
+                "Could not refresh {zone} from {peer.address} port {peer.port}: {cause}",
+                zone=self._name,
+                peer=primary,
+                cause=cause,
+            )
 
     async def _ask(self, primary: Endpoint, held: Zone | None) -> Zone:
         origin, around = self.replica.origin, self._around

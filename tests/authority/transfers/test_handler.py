@@ -24,6 +24,7 @@ from tests.support.transfers import (
     Server,
     bulk,
     clock_at,
+    log_lines,
     make_zone,
     mutated,
 )
@@ -220,6 +221,17 @@ def test_notify_is_heeded_only_from_the_primary(name, client, keys, key, expecte
     query = request("SOA", key, name, opcode="NOTIFY")
     assert rcode(server, query, client=client, transport=UDP) == expected
     assert server.notified == [ORIGIN] * (expected == "NOERROR")
+
+
+def test_refusals_are_logged_escaped_and_ten_a_minute():
+    clock = clock_at(NOW)
+    server = Server(clock, allow=[])
+    with log_lines() as lines:
+        for _ in range(40):
+            server.messages(request(name="a\\010b.").to_wire())
+            clock.advance(2)
+    expected = "Refused a transfer for a\\010b. from 127.0.0.1: the address is not allowed"
+    assert lines == [expected] * 20
 
 
 def test_no_altered_request_gets_the_zone():

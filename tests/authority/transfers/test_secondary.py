@@ -22,6 +22,7 @@ from tests.support.transfers import (
     Server,
     bulk,
     clock_at,
+    log_lines,
     make_keyring,
     make_zone,
     records_in,
@@ -204,9 +205,21 @@ def test_the_serial_is_asked_on_tcp_when_udp_fails():
     assert world.served == 2
 
 
-@pytest.mark.parametrize("keys", ["", KEY_FILE.replace("dGhp", "AAAA")])
-def test_without_the_right_key_there_is_no_zone(keys):
-    assert World(keys=keys).start().served == "SERVFAIL"
+@pytest.mark.parametrize(
+    ("keys", "cause"),
+    [
+        ("", "the reply is REFUSED"),
+        (KEY_FILE.replace("dGhp", "AAAA"), "the peer reports BADSIG"),
+        (KEY_FILE.replace("xfr", "other"), "the peer reports BADKEY"),
+    ],
+)
+def test_without_the_right_key_there_is_no_zone_and_the_log_says_why_once(keys, cause):
+    world = World(keys=keys)
+    with log_lines() as lines:
+        world.start().run(100)
+    (line,) = [line for line in lines if line.startswith("Could not refresh example.")]
+    assert cause in line
+    assert world.served == "SERVFAIL"
 
 
 def test_other_primaries_stand_in_for_one_that_is_dead_or_behind():
