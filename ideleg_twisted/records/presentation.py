@@ -35,7 +35,7 @@ def rdata_from_text(rtype: int, text: str, origin: bytes = names.ROOT) -> bytes:
         tokens = dns.tokenizer.Tokenizer(text)
         if text.split(None, 1)[:1] == ["\\#"]:
             wire = dns.rdata.GenericRdata.from_text(_IN, rdtype, tokens).data
-            _parse(rtype, wire)
+            parse_rdata(rtype, wire)
         elif rtype in _SVCB_FORMAT:
             wire = LenientSVCB.from_text(_IN, rdtype, tokens, base, False).to_wire() or b""
         else:
@@ -50,7 +50,7 @@ def rdata_from_text(rtype: int, text: str, origin: bytes = names.ROOT) -> bytes:
 def rdata_to_text(rtype: int, rdata: bytes) -> str:
     """Presentation format; RFC 3597 notation for data that does not fit its type."""
     try:
-        return _parse(rtype, rdata).to_text(chunksize=0)
+        return parse_rdata(rtype, rdata).to_text(chunksize=0)
     except _BAD_DATA:
         return generic_text(rdata)
 
@@ -68,7 +68,7 @@ def rrset_lines(rrset: RRset) -> Iterator[str]:
         yield f"{head} RRSIG {rdata_to_text(types.RRSIG, signature)}"
 
 
-def _parse(rtype: int, rdata: bytes) -> dns.rdata.Rdata:
+def parse_rdata(rtype: int, rdata: bytes) -> dns.rdata.Rdata:
     rdtype = dns.rdatatype.RdataType.make(rtype)
     if rtype in _SVCB_FORMAT:
         return LenientSVCB.from_wire_parser(_IN, rdtype, dns.wire.Parser(rdata))

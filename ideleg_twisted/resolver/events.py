@@ -27,6 +27,7 @@ class Purpose(enum.Enum):
     PRESENCE_TEST = "presence-test"  # Table 1, row 4, in an unsigned zone
     DELEG_OMITTED = "deleg-omitted"  # draft §4.3: a supporting server left the IDELEG part out
     DELEG_PARALLEL = "deleg-parallel"  # draft §5.3.1
+    APEX = "apex"  # which zone a cut several labels down is in, to name its delegation point
     ALIAS = "alias"  # following an AliasMode record, CNAME or DNAME from a delegation point
     SERVICE = "service"  # on behalf of another delegation source
 

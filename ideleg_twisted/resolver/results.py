@@ -33,6 +33,14 @@ class ResolutionError(Exception):
         return self.code in _DNSSEC_ERRORS
 
 
+class BadReplyError(ResolutionError):
+    """The fault lies with one server's reply, so another server may do better."""
+
+
+class OutOfBudgetError(ResolutionError):
+    """The client's query has used up one of its limits, so there is no point in trying on."""
+
+
 class Hop(NamedTuple):
     """One zone on the way to an answer."""
 

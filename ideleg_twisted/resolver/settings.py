@@ -19,16 +19,17 @@ DEFAULT_CHAIN = ("ideleg", "svcb-glue", "name-signal", "legacy")
 class Limits:
     """Bounds on work and memory. The first five are the budget of one client query."""
 
-    deadline: float = 8.0  # seconds
+    deadline: float = 9.0  # seconds
     queries: int = 100
     depth: int = 12  # lookups that wait on one another
     signature_checks: int = 128
-    hashes: int = 5000  # SHA-1 rounds for NSEC3
+    hashes: int = 20_000  # SHA-1 rounds for NSEC3
     cname_chain: int = 16
     alias_steps: int = 8  # in one branch of an IDELEG delegation
     servers: int = 32  # kept from one delegation
     server_lookups: int = 6  # name servers of one delegation whose addresses one query looks up
-    table_entries: int = 50_000  # each of: delegations, zone keys, servers, support, presence
+    queries_in_flight: int = 4000  # upstream, for all clients together
+    table_entries: int = 50_000  # in each table but the answer cache
     max_ttl: int = 86_400
     max_negative_ttl: int = 3600
     failure_ttl: int = 5  # doubles with each repeat (RFC 9520 §3.2)

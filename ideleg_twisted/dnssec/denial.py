@@ -1,0 +1,222 @@
+"""What a set of validated NSEC or NSEC3 records proves (RFC 4035 §5.4, RFC 5155 §8)."""
+
+from __future__ import annotations
+
+import abc
+import contextlib
+import enum
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from ideleg_twisted.dnssec import rdata
+from ideleg_twisted.dnssec.canonical import nsec3_hash, sort_key
+from ideleg_twisted.dnssec.rdata import has_type
+from ideleg_twisted.records import names, types
+from ideleg_twisted.records.rrset import RRset
+
+MAX_ITERATIONS = 100  # RFC 9276 §3.2
+
+_NXNAME = 128  # RFC 9824
+# The bitmaps of names that have no data: an empty non-terminal, or a compact denial.
+_NO_DATA_BITMAPS = {
+    b"",
+    rdata.make_bitmap([types.RRSIG, types.NSEC]),
+    rdata.make_bitmap([types.RRSIG, types.NSEC, _NXNAME]),
+}
+
+
+class Strength(enum.Enum):
+    PROVEN = enum.auto()
+    OPT_OUT = enum.auto()  # but for an unsigned delegation, which may be there unmentioned
+    UNHASHED = enum.auto()  # too many iterations: the records are genuine, and went unread
+
+
+class Denial(NamedTuple):
+    strength: Strength
+    encloser: bytes | None = None  # the closest name that exists, if the name itself does not
+    bitmap: bytes = b""  # the types at the name, or else at its encloser where they are known
+
+    @property
+    def shows_delegation(self) -> bool:
+        return self.encloser is None and _is_delegation(self.bitmap)
+
+
+class Proofs(abc.ABC):
+    """Each method returns None if the records do not prove the claim."""
+
+    def name_error(self, name: bytes) -> Denial | None:
+        absent = self._absent(name)
+        if absent and absent.encloser and self._cover(names.WILDCARD + absent.encloser):
+            return absent
+        return None
+
+    def no_data(self, name: bytes, rtype: int, *, opt_out_suffices: bool = True) -> Denial | None:
+        if (bitmap := self._match(name)) is not None:
+            return Denial(Strength.PROVEN, None, bitmap) if _lacks(name, bitmap, rtype) else None
+        if not (absent := self._absent(name)) or not absent.encloser:
+            return None
+        wildcard = names.WILDCARD + absent.encloser
+        if (bitmap := self._match(wildcard)) is not None and _lacks(wildcard, bitmap, rtype):
+            return absent
+        # An unsigned delegation, or an empty non-terminal above one (RFC 5155 §8.6, erratum 3441).
+        return absent if opt_out_suffices and absent.strength is Strength.OPT_OUT else None
+
+    @abc.abstractmethod
+    def expansion(self, name: bytes, encloser: bytes) -> Denial | None:
+        """That the wildcard below `encloser` is the closest match for a name."""
+
+    @abc.abstractmethod
+    def _match(self, name: bytes) -> bytes | None:
+        """The type bitmap of a name that exists."""
+
+    @abc.abstractmethod
+    def _cover(self, name: bytes) -> Strength | None:
+        """That a name falls between two that exist."""
+
+    @abc.abstractmethod
+    def _absent(self, name: bytes) -> Denial | None:
+        """That a name does not exist, and which is its closest encloser."""
+
+
+def read_proofs(zone: bytes, rrsets: Sequence[RRset], charge: Callable[[int], None]) -> Proofs:
+    """`charge` is told of hash rounds before they are done, and may raise to prevent them."""
+    if any(rrset.rtype == types.NSEC for rrset in rrsets):
+        return _NsecProofs(zone, rrsets)
+    proofs = _Nsec3Proofs(zone, rrsets, charge)
+    return _UnhashedProofs() if proofs.is_too_costly else proofs
+
+
+def _is_delegation(bitmap: bytes) -> bool:
+    return has_type(bitmap, types.NS) and not has_type(bitmap, types.SOA)
+
+
+def _hides_descendants(bitmap: bytes) -> bool:
+    """Such a record says nothing about the names below it (RFC 6840 §4.1)."""
+    return _is_delegation(bitmap) or has_type(bitmap, types.DNAME)
+
+
+def _lacks(name: bytes, bitmap: bytes, rtype: int) -> bool:
+    if rtype == types.ANY:
+        return bitmap in _NO_DATA_BITMAPS
+    if has_type(bitmap, rtype) or has_type(bitmap, types.CNAME):
+        return False
+    # At a cut, only the parent speaks for DS, and only the child for the other types.
+    if rtype == types.DS:
+        return name == names.ROOT or not has_type(bitmap, types.SOA)
+    return not _is_delegation(bitmap)
+
+
+class _NsecProofs(Proofs):
+    def __init__(self, zone: bytes, rrsets: Sequence[RRset]) -> None:
+        self._records: list[tuple[bytes, rdata.Nsec]] = []
+        for rrset in rrsets:
+            with contextlib.suppress(ValueError):
+                if rrset.rtype == types.NSEC:
+                    nsec = rdata.read_nsec(rrset.rdatas[0])
+                    if names.is_subdomain(nsec.next_name, zone):
+                        self._records.append((rrset.name, nsec))
+
+    def expansion(self, name: bytes, encloser: bytes) -> Denial | None:
+        absent = self._absent(name)
+        return absent if absent and absent.encloser == encloser else None
+
+    def _match(self, name: bytes) -> bytes | None:
+        for owner, nsec in self._records:
+            if owner == name:
+                return nsec.bitmap
+        span = self._span(name)
+        return b"" if span and names.is_below(span[1].next_name, name) else None
+
+    def _cover(self, name: bytes) -> Strength | None:
+        return Strength.PROVEN if self._absent(name) else None
+
+    def _absent(self, name: bytes) -> Denial | None:
+        if not (span := self._span(name)) or names.is_below(span[1].next_name, name):
+            return None
+        owner, nsec = span
+        ancestors = (names.common_ancestor(name, end) for end in (owner, nsec.next_name))
+        encloser = max(ancestors, key=len)
+        return Denial(Strength.PROVEN, encloser, nsec.bitmap if encloser == owner else b"")
+
+    def _span(self, name: bytes) -> tuple[bytes, rdata.Nsec] | None:
+        key = sort_key(name)
+        for owner, nsec in self._records:
+            low, high = sort_key(owner), sort_key(nsec.next_name)
+            is_last = high <= low and names.is_subdomain(name, nsec.next_name)
+            is_hidden = names.is_below(name, owner) and _hides_descendants(nsec.bitmap)
+            if low < key and (key < high or is_last) and not is_hidden:
+                return owner, nsec
+        return None
+
+
+class _Nsec3Proofs(Proofs):
+    def __init__(self, zone: bytes, rrsets: Sequence[RRset], charge: Callable[[int], None]) -> None:
+        self._zone = zone
+        self._charge = charge
+        self._hashes: dict[tuple[bytes, bytes, int], bytes] = {}
+        self._records: list[tuple[bytes, rdata.Nsec3]] = []
+        for rrset in rrsets:
+            with contextlib.suppress(ValueError):
+                if rrset.rtype == types.NSEC3 and names.parent(rrset.name) == zone:
+                    nsec3 = rdata.read_nsec3(rrset.rdatas[0])
+                    if nsec3.algorithm == rdata.NSEC3_SHA1 and nsec3.flags <= rdata.OPT_OUT:
+                        self._records.append((rdata.hash_in(rrset.name), nsec3))
+        self.is_too_costly = any(nsec3.iterations > MAX_ITERATIONS for _, nsec3 in self._records)
+
+    def expansion(self, name: bytes, encloser: bytes) -> Denial | None:
+        strength = self._cover(names.step_towards(encloser, name))
+        return Denial(strength, encloser) if strength else None
+
+    def _hash(self, name: bytes, nsec3: rdata.Nsec3) -> bytes:
+        key = name, nsec3.salt, nsec3.iterations
+        if key not in self._hashes:
+            self._charge(nsec3.iterations + 1)
+            self._hashes[key] = nsec3_hash(*key)
+        return self._hashes[key]
+
+    def _match(self, name: bytes) -> bytes | None:
+        for own_hash, nsec3 in self._records:
+            if self._hash(name, nsec3) == own_hash:
+                return nsec3.bitmap
+        return None
+
+    def _cover(self, name: bytes) -> Strength | None:
+        for low, nsec3 in self._records:
+            digest, high = self._hash(name, nsec3), nsec3.next_hash
+            if low < digest < high or (high <= low and (digest > low or digest < high)):
+                return Strength.OPT_OUT if nsec3.flags else Strength.PROVEN
+        return None
+
+    def _absent(self, name: bytes) -> Denial | None:
+        for encloser in names.ancestors(name):
+            if len(encloser) < len(self._zone):
+                break
+            if (bitmap := self._match(encloser)) is None:
+                continue
+            if encloser == name or _hides_descendants(bitmap):
+                break
+            denial = self.expansion(name, encloser)
+            return denial._replace(bitmap=bitmap) if denial else None
+        return None
+
+
+class _UnhashedProofs(Proofs):
+    """Grants every claim, as insecure."""
+
+    def name_error(self, name: bytes) -> Denial:
+        return Denial(Strength.UNHASHED)
+
+    def no_data(self, name: bytes, rtype: int, *, opt_out_suffices: bool = True) -> Denial:
+        return Denial(Strength.UNHASHED)
+
+    def expansion(self, name: bytes, encloser: bytes) -> Denial:
+        return Denial(Strength.UNHASHED)
+
+    def _match(self, name: bytes) -> None:
+        return None
+
+    def _cover(self, name: bytes) -> None:
+        return None
+
+    def _absent(self, name: bytes) -> None:
+        return None

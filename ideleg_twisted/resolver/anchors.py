@@ -1,0 +1,57 @@
+"""Trust anchors, and what the chain of trust has to say about a zone."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from ideleg_twisted.dnssec.rdata import DS_DIGESTS, make_ds
+from ideleg_twisted.dnssec.verify import SUPPORTED_ALGORITHMS
+from ideleg_twisted.records import names, types
+from ideleg_twisted.records.rrset import RRset
+
+_SHA1 = 1
+
+
+class Trust(NamedTuple):
+    """The zone that a name is in, as far as validation cares: below an unsigned cut it stops."""
+
+    zone: bytes
+    entry_points: tuple[bytes, ...] = ()  # usable DS data; none if the zone is insecure
+    expires: float = math.inf
+    parent: bytes | None = None  # the zone that signed for the cut
+    is_unconfirmed: bool = False  # opt-out leaves room for this cut, but does not show it
+    is_dead_end: bool = False  # the name asked about does not exist
+
+    @property
+    def is_secure(self) -> bool:
+        return bool(self.entry_points)
+
+
+def usable_ds(rdatas: Iterable[bytes]) -> tuple[bytes, ...]:
+    """The DS records that we can follow. With none, a zone is insecure (RFC 6840 §5.2)."""
+    known = [
+        ds
+        for ds in rdatas
+        if len(ds) >= 4 and ds[2] in SUPPORTED_ALGORITHMS and ds[3] in DS_DIGESTS
+    ]
+    return tuple([ds for ds in known if ds[3] != _SHA1] or known)  # RFC 4509 §3
+
+
+class Anchors:
+    def __init__(self, anchors: Iterable[RRset], insecure: Iterable[bytes]) -> None:
+        found: dict[bytes, tuple[bytes, ...]] = {names.ROOT: ()}
+        for name, rtype, _, rdatas, _ in anchors:
+            if rtype == types.DNSKEY:
+                rdatas = tuple(make_ds(name, dnskey) for dnskey in rdatas)
+            if rtype in (types.DS, types.DNSKEY):
+                found[name] = found.get(name, ()) + rdatas
+        self._anchors = {name: Trust(name, usable_ds(rdatas)) for name, rdatas in found.items()}
+        self._anchors |= {name: Trust(name) for name in insecure}
+
+    def closest(self, name: bytes) -> Trust:
+        """The nearest anchor at or above a name. It is insecure where there is none."""
+        while name not in self._anchors:
+            name = name[name[0] + 1 :]
+        return self._anchors[name]

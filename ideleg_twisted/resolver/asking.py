@@ -1,0 +1,288 @@
+"""Putting one question to a zone's servers until one gives a usable reply.
+
+A server that is late is not given up on: the next is asked as well, and the first reply counts.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
+
+from ideleg_twisted.resolver.candidates import Candidate, Candidates, Errand
+from ideleg_twisted.resolver.cuts import Cut
+from ideleg_twisted.resolver.events import Exchanged, Purpose
+from ideleg_twisted.resolver.health import MIN_PATIENCE
+from ideleg_twisted.resolver.inbox import Inbox
+from ideleg_twisted.resolver.replies import Reply, UnusableReplyError, read_reply
+from ideleg_twisted.resolver.results import BadReplyError, OutOfBudgetError, ResolutionError
+from ideleg_twisted.resolver.upstream import Flight
+from ideleg_twisted.resolver.work import Lookup, fault
+from ideleg_twisted.wire import header
+from ideleg_twisted.wire.edns import ErrorCode
+from ideleg_twisted.wire.exchange import TCP, UDP, Endpoint, TimedOutError, UnreachableError
+from ideleg_twisted.wire.message import Message
+
+ERRAND_PATIENCE = 1.0
+_TRY_WITHOUT_EDNS = 3  # to a server that has never replied: some drop queries that have OPT
+_EDNS_REFUSALS = (header.FORMERR, header.NOTIMP, header.SERVFAIL, header.BADVERS)
+_CAUSES_NAMED = 2
+_ERRAND_DONE = "done"
+
+Result = TypeVar("Result")
+
+
+class Asking:
+    def __init__(
+        self,
+        lookup: Lookup,
+        cut: Cut,
+        name: bytes,
+        rtype: int,
+        purpose: Purpose,
+        time_limit: float = math.inf,
+        on_first_query: Callable[[Endpoint], None] | None = None,
+    ) -> None:
+        self._lookup = lookup
+        self._state = lookup.state
+        self._cut = cut
+        self._name = name
+        self._rtype = rtype
+        self._purpose = purpose
+        self._deadline = min(lookup.task.deadline, self._state.now() + time_limit)
+        self._on_first_query = on_first_query
+        self._candidates = Candidates(lookup, cut)
+        self._inbox = Inbox[Flight | str](lookup.task)
+        # For each query awaited: the candidate behind it, and whether we sent it ourselves.
+        self._flights: dict[Flight, tuple[Candidate, bool]] = {}
+        self._follow_ups: list[tuple[Candidate, Flight]] = []
+        self._last_resorts: list[tuple[Candidate, Flight]] = []
+        self._causes: list[str] = []
+        self.bogus: ResolutionError | None = None
+        self.has_sent = False
+
+    async def until(self, digest: Callable[[Reply], Awaitable[Result]]) -> Result | None:
+        """What `digest` makes of the first reply that it accepts; None if there is none.
+
+        `digest` refuses a reply by raising `BadReplyError`.
+        """
+        try:
+            while found := await self._next_reply():
+                reply, flight = found
+                try:
+                    return await digest(reply)
+                except BadReplyError as error:
+                    self._distrust(flight, error)
+            return None
+        finally:
+            for flight in self._flights:
+                self._report(flight, "no reply")
+
+    def failure(self) -> ResolutionError:
+        """Why `until` came to nothing."""
+        if self.bogus:
+            return ResolutionError(self.bogus.code, self.bogus.text)
+        silent = [f"{flight.endpoint} timed out" for flight in self._flights]
+        causes = sorted(dict.fromkeys(self._causes + silent), key=lambda c: c.endswith("timed out"))
+        if not causes:
+            is_late = self._inbox.expected or self._lookup.task.is_over
+            causes = ["time ran out" if is_late else "none has an address that can be found"]
+        text = "; ".join(causes[:_CAUSES_NAMED])
+        if len(causes) > _CAUSES_NAMED:
+            text += f"; and {len(causes) - _CAUSES_NAMED} more"
+        return fault(
+            self._cut.zone, f"no server answered: {text}", ErrorCode.NO_REACHABLE_AUTHORITY
+        )
+
+    async def _next_reply(self) -> tuple[Reply, Flight] | None:
+        inbox, now = self._inbox, self._state.now
+        while inbox.has_items or not (now() >= self._deadline or self._lookup.task.is_over):
+            patience = 0.0 if inbox.has_items else self._move()
+            if not inbox.expected:
+                break
+            event = await inbox.next(min(now() + patience, self._deadline))
+            if isinstance(event, Flight):
+                if reply := self._read(event):
+                    return reply, event
+            elif isinstance(event, OutOfBudgetError):
+                raise event
+            elif isinstance(event, ResolutionError):
+                self._note_errand_failure(event)
+            elif event is None:
+                for flight in self._flights:
+                    self._state.health.note_overdue(flight.endpoint, self._rtype)
+        return None
+
+    def _move(self) -> float:
+        """Try the next thing, if there is one. Returns how long to give it."""
+        health = self._state.health
+        if self._follow_ups:
+            return self._send(*self._follow_ups.pop(0))
+        move = self._candidates.next()
+        if isinstance(move, Errand):
+            self._inbox.start(self._run(move))
+            return ERRAND_PATIENCE
+        if move is None:
+            return self._send(*self._last_resorts.pop(0)) if self._last_resorts else math.inf
+        move = self._already_asked(move)
+        move.tries += 1
+        speaks_edns = health.speaks_edns(move.endpoint)
+        use_edns = move.tries != _TRY_WITHOUT_EDNS if speaks_edns is None else speaks_edns
+        patience = self._send(move, self._flight(move.endpoint, use_edns)) * 2.0 ** (move.tries - 1)
+        if untried := self._candidates.untried:  # leave each of them a turn
+            share = (self._deadline - self._state.now()) / (untried + 2)
+            patience = min(patience, max(share, MIN_PATIENCE))
+        return patience
+
+    @staticmethod
+    async def _run(errand: Errand) -> str:
+        await errand.run()
+        return _ERRAND_DONE
+
+    def _already_asked(self, choice: Candidate) -> Candidate:
+        """An equally good server to which another lookup has put this very question."""
+        for flight in self._state.upstream.flights_for(self._name, self._rtype):
+            other = self._candidates.get(flight.endpoint)
+            if other and not other.tries and other.rank == choice.rank:
+                return other
+        return choice
+
+    def _flight(self, endpoint: Endpoint, use_edns: bool, recursive: bool = False) -> Flight:
+        return Flight(endpoint, self._name, self._rtype, use_edns, recursive, self._state.now())
+
+    def _send(self, candidate: Candidate, flight: Flight) -> float:
+        state, endpoint = self._state, flight.endpoint
+        self._lookup.task.charge_query(self._cut.zone)
+        self._inbox.expected += 1
+        manner = endpoint, flight.use_edns, flight.recursive
+        for other in state.upstream.flights_for(self._name, self._rtype):
+            if (other.endpoint, other.use_edns, other.recursive) == manner and (
+                other not in self._flights
+            ):
+                self._flights[other] = candidate, False
+                other.listeners.append(self._inbox.deliver)
+                break
+        else:
+            self._flights[flight] = candidate, True
+            flight.started = state.now()
+            flight.listeners.append(self._inbox.deliver)
+            state.upstream.launch(flight)
+            if isinstance(flight.error, UnreachableError):
+                self._lookup.task.queries += 1  # nothing was sent
+                return 0.0
+            state.statistics.queries[self._purpose.value] += 1
+            state.statistics.transports[endpoint.transport] += 1
+        if self._on_first_query and not self.has_sent:
+            self._on_first_query(endpoint)
+        self.has_sent = True
+        return state.health.patience(endpoint)
+
+    def _read(self, flight: Flight) -> Reply | None:
+        """The reply that a query brought, if it is of use."""
+        candidate, message = self._flights[flight][0], flight.message
+        reply = None
+        if message is None:
+            is_silence = isinstance(flight.error, TimedOutError)
+            candidate.is_spent |= not is_silence
+            outcome = "timed out" if is_silence else str(flight.error)
+            self._causes.append(f"{flight.endpoint} {outcome}")
+        elif not (outcome := self._plan_follow_up(candidate, flight, message)):
+            reply, outcome = self._interpret(candidate, flight, message)
+        self._report(flight, outcome)
+        del self._flights[flight]
+        return reply
+
+    def _plan_follow_up(self, candidate: Candidate, flight: Flight, message: Message) -> str:
+        """Ask the same server in another way, if its reply calls for that; and say why."""
+        was_spent, candidate.is_spent = candidate.is_spent, True
+        endpoint = flight.endpoint
+        if message.flags & header.TC and endpoint.transport == UDP:
+            again, outcome = (
+                self._flight(endpoint._replace(transport=TCP), flight.use_edns),
+                "truncated",
+            )
+            again.recursive = flight.recursive
+        elif flight.use_edns and _refuses_edns(message):
+            again, outcome = self._flight(endpoint, use_edns=False), "no EDNS"
+        else:
+            return ""
+        is_repeat = was_spent and any(
+            (other.endpoint, other.use_edns) == (again.endpoint, again.use_edns)
+            for other in self._flights
+        )
+        if not is_repeat:
+            self._follow_ups.append((candidate, again))
+        return outcome
+
+    def _interpret(
+        self, candidate: Candidate, flight: Flight, message: Message
+    ) -> tuple[Reply | None, str]:
+        state, endpoint = self._state, flight.endpoint
+        reply = Reply(message, endpoint, self._cut.zone, state.now())
+        try:
+            read_reply(reply, self._name, self._rtype, state.limits)
+            if reply.step and _is_from_a_cache(message) and not flight.recursive:
+                raise UnusableReplyError("lame: the answer is from a cache")
+        except UnusableReplyError as error:
+            if _is_from_a_cache(message) and message.rcode in (header.NOERROR, header.NXDOMAIN):
+                self._keep_as_last_resort(candidate, flight)
+            if error.is_lame:
+                state.health.note_lame(candidate.endpoint, self._cut.zone, self._rtype)
+            self._causes.append(f"{endpoint} {error}")
+            return None, str(error)
+        if message.options is not None or not flight.use_edns:
+            known = state.health.speaks_edns(candidate.endpoint)
+            state.health.note_edns(candidate.endpoint, known or flight.use_edns)
+        return reply, reply.outcome
+
+    def _keep_as_last_resort(self, candidate: Candidate, flight: Flight) -> None:
+        """Some zones are delegated to resolvers, which answer if asked to recurse."""
+        if not flight.recursive:
+            again = self._flight(flight.endpoint, flight.use_edns, recursive=True)
+            self._last_resorts.append((candidate, again))
+
+    def _distrust(self, flight: Flight, error: BadReplyError) -> None:
+        endpoint = flight.endpoint
+        if endpoint.transport == TCP:
+            endpoint = endpoint._replace(transport=UDP)
+        self.bogus = self.bogus or error
+        self._state.health.note_lame(endpoint, self._cut.zone, self._rtype)
+        if not flight.use_edns:  # that may be why there were no signatures
+            self._state.health.note_edns(endpoint, None)
+
+    def _note_errand_failure(self, error: ResolutionError) -> None:
+        if error.is_bogus and not self.has_sent:
+            self.bogus = self.bogus or error
+        self._causes.append(error.text)
+
+    def _report(self, flight: Flight, outcome: str) -> None:
+        observer = self._lookup.task.observer
+        if observer and self._flights[flight][1]:
+            elapsed = self._state.now() - flight.started
+            query_size = 0 if isinstance(flight.error, UnreachableError) else flight.query_size
+            observer(
+                Exchanged(
+                    self._lookup.id,
+                    self._cut.zone,
+                    flight.endpoint,
+                    self._name,
+                    self._rtype,
+                    self._purpose,
+                    flight.started,
+                    elapsed,
+                    query_size,
+                    flight.reply_size,
+                    outcome,
+                )
+            )
+
+
+def _refuses_edns(message: Message) -> bool:
+    """RFC 6891 §7. A server that knows EDNS would have put OPT in its error."""
+    return message.rcode in _EDNS_REFUSALS and (
+        message.options is None or message.rcode == header.BADVERS
+    )
+
+
+def _is_from_a_cache(message: Message) -> bool:
+    return message.flags & (header.AA | header.RA) == header.RA

@@ -1,0 +1,179 @@
+"""Which server to try next for one question, and what to look up when they run out."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Coroutine
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+from ideleg_twisted.interfaces import NameServer
+from ideleg_twisted.records import names, types
+from ideleg_twisted.records.rrset import address_to_text
+from ideleg_twisted.resolver.cuts import LAST_RANK, LEGACY, Cut, Rank, endpoints_of
+from ideleg_twisted.resolver.events import Purpose
+from ideleg_twisted.resolver.results import OutOfBudgetError, ResolutionError
+from ideleg_twisted.resolver.steps import Kind, Step
+from ideleg_twisted.resolver.work import Lookup
+from ideleg_twisted.wire.edns import ErrorCode
+from ideleg_twisted.wire.exchange import UDP, Endpoint
+
+UDP_TRIES = 3
+EXPLORATION = 0.02  # the share of questions sent to a server at random, to find a faster one
+_JITTER = 0.001  # spreads questions over servers that are equally fast
+
+
+@dataclass(eq=False, slots=True)
+class Candidate:
+    endpoint: Endpoint
+    rank: Rank
+    is_suspect: bool
+    round_trip: float
+    tries: int = 0
+    is_spent: bool = False  # it has had its say
+
+
+class Errand(NamedTuple):
+    """A lookup that may bring more candidates."""
+
+    rank: Rank
+    run: Callable[[], Coroutine[Any, Any, None]]
+
+
+class Candidates:
+    def __init__(self, lookup: Lookup, cut: Cut) -> None:
+        self._lookup = lookup
+        self._state = lookup.state
+        self._cut = cut
+        self._candidates: dict[Endpoint, Candidate] = {}
+        self._errands: list[Errand] = []
+        self._servers_seen = 0
+        self._names_looked_up: set[str] = set()
+        self._reserves_seen: list[object] = []
+        self._has_doubted_glue = False
+        self._take_in_cut()
+
+    def get(self, endpoint: Endpoint) -> Candidate | None:
+        return self._candidates.get(endpoint)
+
+    @property
+    def untried(self) -> int:
+        return sum(not c.tries for c in self._candidates.values()) + len(self._errands)
+
+    def next(self) -> Candidate | Errand | None:
+        """A fresh server; else an errand to find one; else a server to try once more."""
+        left = [c for c in self._candidates.values() if self._may_try(c)]
+        best = min(left, key=lambda c: (c.tries, c.is_suspect, c.rank, c.round_trip), default=None)
+        if best and not best.tries and not best.is_suspect:
+            if not self._errands or best.rank <= self._errands[0].rank:
+                return self._explore(best, left)
+        elif not self._errands:
+            self._doubt_glue()
+        return self._errands.pop(0) if self._errands else best
+
+    def _may_try(self, candidate: Candidate) -> bool:
+        if candidate.is_spent or not candidate.tries:
+            return not candidate.is_spent
+        # Only UDP loses packets, and a server known to be down gets one chance.
+        endpoint = candidate.endpoint
+        is_lossy = endpoint.transport == UDP and not self._state.health.is_down(endpoint)
+        return is_lossy and candidate.tries < UDP_TRIES
+
+    def _explore(self, best: Candidate, left: list[Candidate]) -> Candidate:
+        if len(left) == 1 or best.endpoint.transport != UDP:
+            return best
+        if self._state.random.random() >= EXPLORATION:
+            return best
+        peers = [c for c in left if (c.rank, c.is_suspect, c.tries) == (best.rank, False, 0)]
+        return self._state.random.choice([c for c in peers if c.endpoint.transport == UDP])
+
+    def _add(self, endpoint: Endpoint, rank: Rank) -> None:
+        if endpoint not in self._candidates:
+            is_suspect, round_trip = self._state.health.standing(endpoint, self._cut.zone)
+            round_trip += self._state.random.random() * _JITTER
+            self._candidates[endpoint] = Candidate(endpoint, rank, is_suspect, round_trip)
+
+    def _add_errand(self, rank: Rank, run: Callable[[], Coroutine[Any, Any, None]]) -> None:
+        self._errands.append(Errand(rank, run))
+        self._errands.sort(key=lambda errand: errand.rank)
+
+    def _take_in_cut(self) -> None:
+        cut = self._cut
+        for endpoint, rank in cut.endpoints.items():
+            self._add(endpoint, rank)
+        unaddressed = [pair for pair in cut.servers[self._servers_seen :] if not pair[1].addresses]
+        self._servers_seen = len(cut.servers)
+        self._state.random.shuffle(unaddressed)
+        for rank, server in unaddressed:
+            self._plan_addresses(rank, server)
+        for reserve in cut.reserves:
+            if reserve not in self._reserves_seen:
+                self._reserves_seen.append(reserve)
+                # After the names of every branch so far, and before any fallback to cleartext.
+                self._add_errand((False, LAST_RANK[1], 0), partial(self._call_up, reserve))
+
+    async def _call_up(self, reserve: Callable[[Lookup], Any]) -> None:
+        if reserve in self._cut.reserves:  # or another lookup has done it
+            await reserve(self._lookup)
+        self._take_in_cut()
+
+    def _doubt_glue(self) -> None:
+        """Glue can be out of date, so ask the name servers' own zones."""
+        if self._cut.source == LEGACY and not self._has_doubted_glue:
+            self._has_doubted_glue = True
+            for _, server in self._cut.servers:
+                if server.addresses:
+                    self._plan_addresses(LAST_RANK, server)
+
+    @property
+    def _checks_addresses(self) -> bool:
+        # An NS record is unsigned, so validating its address would protect nothing.
+        return self._cut.source != LEGACY and self._state.settings.dnssec
+
+    def _plan_addresses(self, rank: Rank, server: NameServer) -> None:
+        name = names.from_text(server.name)
+        if names.is_subdomain(name, self._cut.zone):
+            return  # only the servers that we are looking for could tell
+        missing = []
+        for rtype in types.A, types.AAAA:
+            step = self._state.answers.get(name, rtype, self._checks_addresses, self._state.now())
+            if step and step.kind is Kind.DATA:
+                self._add_addresses(rank, server, step)
+            else:
+                missing.append(rtype)
+        if missing:
+            self._add_errand(rank, partial(self._look_up, rank, server, name, missing))
+
+    async def _look_up(
+        self, rank: Rank, server: NameServer, name: bytes, rtypes: list[int]
+    ) -> None:
+        self._names_looked_up.add(server.name)
+        if len(self._names_looked_up) > self._state.limits.server_lookups:
+            self._names_looked_up.discard(server.name)
+            return
+        rtype, *later = rtypes
+        try:
+            chain = await self._lookup.resolve(name, rtype, Purpose.ADDRESS, self._checks_addresses)
+        except OutOfBudgetError:
+            raise
+        except ResolutionError as error:
+            text = f"no address for {server.name} ({error.text})"
+            raise ResolutionError(error.code, text) from None
+        step = chain[-1]
+        if step.kind is Kind.NXDOMAIN:
+            raise self._no_address(f"its name server {server.name} does not exist")
+        if later:
+            self._add_errand(rank, partial(self._look_up, rank, server, name, later))
+        if step.kind is Kind.DATA:
+            self._add_addresses(rank, server, step)
+        elif not later and not self._candidates:
+            raise self._no_address(f"its name server {server.name} has no address")
+
+    @staticmethod
+    def _no_address(cause: str) -> ResolutionError:
+        return ResolutionError(ErrorCode.NO_REACHABLE_AUTHORITY, cause)
+
+    def _add_addresses(self, rank: Rank, server: NameServer, step: Step) -> None:
+        addresses = [address_to_text(packed) for packed in step.records[0].rdatas]
+        for endpoint, its_rank in endpoints_of(server, addresses, rank, self._state.settings):
+            self._add(endpoint, its_rank)

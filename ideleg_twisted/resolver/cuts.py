@@ -1,0 +1,63 @@
+"""A zone cut as the resolver uses it: the endpoints of the zone's servers, in order of rank."""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+from ideleg_twisted.interfaces import NameServer
+from ideleg_twisted.resolver.results import Hop
+from ideleg_twisted.resolver.settings import OFF, OPPORTUNISTIC, ResolverSettings
+from ideleg_twisted.wire.exchange import DEFAULT_PORTS, ENCRYPTED, Endpoint
+
+LEGACY, HINTS, STUB = "legacy", "hints", "stub"
+MAX_ADDRESSES = 8  # of one name server
+
+# Lower is tried first: whether it is a fallback to cleartext, the branch, the priority.
+Rank = tuple[bool, int, int]
+LAST_RANK: Rank = (True, 1 << 30, 0)
+
+
+@dataclass(eq=False, slots=True)
+class Cut:
+    zone: bytes
+    source: str
+    expires: float
+    secure: bool = False
+    path: tuple[Hop, ...] = ()  # the zones above
+    servers: list[tuple[Rank, NameServer]] = field(default_factory=list)
+    endpoints: dict[Endpoint, Rank] = field(default_factory=dict)
+    # Each takes the lookup that pays for it, and adds servers to this cut.
+    reserves: list[Callable[..., Awaitable[None]]] = field(default_factory=list)
+
+    def add_branch(self, servers: Sequence[NameServer], settings: ResolverSettings) -> None:
+        """Add servers, to be tried after those that it has."""
+        branch = self.servers[-1][0][1] + 1 if self.servers else 0
+        for server in sorted(servers, key=lambda s: s.priority)[: settings.limits.servers]:
+            rank = False, branch, server.priority
+            self.servers.append((rank, server))
+            for endpoint, its_rank in endpoints_of(server, server.addresses, rank, settings):
+                self.endpoints[endpoint] = min(its_rank, self.endpoints.get(endpoint, its_rank))
+
+    def path_through(self, endpoint: Endpoint) -> tuple[Hop, ...]:
+        return (*self.path, Hop(self.zone, self.source, self.secure, endpoint))
+
+
+def endpoints_of(
+    server: NameServer, addresses: Sequence[str], rank: Rank, settings: ResolverSettings
+) -> Iterator[tuple[Endpoint, Rank]]:
+    """The ways to reach a server that `--encryption` permits."""
+    if len(addresses) > MAX_ADDRESSES:  # from both ends, to keep both families
+        addresses = [*addresses[: MAX_ADDRESSES // 2], *addresses[-MAX_ADDRESSES // 2 :]]
+    port = DEFAULT_PORTS[server.transport] if server.port is None else server.port
+    for address in addresses:
+        if server.transport not in ENCRYPTED:
+            yield Endpoint(address, settings.upstream_port if port == 53 else port), rank
+        elif settings.encryption == OFF:
+            yield Endpoint(address, settings.upstream_port), rank
+        else:
+            verify = settings.encryption != OPPORTUNISTIC
+            tls_name = (server.tls_name or server.name).removesuffix(".")
+            yield Endpoint(address, port, server.transport, tls_name, server.doh_path, verify), rank
+            if not verify:
+                yield Endpoint(address, settings.upstream_port), (True, *rank[1:])

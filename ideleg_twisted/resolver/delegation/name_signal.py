@@ -1,0 +1,54 @@
+"""NS records whose names signal their transports (draft-schwartz-dprive-name-signal)."""
+
+from __future__ import annotations
+
+import re
+from functools import partial
+
+from twisted.plugin import IPlugin
+from zope.interface import implementer
+
+from ideleg_twisted.interfaces import Delegation, IDelegationSource, IReferral, NameServer
+from ideleg_twisted.records import names
+from ideleg_twisted.records.points import service_name
+from ideleg_twisted.resolver.delegation.aliases import SVCB_ONLY, Trail
+from ideleg_twisted.resolver.delegation.referral import Referral, in_full
+from ideleg_twisted.resolver.delegation.signalled import Signal, with_signals
+from ideleg_twisted.resolver.settings import OFF
+from ideleg_twisted.wire.exchange import H3, HTTPS, QUIC, TLS
+
+_FLAG = b"svcb"
+_MENU = re.compile(rb"svcb--([a-z0-9]*)")
+_DISHES = {"t": TLS, "h": HTTPS, "3": H3, "q": QUIC}
+
+
+@implementer(IPlugin, IDelegationSource)
+class NameSignalSource:
+    name = "name-signal"
+
+    async def find(self, referral: IReferral) -> Delegation | None:
+        full = in_full(referral)
+        if full.work.state.settings.encryption == OFF:
+            return None
+        signals: dict[bytes, Signal] = {}
+        for host in full.glue:
+            label = names.first_label(host)
+            if label == _FLAG and (name := service_name(host)):
+                trail = Trail(legacy_host=host, host=host, is_secure=False)
+                signals[host] = partial(trail.visit, name=name, order=SVCB_ONLY)
+            elif menu := read_menu(label):
+                signals[host] = partial(_serve_menu, host, menu)
+        return await with_signals(full, signals)
+
+
+def read_menu(label: bytes) -> list[tuple[int, str]]:
+    """The priorities and transports that a lower-case label offers."""
+    if not (match := _MENU.match(label)):
+        return []
+    letters = enumerate(match[1].decode(), start=1)
+    return [(position, _DISHES[letter]) for position, letter in letters if letter in _DISHES]
+
+
+async def _serve_menu(host: bytes, menu: list[tuple[int, str]], referral: Referral) -> Delegation:
+    name, glue = names.to_text(host), tuple(referral.glue[host])
+    return Delegation([NameServer(name, glue, how, priority=priority) for priority, how in menu])

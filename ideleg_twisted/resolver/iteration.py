@@ -1,0 +1,112 @@
+"""Walking down from the closest known zone to the servers that hold a name (RFC 1034 §5.3.3)."""
+
+from __future__ import annotations
+
+from ideleg_twisted.records import names, types
+from ideleg_twisted.resolver.asking import Asking
+from ideleg_twisted.resolver.cuts import Cut
+from ideleg_twisted.resolver.delegation.chain import Chain
+from ideleg_twisted.resolver.delegation.deleg_query import EarlyQueries
+from ideleg_twisted.resolver.minimisation import shorter_names
+from ideleg_twisted.resolver.replies import Reply, negative_step, positive_step
+from ideleg_twisted.resolver.results import BadReplyError, Security
+from ideleg_twisted.resolver.steps import Kind, Step
+from ideleg_twisted.resolver.validation import validate
+from ideleg_twisted.resolver.work import Lookup
+
+Outcome = Cut | list[Step]
+
+
+async def descend(lookup: Lookup, cut: Cut, chain: Chain) -> list[Step]:
+    outcome: Outcome = cut
+    while isinstance(outcome, Cut):
+        outcome = await _Visit(lookup, outcome, chain).run()
+    return outcome
+
+
+class _Visit:
+    """A lookup's dealings with one zone. They end in a referral or in the answer."""
+
+    def __init__(self, lookup: Lookup, cut: Cut, chain: Chain) -> None:
+        self._lookup = lookup
+        self._state = lookup.state
+        self._cut = cut
+        self._chain = chain
+        is_parallel = chain.has_ideleg and self._state.settings.parallel
+        self._early = EarlyQueries(lookup, cut) if is_parallel else None
+
+    async def run(self) -> Outcome:
+        lookup = self._lookup
+        for shorter in shorter_names(lookup, self._cut.zone):
+            asking = self._asking(shorter, types.A)
+            outcome = await asking.until(self._digest_minimised)
+            if outcome is None and (asking.bogus or not asking.has_sent or lookup.task.is_over):
+                raise asking.failure()
+            if not isinstance(outcome, Step):
+                if outcome:
+                    return outcome
+                break  # some servers fail on names that have no records
+            if outcome.kind is Kind.NXDOMAIN:
+                break  # and some deny that they exist (RFC 9156 §3)
+        asking = self._asking(lookup.name, lookup.rtype)
+        if found := await asking.until(self._digest):
+            return found
+        raise asking.failure()
+
+    def _asking(self, name: bytes, rtype: int) -> Asking:
+        beside = self._early.beside(name, rtype) if self._early else None
+        return Asking(
+            self._lookup, self._cut, name, rtype, self._lookup.purpose, on_first_query=beside
+        )
+
+    async def _digest_minimised(self, reply: Reply) -> Outcome | Step:
+        if not (step := reply.step):
+            return await self._chain.follow(self._lookup, self._cut, reply, self._early)
+        if step.kind is Kind.NXDOMAIN:
+            return await self._proven_absent(reply, step) or step
+        apex = soa.name if (soa := step.soa) else b""
+        self._state.non_cuts.put((self._cut.zone, step.name), apex, step.expires)
+        return step
+
+    async def _proven_absent(self, reply: Reply, ancestor: Step) -> list[Step] | None:
+        """The proof that an ancestor does not exist serves for the whole name (RFC 8020)."""
+        lookup, soa = self._lookup, ancestor.soa
+        if not (lookup.checked and soa and soa.signatures):
+            return None
+        limits = self._state.limits
+        step = negative_step(reply, lookup.name, lookup.rtype, Kind.NXDOMAIN, soa, limits)
+        try:
+            await self._finish(step, reply)
+        except BadReplyError:
+            return None
+        return [step] if step.security is Security.SECURE and step.kind is Kind.NXDOMAIN else None
+
+    async def _digest(self, reply: Reply) -> Outcome:
+        if not reply.step:
+            return await self._chain.follow(self._lookup, self._cut, reply, self._early)
+        steps = [reply.step]
+        await self._finish(reply.step, reply)
+        while step := self._next_step(reply, steps):
+            try:
+                await self._finish(step, reply)
+            except BadReplyError:
+                break  # it will be asked for by itself
+            steps.append(step)
+        return steps
+
+    def _next_step(self, reply: Reply, steps: list[Step]) -> Step | None:
+        """What the reply has for the target of an alias, if these servers speak for it."""
+        state, rtype = self._state, self._lookup.rtype
+        if steps[-1].kind is not Kind.ALIAS or len(steps) > state.limits.cname_chain:
+            return None
+        target = steps[-1].target
+        if rtype == types.DS or any(step.name == target for step in steps):
+            return None
+        if names.is_below(state.known_zone(target), reply.zone):
+            return None
+        return positive_step(reply, reply.message.answer, target, rtype, state.limits)
+
+    async def _finish(self, step: Step, reply: Reply) -> None:
+        step.path = self._cut.path_through(reply.endpoint)
+        if self._lookup.checked:
+            await validate(self._lookup, step, self._cut.zone)

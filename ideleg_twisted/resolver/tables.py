@@ -1,0 +1,52 @@
+"""A dictionary whose entries expire, and whose size is limited."""
+
+from __future__ import annotations
+
+from collections import OrderedDict
+from collections.abc import Callable
+from typing import Generic, TypeVar
+
+Key = TypeVar("Key")
+Value = TypeVar("Value")
+
+
+class ExpiringTable(Generic[Key, Value]):
+    """When it is full, the entry that was used least recently goes."""
+
+    def __init__(self, limit: int, now: Callable[[], float]) -> None:
+        self._limit = limit
+        self._now = now
+        self._entries: OrderedDict[Key, tuple[float, Value]] = OrderedDict()
+
+    def get(self, key: Key) -> Value | None:
+        if (entry := self._entries.get(key)) is None:
+            return None
+        if entry[0] <= self._now():
+            del self._entries[key]
+            return None
+        self._entries.move_to_end(key)
+        return entry[1]
+
+    def expiry(self, key: Key) -> float:
+        """When an entry ends; 0 if there is none."""
+        return self._entries[key][0] if key in self._entries else 0.0
+
+    def put(self, key: Key, value: Value, expires: float) -> None:
+        self._entries[key] = expires, value
+        self._entries.move_to_end(key)
+        if len(self._entries) > self._limit:
+            self._entries.popitem(last=False)
+
+    def extend(self, key: Key, value: Value, expires: float) -> None:
+        """As `put`, but never shortening the life of an entry."""
+        self.put(key, value, max(expires, self.expiry(key)))
+
+    def discard(self, key: Key) -> None:
+        self._entries.pop(key, None)
+
+    def count_live(self) -> int:
+        now = self._now()
+        return sum(expires > now for expires, _ in self._entries.values())
+
+    def __len__(self) -> int:
+        return len(self._entries)
