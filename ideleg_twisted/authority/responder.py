@@ -82,7 +82,7 @@ class AuthorityResponder:
 
     def general_path(self, packet: bytes, client: str, transport: str) -> Reply:
         """Answer any packet, with no template."""
-        query = read_query(packet, transport)
+        query = read_query(packet, transport, cookies=self._cookies is not None)
         if not isinstance(query, Query):
             return query
         has_cookie = edns.COOKIE in query.options

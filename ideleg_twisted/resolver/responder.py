@@ -55,7 +55,7 @@ class ResolverResponder:
         return self._respond_afresh(packet, client, transport, key)
 
     def _respond_afresh(self, packet: bytes, client: str, transport: str, key: Key) -> Reply:
-        query = read_query(packet, transport)
+        query = read_query(packet, transport, cookies=self._cookies is not None)
         if not isinstance(query, Query):
             return query
         if not self._is_allowed(client):

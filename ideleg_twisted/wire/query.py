@@ -38,8 +38,11 @@ class Query:
         return (self.flags & header.OPCODE_MASK) >> 11
 
 
-def read_query(packet: bytes, transport: str) -> Query | bytes | None:
-    """The query; or else the error reply that it deserves, which may be silence."""
+def read_query(packet: bytes, transport: str, cookies: bool = False) -> Query | bytes | None:
+    """The query; or else the error reply that it deserves, which may be silence.
+
+    With `cookies`, a query that has a cookie needs no question (RFC 7873 §5.4).
+    """
     if len(packet) < HEADER.size or packet[2] & 0x80:
         return None
     ident, flags, questions, answers, authorities, additionals = HEADER.unpack_from(packet)
@@ -58,7 +61,8 @@ def read_query(packet: bytes, transport: str) -> Query | bytes | None:
     except (ValueError, IndexError, struct.error):
         return bare
     query.wants_padding = edns.PADDING in query.options and transport in ENCRYPTED
-    if not is_known or not (questions or rcode):
+    wants_cookie = cookies and edns.COOKIE in query.options and query.opcode == header.QUERY
+    if not is_known or not (questions or rcode or wants_cookie):
         rcode = bare_rcode
     return error_reply(query, rcode) if rcode else query
 
