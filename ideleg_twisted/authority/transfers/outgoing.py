@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from twisted.logger import Logger
 
 from ideleg_twisted.records import names, types
+from ideleg_twisted.records.embedded_names import COMPRESSIBLE, LAYOUTS
 from ideleg_twisted.records.rrset import RRset
 from ideleg_twisted.wire import header
 from ideleg_twisted.wire.query import Query, error_reply, finish_reply, room_for_records
@@ -14,6 +15,7 @@ from ideleg_twisted.wire.render import RecordWriter
 from ideleg_twisted.zone.content import ZoneContent
 
 MESSAGE_SIZE = 16_000  # compression pointers reach no further
+MAX_POINTERS = 1000  # followed in one message: twisted.names silently skips a message with more
 
 log = Logger("ideleg.transfers")
 
@@ -24,19 +26,35 @@ def transfer_messages(query: Query, content: ZoneContent) -> Iterator[bytes]:
     The content of a served zone never changes: a reload halfway does not show in the transfer.
     """
     room = room_for_records(query)
-    writer, count = RecordWriter(query.question, room), 0
+    writer, count, pointers = RecordWriter(query.question, room), 0, 0
     for record in _records(content):
-        if len(writer.data) < MESSAGE_SIZE and writer.add(record, False):
+        pointers += _most_pointers(record)
+        if (
+            len(writer.data) < MESSAGE_SIZE
+            and pointers <= MAX_POINTERS
+            and writer.add(record, False)
+        ):
             count += 1
             continue
         yield _message(query, writer, count)
-        writer, count = RecordWriter(query.question, room), 1
+        writer, count, pointers = RecordWriter(query.question, room), 1, _most_pointers(record)
         if not writer.add(record, False):
             owner = names.to_text(record.name)
             log.error("A record at {owner} is too large to be transferred", owner=owner)
             yield error_reply(query, header.SERVFAIL)
             return
     yield _message(query, writer, count)
+
+
+def _most_pointers(record: RRset) -> int:
+    """Reading a name follows at most one compression pointer for each label."""
+    total = names.label_count(record.name)
+    if record.rtype in COMPRESSIBLE:
+        at, count = LAYOUTS[record.rtype]
+        for _ in range(count):
+            total += names.label_count(record.rdatas[0][at:])
+            at = names.end_of(record.rdatas[0], at)
+    return total
 
 
 def _message(query: Query, writer: RecordWriter, count: int) -> bytes:

@@ -9,6 +9,7 @@ import dns.rrset
 import dns.tsig
 import pytest
 from hypothesis import given, settings
+from twisted.names.dns import Message
 
 from ideleg_twisted.records.rrset import RRset
 from ideleg_twisted.wire import tsig
@@ -89,6 +90,18 @@ def test_a_transfer_has_each_record_once_between_two_soas(transport, key):
     assert all(reply.flags & dns.flags.AA for reply in replies)
     assert (first.rdtype.name, first) == ("SOA", last)
     assert len(middle) == len({rrset.to_text() for rrset in middle}) == 157
+
+
+def test_twisted_can_read_every_message_of_a_well_compressed_zone():
+    zone = make_zone(
+        more="$GENERATE 1-700 d$.a.b.c NS ns.d$.a.b.c\n$GENERATE 1-700 d$.b.c MX 1 b.c"
+    )
+    count = 0
+    for wire in serve(zone).messages(request().to_wire()):
+        message = Message()
+        message.fromStr(wire)
+        count += len(message.answers)
+    assert count == 1409
 
 
 def test_a_reload_halfway_does_not_show_in_a_transfer():
