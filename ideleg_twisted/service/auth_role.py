@@ -138,10 +138,7 @@ class AuthRole:
         self._put(await in_background(self._reactor, unpack_zone, origin, pieces))
 
     async def samples(self) -> Samples:
-        found = labelled("transfer_events", self._transfers.statistics)
-        if isinstance(limiter := self.responder, RateLimiter):
-            counts = {"dropped": limiter.dropped, "slipped": limiter.slipped}
-            found |= labelled("rate_limited_responses", counts)
+        found: Samples = {}
         for origin in (*self._files, *self._transfers.origins):
             name, zone = names.to_text(origin), self._authority.zones.get(origin)
             found["zone_available", name] = zone is not None
@@ -149,6 +146,10 @@ class AuthRole:
                 found["zone_serial", name] = zone.serial
                 if zone.is_signed and (expiry := await self._expiry(zone)) is not None:
                     found["zone_signature_expiry_timestamp_seconds", name] = expiry
+        found |= labelled("transfer_events", self._transfers.statistics)
+        if isinstance(limiter := self.responder, RateLimiter):
+            counts = {"dropped": limiter.dropped, "slipped": limiter.slipped}
+            found |= labelled("rate_limited_responses", counts)
         return found
 
     async def _expiry(self, zone: Zone) -> int | None:
@@ -162,7 +163,7 @@ class AuthRole:
 
 def _make_transfers(reactor: Any, options: Mapping[str, Any]) -> TransferService:
     directory = options["secondary-directory"]
-    if directory and not os.path.isdir(directory):
+    if directory and os.path.exists(directory) and not os.path.isdir(directory):
         raise OptionError(f"--secondary-directory: {directory} is not a directory")
     settings = TransferSettings(
         secondaries=options["secondary"],

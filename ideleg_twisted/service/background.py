@@ -17,6 +17,7 @@ _T = TypeVar("_T")
 # The reactor gives up the GIL at every system call. By default a busy thread then keeps it for
 # 5 ms, which would leave the server a hundred queries a second.
 SWITCH_INTERVAL = 0.00001
+MANY_OBJECTS = 20_000  # a collection of these takes about 10 ms
 
 
 @contextlib.contextmanager
@@ -53,6 +54,11 @@ class _Jobs:
         interval, was_collecting = self._usual
         if not self._running:
             sys.setswitchinterval(interval)
+        if gc.get_count()[0] > MANY_OBJECTS:
+            # Straight to the oldest generation: each younger one would stop everything to look at
+            # them. They do not stay frozen, since connections that will be garbage are among them.
+            gc.freeze()
+            gc.unfreeze()
         # Even if other jobs run: ones that keep overlapping must not stop collection for good.
         if was_collecting:
             gc.enable()

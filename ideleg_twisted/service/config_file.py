@@ -14,6 +14,7 @@ from ideleg_twisted.zone.content import ZoneError
 from ideleg_twisted.zone.text import read_text
 
 _POSITION = re.compile(r" \(at (?:line (\d+), column \d+|end of document)\)$")
+_WHOLE_NUMBERS = ("N", "SECONDS")  # text on the command line, but not here
 # Options of twistd itself, which has acted on them before the file is read.
 _RUNNER_OPTIONS = {"uid", "gid", "pidfile", "logfile", "nodaemon", "syslog", "rundir", "chroot"}
 
@@ -29,6 +30,8 @@ def read_config(path: str, options: Mapping[str, Option]) -> dict[str, Any]:
         place = _place_of(key, text, path)
         if key == "config" or key not in options:
             raise OptionError(f"{place}: {_unknown(key, given, options)}")
+        if options[key].metavar in _WHOLE_NUMBERS and isinstance(given, str):
+            raise OptionError(f"{place}: {key}: {options[key].wrong_type(given)}")
         found[key] = options[key].read(given, f"{place}: {key}", os.path.dirname(path))
     return found
 

@@ -30,6 +30,7 @@ class Option:
     default: Any = None
     short: str | None = None
     repeatable: bool = False
+    needs_one: bool = False  # whether an empty list would be mistaken for "none at all"
     numeric: bool = False  # whether it may be given as an integer
     listed: bool = False  # whether its comma-separated words may be given as a list
     is_path: bool = False  # whether `reader` also takes the directory that the path is relative to
@@ -58,10 +59,12 @@ class Option:
         try:
             if self.is_flag:
                 if not isinstance(given, bool):
-                    raise self._wrong_type(given)
+                    raise self.wrong_type(given)
                 return given
             if self.repeatable:
                 items = given if isinstance(given, list | tuple | set | frozenset) else [given]
+                if not items and self.needs_one:
+                    raise ValueError("the list is empty; leave the option out for its default")
                 return [self._read_one(item, directory) for item in items]
             if self.listed and isinstance(given, list | tuple):
                 given = ",".join(map(self._text, given))
@@ -80,9 +83,9 @@ class Option:
             return os.fsdecode(given)
         if self.numeric and type(given) is int:
             return str(given)
-        raise self._wrong_type(given)
+        raise self.wrong_type(given)
 
-    def _wrong_type(self, given: object) -> ValueError:
+    def wrong_type(self, given: object) -> ValueError:
         if self.is_flag:
             expected = "true or false"
         elif self.numeric:

@@ -49,6 +49,7 @@ RESOLVER_OPTIONS = (
         "DS or DNSKEY records, in place of the built-in root anchors",
         values.path,
         repeatable=True,
+        needs_one=True,
         is_path=True,
     ),
     Option("insecure", "ZONE", "Do not validate this zone", values.zone_name, repeatable=True),
@@ -84,6 +85,7 @@ RESOLVER_OPTIONS = (
         "Query only these addresses, not all but loopback, link-local and multicast",
         values.network,
         repeatable=True,
+        needs_one=True,
     ),
     Option(
         "upstream-port",

@@ -1,0 +1,7 @@
+# Apart from ideleg.py, so that starting ideleg-auth does not import the resolver.
+from ideleg_twisted.resolver.delegation.chain import BUILT_IN_SOURCES
+
+ideleg = BUILT_IN_SOURCES["ideleg"]
+svcb_glue = BUILT_IN_SOURCES["svcb-glue"]
+name_signal = BUILT_IN_SOURCES["name-signal"]
+legacy = BUILT_IN_SOURCES["legacy"]
