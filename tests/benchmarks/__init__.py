@@ -1,0 +1,1 @@
+"""The benchmark: `tox -e bench`. It is not a test; docs/performance.md gives its method."""

@@ -1,0 +1,76 @@
+"""The figures as Markdown tables."""
+
+from dataclasses import dataclass, field
+from statistics import median
+
+GOALS = ("Work", "Measured", "Must reach", "Aim for", "Result")
+RATES = ("Work", "Server", "Queries/s", "CPU per query", "p99 latency", "Reply size", "Lost")
+STARTS = ("Delegations", "Records", "Server", "First answer", "CPU time", "Memory", "Peak memory")
+FLOODS = ("Flood", "Queries", "Memory before", "After 1/4", "After 2/4", "After 3/4", "At the end")
+
+
+@dataclass
+class Series:
+    """One server's runs on one kind of work: a run for each round, and one for latency."""
+
+    runs: list = field(default_factory=list)
+    p99: float = 0.0
+
+    @property
+    def rates(self):
+        return [run.rate for run in self.runs]
+
+
+def median_ratio(ours, theirs):
+    """Figures from the same round are compared, so that drift of the machine cancels."""
+    return median(one / other for one, other in zip(ours, theirs, strict=True))
+
+
+class Report:
+    def __init__(self):
+        self._tables = {GOALS: [], RATES: [], STARTS: [], FLOODS: []}
+
+    def goal(self, work, ratio, unit, must=None, aim=None, *, at_most=False):
+        def reaches(bound):
+            return bound is not None and (ratio <= bound if at_most else ratio >= bound)
+
+        def text(bound):
+            return "" if bound is None else f"{'at most ' * at_most}{bound:g}"
+
+        result = "aim reached" if reaches(aim) else "reached" if reaches(must) else "**missed**"
+        cells = work, f"{ratio:.2f} x {unit}", text(must), text(aim), result if must else ""
+        self._tables[GOALS].append(cells)
+
+    def rates(self, work, results):
+        for name, series in results.items():
+            self._tables[RATES].append(
+                (
+                    work,
+                    name,
+                    f"{median(series.rates):,.0f}",
+                    f"{median(run.cpu for run in series.runs) * 1e6:,.1f} µs",
+                    f"{series.p99 * 1e3:,.2f} ms",
+                    series.runs[-1].size,
+                    sum(run.lost for run in series.runs),
+                )
+            )
+
+    def start(self, registry, name, starts):
+        seconds, cpu, memory, peak = map(median, zip(*starts, strict=True))
+        sizes = f"{registry.delegations:,}", f"{registry.records:,}"
+        figures = f"{seconds:.2f} s", f"{cpu:.2f} s", f"{memory:.0f} MiB", f"{peak:.0f} MiB"
+        self._tables[STARTS].append((*sizes, name, *figures))
+
+    def flood(self, work, queries, sizes):
+        self._tables[FLOODS].append((work, f"{queries:,}", *(f"{size:.1f} MiB" for size in sizes)))
+
+    def __str__(self):
+        return "\n\n".join(
+            "\n".join(map(_line, [heading, ["---"] * len(heading), *rows]))
+            for heading, rows in self._tables.items()
+            if rows
+        )
+
+
+def _line(cells):
+    return f"| {' | '.join(map(str, cells))} |"

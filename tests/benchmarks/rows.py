@@ -1,0 +1,247 @@
+"""What is measured. Each function in `ROWS` adds its lines to the report."""
+
+import contextlib
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import dns.flags
+import dns.message
+import dns.query
+
+from ideleg_twisted.testbed.certificates import CertificateAuthority
+from tests.benchmarks import workload
+from tests.benchmarks.load import TIMEOUT, dnsperf, over_quic
+from tests.benchmarks.report import Report, Series, median_ratio
+from tests.benchmarks.servers import AUTH, RESOLVER, BenchmarkError, Servers
+from tests.support.processes import HOST, free_port
+
+DELEGATIONS = 10_000
+CHILDREN = 5000
+NAMES_PER_SECOND = 250_000  # a run also ends when it has used this many for each of its seconds
+MAX_PASS = 120  # seconds for a run that has to get through all of its names
+FLOOD = 1_000_000
+RESOLVER_FLOOD = 400_000  # enough to fill the default cache within the first half
+
+
+class Start(NamedTuple):
+    seconds: float
+    cpu: float
+    memory: float
+    peak: float
+
+
+@dataclass
+class Bench:
+    servers: Servers
+    report: Report
+    directory: Path
+    cache: Path
+    rounds: int
+    seconds: int
+
+    def registry(self, delegations=DELEGATIONS):
+        return workload.registry(self.cache, delegations, CHILDREN * (delegations == DELEGATIONS))
+
+    def fresh_referrals(self, delegations=DELEGATIONS):
+        return workload.below_cuts(delegations, NAMES_PER_SECOND * self.seconds)
+
+    def compare(self, work, measure, contenders):
+        """Call `measure(contender, latency)` for each contender in turn, round after round."""
+        results = {name: Series() for name in contenders}
+        for _ in range(self.rounds):
+            for name, contender in contenders.items():
+                results[name].runs.append(measure(contender, False))
+        for name, contender in contenders.items():
+            results[name].p99 = measure(contender, True).p99
+        self.report.rates(work, results)
+        return {name: series.rates for name, series in results.items()}
+
+    def compare_servers(self, work, starters, warm_up, asked, rcode="NOERROR", **options):
+        """`asked()` gives the names of one run."""
+
+        def measure(server, latency):
+            return dnsperf(server, asked(), rcode, self.seconds, latency=latency, **options)
+
+        with contextlib.ExitStack() as stack:
+            servers = [stack.enter_context(starter) for starter in starters]
+            for server in servers:
+                dnsperf(server, warm_up, rcode, MAX_PASS)
+            return self.compare(work, measure, {server.name: server for server in servers})
+
+    def authorities(self):
+        zone, servers = self.registry(), self.servers
+        return [
+            servers.auth(zone.file),
+            servers.bind(zone.generic_file),
+            servers.nsd(zone.generic_file),
+        ]
+
+    def starts(self, contenders):
+        """Each contender is a registry and a function that starts a server on it."""
+        found, names = [[] for _ in contenders], {}
+        for _ in range(self.rounds):
+            for index, (_, start) in enumerate(contenders):
+                with start() as server:
+                    costs = server.cpu_time(), server.memory(), server.memory("VmHWM")
+                    found[index].append(Start(server.start_time, *costs))
+                    names[index] = server.name
+        for index, (zone, _) in enumerate(contenders):
+            self.report.start(zone, names[index], found[index])
+        return Start(*map(median_ratio, *(zip(*starts, strict=True) for starts in found)))
+
+
+def referrals(bench):
+    work = "Referrals, 10,000 delegations, every query name new and of varying length"
+    warm_up = workload.each_child(DELEGATIONS)
+    rates = bench.compare_servers("Referrals", bench.authorities(), warm_up, bench.fresh_referrals)
+    bench.report.goal(work, median_ratio(rates[AUTH], rates["BIND"]), "BIND", 1.0)
+    bench.report.goal(work, median_ratio(rates[AUTH], rates["NSD"]), "NSD", 0.6, 1.0)
+
+
+def nxdomain(bench):
+    work = "Signed NXDOMAIN for random names"
+    asked = partial(workload.missing, NAMES_PER_SECOND * bench.seconds)
+    warm_up = workload.missing(DELEGATIONS)
+    rates = bench.compare_servers("NXDOMAIN", bench.authorities(), warm_up, asked, "NXDOMAIN")
+    bench.report.goal(work, median_ratio(rates[AUTH], rates["BIND"]), "BIND", 0.7, 1.0)
+
+
+def cached(bench):
+    zone, asked = bench.registry(), workload.each_child(CHILDREN)
+    resolvers = [bench.servers.resolver(zone), bench.servers.unbound(zone)]
+    with bench.servers.upstream(zone, CHILDREN):
+        rates = bench.compare_servers("Cached", resolvers, asked, lambda: asked, repeat=True)
+    ratio = median_ratio(rates[RESOLVER], rates["Unbound"])
+    bench.report.goal("Resolver, cached answers", ratio, "Unbound", 0.7, 1.0)
+
+
+def cold(bench):
+    work = (
+        "Resolver, cold and validating: 5,000 names, each in its own child of that zone,"
+        " served by NSD"
+    )
+    zone, asked = bench.registry(), workload.each_child(CHILDREN)
+
+    def measure(start, latency):
+        with start(zone) as resolver:
+            run = dnsperf(resolver, asked, "NOERROR", MAX_PASS, latency=latency)
+            _check_validation(resolver, asked)
+        return run
+
+    resolvers = {RESOLVER: bench.servers.resolver, "Unbound": bench.servers.unbound}
+    with bench.servers.upstream(zone, CHILDREN):
+        rates = bench.compare("Cold", measure, resolvers)
+    bench.report.goal(work, median_ratio(rates[RESOLVER], rates["Unbound"]), "Unbound", 0.2, 0.5)
+
+
+def _check_validation(resolver, asked):
+    for index, name in enumerate(asked[:20]):
+        query = dns.message.make_query(name, "A", want_dnssec=True)
+        reply = dns.query.udp(query, HOST, TIMEOUT, resolver.port)
+        if not reply.answer or bool(reply.flags & dns.flags.AD) != workload.is_signed(index):
+            raise BenchmarkError(f"{resolver.name} did not validate as it should:\n{reply}")
+
+
+def start(bench):
+    work = "Start to first answer, 50,000 delegations (about 450,000 records)"
+    zone = bench.registry(50_000)
+    ours = partial(bench.servers.auth, zone.file)
+    ratio = bench.starts([(zone, ours), (zone, partial(bench.servers.bind, zone.generic_file))])
+    bench.report.goal(work, ratio.seconds, "BIND's time", 3, 1, at_most=True)
+    bench.report.goal(work, ratio.memory, "BIND's memory", 2, 1, at_most=True)
+
+
+def growth(bench):
+    work = "From 10,000 to 100,000 delegations"
+    zones = bench.registry(100_000), bench.registry()
+    ratio = bench.starts([(zone, partial(bench.servers.auth, zone.file)) for zone in zones])
+    bench.report.goal(work, ratio.seconds, "the load time", 12, at_most=True)
+    bench.report.goal(work, ratio.memory, "the memory", 12, at_most=True)
+
+    def measure(contender, latency):
+        server, zone = contender
+        asked = bench.fresh_referrals(zone.delegations)
+        return dnsperf(server, asked, "NOERROR", bench.seconds, latency=latency)
+
+    with contextlib.ExitStack() as stack:
+        contenders, first_passes = {}, {}
+        for zone in zones:
+            server = stack.enter_context(bench.servers.auth(zone.file))
+            name, asked = f"{AUTH}, {zone.delegations:,}", workload.each_child(zone.delegations)
+            run = dnsperf(server, asked, "NOERROR", MAX_PASS, latency=True)
+            contenders[name], first_passes[name] = (server, zone), Series([run], run.p99)
+        bench.report.rates("First referral for each cut", first_passes)
+        rates = bench.compare("Referrals by zone size", measure, contenders)
+    bench.report.goal(work, median_ratio(*rates.values()), "the query rate", 0.8)
+
+
+def twistd_dns(bench):
+    """`twistd dns` has referrals only for the very names of the cuts, so those are asked."""
+    file = bench.directory / workload.ORIGIN.rstrip(".")
+    workload.write_unsigned(file, DELEGATIONS)
+    asked = [workload.child(index).rstrip(".") for index in range(DELEGATIONS)]
+    work, servers = "Unsigned zone", [bench.servers.auth(file), bench.servers.twistd_dns(file)]
+    rates = bench.compare_servers(work, servers, asked, lambda: asked, repeat=True)
+    bench.report.goal(
+        "Referrals from an unsigned zone", median_ratio(*rates.values()), "twistd dns"
+    )
+
+
+def streams(bench):
+    zone, authority = bench.registry(), CertificateAuthority(bench.directory)
+    cert, key = authority.issue(HOST)
+    tls, quic, nsd_tls = free_port(), free_port(), free_port()
+    listen = f"--listen=tls://{HOST}:{tls}", f"--listen=quic://{HOST}:{quic}"
+    nsd_config = f"ip-address: {HOST}@{nsd_tls}\ntls-port: {nsd_tls}\n"
+    nsd_config += f'tls-service-pem: "{cert}"\ntls-service-key: "{key}"'
+
+    def measure(mode, contender, latency):
+        server, port = contender
+        asked = bench.fresh_referrals()
+        if mode == "doq":
+            return over_quic(server, asked, bench.seconds, port, authority.ca_file)
+        return dnsperf(
+            server, asked, "NOERROR", bench.seconds, latency=latency, mode=mode, port=port
+        )
+
+    with (
+        bench.servers.auth(zone.file, *listen, "--cert", cert, "--key", key) as ours,
+        bench.servers.nsd(zone.generic_file, nsd_config) as nsd,
+    ):
+        for server in ours, nsd:
+            dnsperf(server, workload.each_child(DELEGATIONS), "NOERROR", MAX_PASS)
+        for mode, name, contenders in [
+            ("tcp", "TCP", {AUTH: (ours, ours.port), "NSD": (nsd, nsd.port)}),
+            ("dot", "DoT", {AUTH: (ours, tls), "NSD": (nsd, nsd_tls)}),
+            ("doq", "DoQ", {AUTH: (ours, quic)}),
+        ]:
+            bench.compare(f"Referrals over {name}", partial(measure, mode), contenders)
+
+
+def auth_flood(bench):
+    below_cuts = partial(workload.below_cuts, DELEGATIONS)
+    with bench.servers.auth(bench.registry().file) as server:
+        dnsperf(server, workload.each_child(DELEGATIONS), "NOERROR", MAX_PASS)
+        _flood(bench, "names below cuts", server, below_cuts, FLOOD, "NOERROR")
+        _flood(bench, "missing names", server, workload.missing, FLOOD, "NXDOMAIN")
+
+
+def resolver_flood(bench):
+    zone, missing = bench.registry(), partial(workload.below_cuts, CHILDREN)
+    with bench.servers.upstream(zone, CHILDREN), bench.servers.resolver(zone) as server:
+        dnsperf(server, workload.each_child(CHILDREN), "NOERROR", MAX_PASS)
+        _flood(bench, "missing names in the children", server, missing, RESOLVER_FLOOD, "NXDOMAIN")
+
+
+def _flood(bench, what, server, asked, count, rcode):
+    sizes, answered = [server.memory()], 0
+    for _ in range(4):
+        answered += dnsperf(server, asked(count // 4), rcode, MAX_PASS).answered
+        sizes.append(server.memory())
+    bench.report.flood(f"{server.name}, {what}", answered, sizes)
+
+
+_ALL = referrals, nxdomain, cached, cold, start, growth, twistd_dns, streams
+ROWS = {row.__name__.replace("_", "-"): row for row in (*_ALL, auth_flood, resolver_flood)}
