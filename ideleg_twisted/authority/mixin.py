@@ -1,5 +1,8 @@
 """IDELEG referrals for the authorities of twisted.names."""
 
+# The methods inherited from Twisted have no annotations.
+# mypy: allow-untyped-calls
+
 from __future__ import annotations
 
 from typing import Any
@@ -42,6 +45,11 @@ class IdelegAuthorityMixin(ZoneResolver, FileAuthority):
     records: Any
     _live: LiveRecords | None = None
 
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        if isinstance(vars(self).get("records"), dict):
+            self._current_zone()  # now, so that a large file does not hold up the first query
+
     def recordsChanged(self) -> None:
         """Make the next answer show every change, even one made inside a record object."""
         self._live = None
@@ -68,7 +76,7 @@ class IdelegAuthorityMixin(ZoneResolver, FileAuthority):
         """`SecondaryAuthority` would forget the type of an unknown record, and keep its old SOA."""
         for header in zone[0]:
             if isinstance(header.payload, dns.UnknownRecord):
-                header.payload.TYPE = header.type  # type: ignore[assignment]
+                header.payload.TYPE = header.type
         self.soa = None
         super()._cbZone(zone)  # type: ignore[misc]
 

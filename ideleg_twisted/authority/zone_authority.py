@@ -37,7 +37,7 @@ class ZoneAuthority(ZoneResolver):
     """
 
     def __init__(self, filename: FileName, origin: str | bytes | None = None) -> None:
-        super().__init__()
+        super().__init__()  # type: ignore[no-untyped-call]
         try:
             text = origin.decode() if isinstance(origin, bytes) else origin
             self._origin = None if text is None else names.from_text(text or ".")

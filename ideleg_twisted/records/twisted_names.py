@@ -22,7 +22,7 @@ class ExactName(dns.Name):
         if isinstance(self.name, _Dotted):
             strio.write(self.name.wire)
         else:
-            super().encode(strio, compDict)
+            dns.Name.encode(self, strio, compDict)
 
 
 def name_to_wire(name: bytes | str) -> bytes:

@@ -94,7 +94,8 @@ class LiveRecords:
         return Zone(content)
 
     def _convert_changes(self, records: Mapping[Any, Any]) -> None:
-        copies, entries, by_name = {}, {}, {}
+        copies, entries = {}, {}
+        by_name: dict[bytes, _Entry] = {}
         for key, listed in records.items():
             if (entry := self._entries.get(key)) is not None and listed == self._copy[key]:
                 copies[key] = self._copy[key]

@@ -289,7 +289,8 @@ def test_a_record_outside_the_zone_is_still_served():
 
 
 def test_a_bad_record_is_logged_once_and_the_rest_is_served():
-    authority = Table(example_records() | {b"bare.example": NEW})
+    authority = Table(example_records())
+    authority.records[b"bare.example"] = NEW
     authority.records[b"www.example"].append(txdns.Record_TXT(bytes(256)))
     with capturedLogs() as events:
         assert addresses(authority, "www.example") == ["192.0.2.2"]

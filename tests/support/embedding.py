@@ -1,6 +1,9 @@
 """Twisted authorities to test with, and ways to ask a server factory."""
 
 import contextlib
+import subprocess
+import sys
+from pathlib import Path
 
 import dns.message
 from twisted.internet import reactor, task
@@ -10,7 +13,9 @@ from twisted.names.authority import FileAuthority
 from twisted.python.failure import Failure
 
 from ideleg_twisted import IdelegAuthorityMixin, Record_IDELEG
-from tests.support.processes import HOST, free_port
+from tests.support.processes import HOST, PATIENCE, free_port
+
+ROOT = Path(__file__).parents[2]
 
 ZONE_FILE = """\
 $TTL 3600
@@ -111,3 +116,17 @@ async def listening(factory):
             connection.transport.abortConnection()
         await udp.stopListening()
         await tcp.stopListening()
+
+
+def python(*arguments):
+    """The command that runs a program with no way off loopback."""
+    return [sys.executable, str(ROOT / "tests/support/loopback_only.py"), *map(str, arguments)]
+
+
+def run(command, directory, **options):
+    """The output of a program that must succeed, and must complain of nothing."""
+    done = subprocess.run(
+        command, cwd=directory, capture_output=True, text=True, timeout=4 * PATIENCE, **options
+    )
+    assert (done.returncode, done.stderr) == (0, ""), done.stdout + done.stderr
+    return done.stdout

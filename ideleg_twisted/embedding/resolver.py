@@ -1,0 +1,235 @@
+"""The validating resolver behind Twisted's `IResolver` and `IHostnameResolver`."""
+
+# The methods inherited from Twisted have no annotations.
+# mypy: allow-untyped-calls
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeAlias
+
+from twisted.internet import defer
+from twisted.internet.defer import Deferred
+from twisted.internet.error import DNSLookupError
+from twisted.internet.interfaces import (
+    IAddress,
+    IHostnameResolver,
+    IHostResolution,
+    IResolutionReceiver,
+)
+from twisted.logger import Logger
+from twisted.names import dns, error
+from twisted.names.common import ResolverBase
+from twisted.python.failure import Failure
+from zope.interface import implementer
+
+from ideleg_twisted.authority.zone_resolver import Sections
+from ideleg_twisted.embedding import hostnames
+from ideleg_twisted.embedding.results import (
+    LookupResult,
+    ValidationError,
+    combined,
+    is_bogus,
+    lookup_result,
+)
+from ideleg_twisted.records import names, types
+from ideleg_twisted.records.twisted_names import name_from_wire
+from ideleg_twisted.resolver.results import Resolution
+from ideleg_twisted.service import values
+from ideleg_twisted.service.option import Option
+from ideleg_twisted.service.resolver_options import make_resolver
+from ideleg_twisted.wire import header
+from ideleg_twisted.wire.access import LOOPBACK, AddressSet
+
+Timeout: TypeAlias = Sequence[float] | float | None
+
+_ADDRESS_TYPES = (types.A, types.AAAA)
+_ALLOW = Option("allow", "CIDR", "Clients of a server factory", values.network, repeatable=True)
+
+log = Logger()
+
+
+class _NoAddressError(DNSLookupError, error.DomainError):
+    """The reactor expects the first of these from `getHostByName`, twisted.names the second."""
+
+
+class _NoSuchHostError(_NoAddressError, error.DNSNameError):
+    pass
+
+
+@implementer(IHostnameResolver)
+class IdelegResolver(ResolverBase):
+    """An iterative, validating, caching resolver that follows IDELEG delegations.
+
+    The options are those of `twistd ideleg-resolver`, such as `root_hints="hints"`,
+    `upstream_allow=["127.0.0.0/8"]` and `dnssec=False`. A bad one raises `ValueError`. Nothing is
+    sent, and nothing is added to the reactor, before the first lookup.
+    """
+
+    def __init__(self, reactor: Any, **options: Any) -> None:
+        super().__init__()
+        allow = options.pop("allow", None)
+        self._clients = LOOPBACK if allow is None else AddressSet(_ALLOW.read(allow, "allow"))
+        self._reactor = reactor
+        self._resolver, self._network = make_resolver(reactor, **options)
+        self._waiting: set[Deferred[Resolution]] = set()
+        self._is_stopped = False
+
+    def resolve(
+        self, name: bytes | str, type: int | str = dns.A, timeout: Timeout = None
+    ) -> Deferred[LookupResult]:
+        """The answer, with its DNSSEC status and the delegations and transports that led to it.
+
+        NXDOMAIN and SERVFAIL are results too. `type` is a number or a mnemonic such as "IDELEG".
+        """
+
+        async def look_up() -> LookupResult:
+            rtype = types.from_text(type) if isinstance(type, str) else type
+            return lookup_result(await self._resolve(_checked(name), rtype, timeout))
+
+        return Deferred.fromCoroutine(look_up())
+
+    def stop(self) -> Deferred[None]:
+        """Cancel the lookups under way and close every socket. Later lookups fail."""
+        self._is_stopped = True
+        for waiting in list(self._waiting):
+            waiting.cancel()
+        self._resolver.stop()
+        return self._network.close()
+
+    def query(self, query: dns.Query, timeout: Timeout = None) -> Deferred[Sections]:
+        if query.cls not in (dns.IN, dns.ANY):
+            return defer.fail(error.DNSNotImplementedError("only class IN can be resolved"))
+        answer: Deferred[Sections] = super().query(query, timeout)
+        return answer
+
+    def getHostByName(
+        self, name: bytes | str, timeout: Timeout = None, effort: int = 10
+    ) -> Deferred[str]:
+        """One address: IPv4, which is all that `reactor.installResolver` takes, or else IPv6."""
+        return Deferred.fromCoroutine(self._one_address(name, timeout))
+
+    def resolveHostName(
+        self,
+        resolutionReceiver: IResolutionReceiver,
+        hostName: str,
+        portNumber: int = 0,
+        addressTypes: Sequence[type[IAddress]] | None = None,
+        transportSemantics: str = "TCP",
+    ) -> IHostResolution:
+        """A receiver cannot be told why it gets no address, so a validation failure is logged."""
+        kinds = hostnames.RECORD_TYPES.keys() if addressTypes is None else set(addressTypes)
+        rtypes = [rtype for kind, rtype in hostnames.RECORD_TYPES.items() if kind in kinds]
+        resolution = hostnames.HostResolution(hostName)
+
+        async def deliver() -> None:
+            try:
+                for host in await self._addresses(hostName, rtypes):
+                    if not resolution.is_cancelled:
+                        address = hostnames.socket_address(host, portNumber, transportSemantics)
+                        resolutionReceiver.addressResolved(address)
+            except (defer.CancelledError, error.DomainError, error.ResolverError):
+                pass
+            finally:
+                resolutionReceiver.resolutionComplete()
+
+        resolutionReceiver.resolutionBegan(resolution)
+        if resolution.is_cancelled:
+            rtypes = []
+        resolution.work = Deferred.fromCoroutine(deliver())
+        return resolution
+
+    def _lookup(self, name: bytes, cls: int, type: int, timeout: Timeout) -> Deferred[Sections]:
+        return Deferred.fromCoroutine(self._sections(name, type, timeout))
+
+    async def _sections(self, name: bytes, rtype: int, timeout: Timeout) -> Sections:
+        # Servers answer ANY with one RRset (RFC 8482), but the `getHostByName` of a
+        # `ResolverChain` looks for addresses in it.
+        rtypes = [rtype, *_ADDRESS_TYPES] if rtype == types.ANY else [rtype]
+        wire = _checked(name)
+        resolution = combined(await self._resolve_all(wire, rtypes, timeout))
+        if resolution.rcode != header.NOERROR:
+            raise self._error(wire, rtype, resolution)
+        result = lookup_result(resolution)
+        return result.answers, result.authority, []
+
+    async def _one_address(self, name: bytes | str, timeout: Timeout) -> str:
+        if literal := hostnames.literal(name):
+            return literal[1]
+        try:
+            wire = hostnames.wire_name(name)
+        except ValueError as bad:
+            raise _NoAddressError(str(bad)) from None
+        resolutions = await self._resolve_all(wire, _ADDRESS_TYPES, timeout)
+        for rtype, resolution in zip(_ADDRESS_TYPES, resolutions, strict=True):
+            if is_bogus(resolution):
+                raise self._error(wire, rtype, resolution)
+            if found := hostnames.addresses_in(resolution, rtype):
+                return found[0]
+        text = names.to_text(wire)
+        if resolutions[0].rcode == header.NXDOMAIN:
+            raise _NoSuchHostError(f"{text} does not exist")
+        raise _NoAddressError(resolutions[0].error or f"{text} has no address")
+
+    async def _addresses(self, host: str, rtypes: Sequence[int]) -> list[str]:
+        if literal := hostnames.literal(host):
+            return [literal[1]] if literal[0] in rtypes else []
+        wire = _checked(host)
+        resolutions = await self._resolve_all(wire, rtypes, None)
+        if bogus := next(filter(is_bogus, resolutions), None):
+            name, cause = names.to_text(wire), str(bogus.error)
+            log.warn("An address of {name} failed validation: {cause}", name=name, cause=cause)
+        return hostnames.interleaved(map(hostnames.addresses_in, resolutions, rtypes))
+
+    async def _resolve_all(
+        self, name: bytes, rtypes: Iterable[int], timeout: Timeout
+    ) -> list[Resolution]:
+        lookups = [self._resolve(name, rtype, timeout) for rtype in rtypes]
+        try:
+            return await defer.gatherResults(lookups, consumeErrors=True)
+        except defer.FirstError as first:
+            first.subFailure.raiseException()
+
+    def _resolve(
+        self, name: bytes, rtype: int, timeout: Timeout = None, checking_disabled: bool = False
+    ) -> Deferred[Resolution]:
+        if self._is_stopped:
+            return defer.fail(error.ResolverError("the resolver has been stopped"))
+        if not 0 <= rtype <= 0xFFFF or (types.is_meta(rtype) and rtype != types.ANY):
+            return defer.fail(error.DNSNotImplementedError(f"type {rtype} cannot be resolved"))
+        seconds = timeout if isinstance(timeout, int | float) else sum(timeout or ())
+        lookup = self._resolver.resolve(name, rtype, checking_disabled=checking_disabled)
+        self._waiting.add(lookup)
+
+        def forget(result: Any) -> Any:
+            self._waiting.discard(lookup)
+            return result
+
+        def timed_out(result: Any, seconds: float) -> Any:
+            if isinstance(result, Failure) and result.check(defer.CancelledError):
+                raise error.DNSQueryTimeoutError(dns.Query(name_from_wire(name), rtype))
+            return result
+
+        lookup.addBoth(forget)
+        if seconds > 0 and lookup in self._waiting:
+            lookup.addTimeout(seconds, self._reactor, timed_out)
+        return lookup
+
+    def _error(self, name: bytes, rtype: int, resolution: Resolution) -> Exception:
+        """As from `twisted.names.client`: the first argument of an rcode's error is the reply."""
+        result = lookup_result(resolution)
+        if is_bogus(resolution):
+            return ValidationError(result.error)
+        reply = dns.Message(answer=True, recDes=True, recAv=True, rCode=result.rcode)
+        reply.queries = [dns.Query(name_from_wire(name), rtype)]
+        reply.answers, reply.authority = result.answers, result.authority
+        arguments = (reply, result.error) if result.error else (reply,)
+        failure: Exception = self.exceptionForCode(result.rcode)(*arguments)
+        return failure
+
+
+def _checked(name: bytes | str) -> bytes:
+    try:
+        return hostnames.wire_name(name)
+    except ValueError as bad:
+        raise error.DNSFormatError(str(bad)) from None
