@@ -71,6 +71,7 @@ records = "www A 203.0.113.1"
 
 [zones."blog.new.example"]
 servers = ["hoster"]
+hosts = ["ns.blog.new.example"]
 delegation = "ns"
 records = "www A 203.0.113.2"
 

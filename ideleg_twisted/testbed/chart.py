@@ -20,7 +20,7 @@ _LABELS = 140  # the width of the column of deployments
 _PANEL = 262
 _LONGEST_BAR = 204
 _BAR = 10
-_LINE = 28  # the height of one deployment
+_LINE = 30  # the height of one deployment
 _BAND = 40 + _LINE * len(Deployment)
 _TOP = 128
 _WIDTH = 2 * _MARGIN + _LABELS + 3 * _PANEL
@@ -78,7 +78,7 @@ def _band(rows: Sequence[Row], warm: bool, signed: bool, top: int) -> Iterator[S
     yield Text(_MARGIN, top + 21, heading, 14, _INK, bold=True)
     top += 28
     for line, deployment in enumerate(Deployment):
-        yield Text(_MARGIN, top + line * _LINE + 18, deployment.value, 13, _INK)
+        yield Text(_MARGIN, top + line * _LINE + 19, deployment.value, 13, _INK)
     for column, metric in enumerate(_METRICS):
         largest = max(metric.value(cost) for row in rows for cost in (row.cold, row.warm))
         values = [

@@ -32,7 +32,7 @@ class _Requests(LineOnlyReceiver):
             reply = list(self.testbed.queries) if self.testbed else self._start(json.loads(line))
         except TestbedError as error:
             reply = {"error": str(error)}
-        self.sendLine(json.dumps(reply).encode())
+        self.sendLine(json.dumps(reply).encode())  # type: ignore[no-untyped-call]
 
     def connectionLost(self, reason: object = None) -> None:
         if not self.ended.called:

@@ -31,6 +31,10 @@ from ideleg_twisted.wire.header import NOERROR, rcode_to_text
 MAX_MEASURED_ZONES = 12  # each is looked up once for every other, to warm the cache
 
 
+class MeasurementError(TestbedError):
+    """A lookup went wrong, so its cost would mean nothing."""
+
+
 class Deployment(enum.StrEnum):
     LEGACY = "legacy DNS"  # nothing knows of IDELEG
     NO_SUPPORT = "no support"
@@ -133,13 +137,19 @@ async def _run(
             settings = testbed.settings(parallel=parallel, **legacy)
             for zone in zones:
                 warm_up = [(description.parent_of(zone).origin, types.SOA)]
-                warm_up += [other.sample for other in zones if other is not zone]
+                warm_up += [other.sample for other in zones if not _relies_on(other, zone)]
                 cold = await measure(settings, network, reactor.seconds(), [zone.sample])
                 warm = await measure(settings, network, reactor.seconds(), [*warm_up, zone.sample])
                 costs[parallel].append((cold, warm))
         return costs
     finally:
         await testbed.stop()
+
+
+def _relies_on(other: ZoneDescription, zone: ZoneDescription) -> bool:
+    """Whether a lookup in `other` may visit `zone`, which would then no longer be new."""
+    needed = [other.origin, other.target or other.origin, *other.hosts]
+    return any(names.is_subdomain(name, zone.origin) for name in needed)
 
 
 async def measure(
@@ -178,7 +188,6 @@ async def _look_up(
 
 
 def _check(resolution: Resolution | None, name: bytes, signed: bool) -> None:
-    """The cost of a lookup that went wrong would mean nothing."""
     if resolution is None:
         cause = "the lookup did not end"
     elif resolution.rcode != NOERROR:
@@ -187,7 +196,7 @@ def _check(resolution: Resolution | None, name: bytes, signed: bool) -> None:
         cause = f"the answer is {resolution.security.value}"
     else:
         return
-    raise TestbedError(f"cannot measure {names.to_text(name)}: {cause}")
+    raise MeasurementError(f"cannot measure {names.to_text(name)}: {cause}")
 
 
 def _mean(costs: Sequence[Cost]) -> Cost:

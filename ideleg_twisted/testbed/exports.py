@@ -49,9 +49,11 @@ def write_unbound_configuration(testbed: Testbed, port: int) -> Path:
     above = {name for origin in zones for name in names.ancestors(origin)} - {names.ROOT}
     lines += [f'    local-zone: "{names.to_text(name)}" nodefault' for name in sorted(above)]
     for origin, zone in zones.items():
-        lines += ["stub-zone:", f'    name: "{names.to_text(origin)}"']
+        # A stub for the root would be primed, which loses its port.
+        kind = "forward" if origin == names.ROOT else "stub"
+        lines += [f"{kind}-zone:", f'    name: "{names.to_text(origin)}"']
         for server in zone.hosts.values():
-            lines.append(f"    stub-addr: {testbed.addresses[server]}@{testbed.port}")
+            lines.append(f"    {kind}-addr: {testbed.addresses[server]}@{testbed.port}")
     return _write(testbed.directory / "unbound.conf", lines)
 
 

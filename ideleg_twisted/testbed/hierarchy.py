@@ -26,7 +26,7 @@ from ideleg_twisted.zone.signer import sign_zone
 from ideleg_twisted.zone.synthesis import add_legacy_delegations
 
 _DAY = 86_400
-_VALIDITY = 365 * _DAY  # nothing re-signs a running testbed
+_VALIDITY = 90 * _DAY  # as for its certificates; nothing renews either
 _PARAMETERS = {
     TLS: "alpn=dot",
     QUIC: "alpn=doq",

@@ -43,11 +43,11 @@ def run_to_end(main: Callable[[Any], Coroutine[Any, Any, T]]) -> T:
 
     reactor.callWhenRunning(begin)
     reactor.run()
-    if not isinstance(outcome := outcomes[0], Failure):
-        return outcome
-    if outcome.check(CancelledError):
-        raise KeyboardInterrupt
-    outcome.raiseException()
+    if isinstance(outcome := outcomes[0], Failure):
+        if outcome.check(CancelledError):
+            raise KeyboardInterrupt
+        outcome.raiseException()
+    return outcome
 
 
 async def until_interrupted() -> None:

@@ -11,7 +11,6 @@ from typing import Any, Self
 import dns.message
 import dns.query
 
-from ideleg_twisted.records import types
 from ideleg_twisted.testbed.builtin import REPORT
 from ideleg_twisted.testbed.description import ReceivedQuery, TestbedError
 
@@ -49,7 +48,7 @@ class TestbedProcess:
 
     def resolve(self, name: str, record_type: str = "A") -> dns.message.Message:
         """The reply of the testbed's validating resolver."""
-        query = dns.message.make_query(name, types.from_text(record_type), want_dnssec=True)
+        query = dns.message.make_query(name, record_type, want_dnssec=True)
         host, port = self.resolver_address
         return dns.query.tcp(query, host, _PATIENCE, port)
 

@@ -19,7 +19,7 @@ from ideleg_twisted.testbed.description import (
     ServerFault,
     TestbedError,
 )
-from ideleg_twisted.transport.listeners import Certificate, ListenAddress, Listeners, ListenError
+from ideleg_twisted.transport.listeners import Certificate, ListenAddress, ListenError, Listeners
 from ideleg_twisted.wire.exchange import DEFAULT_PORTS, TCP, UDP, Reply, Responder
 from ideleg_twisted.wire.query import Query, read_query
 from ideleg_twisted.zone.content import ZoneContent
@@ -175,5 +175,4 @@ def _is_configured(address: str) -> bool:
 def _authority(directory: Path) -> CertificateAuthority:
     from ideleg_twisted.testbed.certificates import CertificateAuthority
 
-    directory.mkdir()
     return CertificateAuthority(directory)

@@ -1,0 +1,75 @@
+"""The tables of `ideleg testbed --compare`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+from rich.text import Text
+
+from ideleg_twisted.cli.wording import columns
+from ideleg_twisted.resolver.events import Purpose
+from ideleg_twisted.testbed.comparison import Cost, Deployment, Row
+
+_KINDS = {
+    "priming": {Purpose.DELEG_PRIMING},
+    "deleg": {
+        Purpose.DELEG_ROW_3,
+        Purpose.DELEG_ROW_4,
+        Purpose.DELEG_OMITTED,
+        Purpose.DELEG_PARALLEL,
+        Purpose.APEX,
+    },
+    "presence": {Purpose.PRESENCE_TEST},
+    "alias": {Purpose.ALIAS, Purpose.SERVICE},
+}
+_NOTES = """
+Cold: an empty cache. Warm: the parent and the other zones are cached.
+Trips: round trips that the client waits for. Bytes: DNS messages, both ways.
+Mixed: every second server. No records: full support, but no zone has IDELEG."""
+
+
+def comparison_tables(rows: Sequence[Row], scope: str) -> Iterator[str | Text]:
+    yield Text(scope, "bold")
+    for signed in (True, False):
+        yield ""
+        yield from _costs([row for row in rows if row.signed == signed], _signing(signed))
+    yield Text("\nQueries that only IDELEG calls for (claim S3), sequential, cold / warm", "bold")
+    yield from _extra_queries(rows)
+    yield Text(_NOTES, "dim")
+
+
+def _costs(rows: Sequence[Row], title: str) -> list[Text]:
+    table = [
+        [title.capitalize(), "", "Cold", "", "", "Warm", "", ""],
+        ["", "", *["  queries", "trips", "bytes"] * 2],
+    ]
+    for row in rows:
+        mode = "parallel" if row.parallel else "sequential"
+        label = "" if row.parallel else row.deployment.value
+        mode = "" if row.deployment is Deployment.LEGACY else mode
+        table.append([label, mode, *_figures(row.cold), *_figures(row.warm)])
+    return columns(table, right_from=2, headings=2)
+
+
+def _figures(cost: Cost) -> list[str]:
+    return [f"{cost.queries:.1f}", f"{cost.round_trips:.1f}", f"{cost.octets:.0f}"]
+
+
+def _extra_queries(rows: Sequence[Row]) -> list[Text]:
+    table = [["", "", *_KINDS]]
+    for row in rows:
+        if row.deployment in (Deployment.FULL_SUPPORT, Deployment.NO_RECORDS) and not row.parallel:
+            counts = [
+                f"{_count(row.cold, kind):.1f} / {_count(row.warm, kind):.1f}"
+                for kind in _KINDS.values()
+            ]
+            table.append([row.deployment.value, _signing(row.signed), *counts])
+    return columns(table, right_from=2)
+
+
+def _count(cost: Cost, purposes: set[Purpose]) -> float:
+    return sum(cost.purposes[purpose] for purpose in purposes)
+
+
+def _signing(signed: bool) -> str:
+    return "signed" if signed else "unsigned"

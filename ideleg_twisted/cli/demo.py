@@ -1,0 +1,114 @@
+"""Start a small signed DNS hierarchy on loopback, and resolve names through it.
+
+There is a root, a parent whose server supports IDELEG, one whose server does
+not, an operator and their children. It needs no privileges, network or files.
+Afterwards its validating resolver keeps serving, until Ctrl-C.
+
+exit status: 0 success, 1 a lookup failed, 2 the hierarchy could not start"""
+
+from __future__ import annotations
+
+import argparse
+from typing import Any
+
+from rich.console import Console
+from rich.text import Text
+
+from ideleg_twisted.cli.console import FAILURE, SUCCESS, CommandError, console
+from ideleg_twisted.cli.testbed_view import command, dig, question_words, zone_table
+from ideleg_twisted.cli.trace_steps import Trace
+from ideleg_twisted.cli.wording import queries_text, security_text, source_text, transport_text
+from ideleg_twisted.records import names, types
+from ideleg_twisted.records.presentation import rdata_to_text
+from ideleg_twisted.resolver.core import Resolver
+from ideleg_twisted.resolver.results import Resolution, Security
+from ideleg_twisted.testbed.builtin import DEMO
+from ideleg_twisted.testbed.core import Testbed
+from ideleg_twisted.testbed.description import TestbedError
+from ideleg_twisted.testbed.exports import write_resolver_configuration
+from ideleg_twisted.testbed.lifetime import run_to_end, until_interrupted
+from ideleg_twisted.wire.exchange import ENCRYPTED
+from ideleg_twisted.wire.header import NOERROR, rcode_to_text
+
+_PARENTS = ("new.example", "old.example")
+_LESSONS = {
+    "shop.new.example": "A supporting parent puts IDELEG in its referral",
+    "blog.new.example": "A child without IDELEG is proven to have none",
+    "shop.old.example": "A legacy parent has to be asked for it",
+    "bank.new.example": "IDELEG can say that a child speaks TLS",
+    "club.new.example": "An alias leaves the details to an operator",
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--once", action="store_true", help="exit after the lookups")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    try:
+        return run_to_end(lambda reactor: _demonstrate(reactor, console(), arguments.once))
+    except TestbedError as error:
+        raise CommandError(error) from None
+
+
+async def _demonstrate(reactor: Any, output: Console, once: bool) -> int:
+    testbed = Testbed(reactor, DEMO)
+    testbed.start()
+    try:
+        output.print(Text("IDELEG on loopback: signed zones, and a validating resolver\n", "bold"))
+        output.print(*zone_table(testbed.description, output.options.ascii_only), sep="\n")
+        resolver = testbed.resolver()
+        is_good = await _look_up_all(testbed, resolver, output)
+        if not once:
+            _invite(testbed, resolver, output)
+            await until_interrupted()
+        return SUCCESS if is_good else FAILURE
+    finally:
+        await testbed.stop()
+
+
+async def _look_up_all(testbed: Testbed, resolver: Resolver, output: Console) -> bool:
+    # With the parents known, each count below is the cost of one delegation.
+    for parent in _PARENTS:
+        await resolver.resolve(names.from_text(parent), types.SOA)
+    results = []
+    for number, (zone, lesson) in enumerate(_LESSONS.items(), 1):
+        trace = Trace(*testbed.description.zones[names.from_text(zone)].sample)
+        resolution = await resolver.resolve(trace.name, trace.rtype, observer=trace)
+        results.append(resolution.rcode == NOERROR and resolution.security is Security.SECURE)
+        output.print(Text(f"\n{number}. {lesson}", "bold"))
+        for line in _report(trace, resolution):
+            output.print(Text.assemble("   ", line))
+    note = "Counts start from a cached parent. Extra: a legacy resolver would not send it."
+    output.print(Text(f"\n{note}", "dim"))
+    return all(results)
+
+
+def _report(trace: Trace, resolution: Resolution) -> list[Text]:
+    name = names.to_text(trace.name).rstrip(".")
+    if not resolution.answer:
+        cause = resolution.error.text if resolution.error else rcode_to_text(resolution.rcode)
+        return [Text(f"{name} failed: {cause}", "red")]
+    answer, hop = resolution.answer[-1], resolution.path[-1]
+    address = rdata_to_text(answer.rtype, answer.rdatas[0])
+    return [
+        Text.assemble(f"{name} is {address} (", security_text(resolution.security), ")"),
+        Text.assemble(
+            "followed signed " if hop.secure else "followed ",
+            source_text(hop.source),
+            " over encrypted " if hop.endpoint.transport in ENCRYPTED else " over plain ",
+            transport_text(hop.endpoint.transport),
+            f": {queries_text(len(trace.exchanges), trace.extra_queries)}",
+        ),
+    ]
+
+
+def _invite(testbed: Testbed, resolver: Resolver, output: Console) -> None:
+    zone = testbed.description.zones[names.from_text(list(_LESSONS)[-1])]
+    configuration = write_resolver_configuration(testbed)
+    output.print(
+        "\nThe resolver keeps serving until Ctrl-C. In another terminal, try:",
+        dig(*testbed.serve(resolver), zone),
+        command("ideleg", "trace", *question_words(zone), "--config", configuration),
+        sep="\n",
+    )

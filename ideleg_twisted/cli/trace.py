@@ -1,0 +1,93 @@
+"""Resolve a name with the real resolver, from an empty cache, and draw every step.
+
+Each query is shown with its server, transport and time, and each zone with the
+source of its delegation and its DNSSEC status. A query that a legacy resolver
+would not have sent is marked "extra", with the reason.
+
+exit status: 0 an answer or a denial, 1 the lookup failed, 2 bad usage"""
+
+from __future__ import annotations
+
+import argparse
+import json
+from typing import Any
+
+from ideleg_twisted.cli.console import FAILURE, SUCCESS, CommandError, console, working
+from ideleg_twisted.cli.trace_steps import Trace, to_json
+from ideleg_twisted.records import names, types
+from ideleg_twisted.resolver.results import Resolution
+from ideleg_twisted.service.resolver_options import (
+    OptionError,
+    add_resolver_arguments,
+    build_resolver,
+    read_keywords,
+    resolver_options_from,
+)
+from ideleg_twisted.testbed.lifetime import run_to_end
+from ideleg_twisted.wire.header import NOERROR, NXDOMAIN
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s NAME [TYPE] [--json] [--config FILE] [resolver options]"
+    parser.add_argument("name", metavar="NAME", help="the name to resolve")
+    parser.add_argument("type", metavar="TYPE", nargs="?", default="A", help="default: A")
+    parser.add_argument("--json", action="store_true", help="print one JSON object instead")
+    parser.add_argument(
+        "--config", metavar="FILE", help="take resolver options from ideleg-resolver's TOML file"
+    )
+    add_resolver_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    trace = Trace(*_question(arguments))
+    try:
+        options = _options(arguments)
+        with working("Resolving"):
+            resolution, elapsed = run_to_end(lambda reactor: _resolve(reactor, options, trace))
+    except OptionError as error:
+        raise CommandError(error) from None
+    if arguments.json:
+        print(json.dumps(to_json(trace, resolution, elapsed), indent=2))
+    else:
+        from ideleg_twisted.cli.trace_tree import draw
+
+        output = console()
+        output.print(*draw(trace, resolution, elapsed, output.options.ascii_only), sep="\n")
+    return SUCCESS if resolution.rcode in (NOERROR, NXDOMAIN) else FAILURE
+
+
+def _question(arguments: argparse.Namespace) -> tuple[bytes, int]:
+    try:
+        name, rtype = names.from_text(arguments.name), types.from_text(arguments.type)
+    except ValueError as error:
+        raise CommandError(error) from None
+    if types.is_meta(rtype) and rtype != types.ANY:
+        raise CommandError(f"a resolver does not look up {types.to_text(rtype)}")
+    return name, rtype
+
+
+def _options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The command line wins over the file, whose keys for listening are of no concern here."""
+    given = resolver_options_from(arguments)
+    options = read_keywords(given)
+    if arguments.config is None:
+        return options
+    from ideleg_twisted.service.config_file import read_config
+    from ideleg_twisted.service.resolver_tap import Options
+
+    configured = read_config(arguments.config, Options.declared)
+    for name in options.keys() & configured.keys():
+        if name.removeprefix("no-").replace("-", "_") not in given:
+            options[name] = configured[name]
+    return options
+
+
+async def _resolve(reactor: Any, options: dict[str, Any], trace: Trace) -> tuple[Resolution, float]:
+    resolver, network = build_resolver(reactor, options)
+    try:
+        started = reactor.seconds()
+        resolution = await resolver.resolve(trace.name, trace.rtype, observer=trace)
+        return resolution, reactor.seconds() - started
+    finally:
+        resolver.stop()
+        await network.close()

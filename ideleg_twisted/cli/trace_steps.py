@@ -1,0 +1,168 @@
+"""The resolver's events for one resolution, as a tree of lookups and as JSON."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, field
+from typing import Any, TypeAlias
+
+from ideleg_twisted.records import names, types
+from ideleg_twisted.records.presentation import rdata_to_text
+from ideleg_twisted.records.rrset import RRset
+from ideleg_twisted.resolver.events import (
+    LEGACY_PURPOSES,
+    Delegated,
+    Event,
+    Exchanged,
+    LookupEnded,
+    LookupStarted,
+    Purpose,
+)
+from ideleg_twisted.resolver.results import Resolution, ResolutionError
+from ideleg_twisted.wire.header import rcode_to_text
+
+# Why each query is sent that a legacy resolver would not send.
+REASONS = {
+    Purpose.DELEG_PRIMING: "priming asks for IDELEG beside NS (section 6)",
+    Purpose.DELEG_ROW_3: "Table 1, row 3: no server support, _deleg is present",
+    Purpose.DELEG_ROW_4: "Table 1, row 4: no server support, _deleg is unknown",
+    Purpose.PRESENCE_TEST: "Table 1, row 4: presence test, as the zone is unsigned",
+    Purpose.DELEG_OMITTED: "a supporting server left IDELEG out (section 4.3)",
+    Purpose.DELEG_PARALLEL: "sent in parallel to save a round trip (section 5.3.1)",
+    Purpose.APEX: "finds the zone that holds the delegation point",
+    Purpose.ALIAS: "the delegation is an alias (section 5.1)",
+    Purpose.SERVICE: "a delegation source needs these records",
+}
+_TABLE_ROWS = {Purpose.DELEG_ROW_3: 3, Purpose.DELEG_ROW_4: 4, Purpose.PRESENCE_TEST: 4}
+
+Step: TypeAlias = "Lookup | Exchanged | Delegated"
+
+
+@dataclass
+class Lookup:
+    start: LookupStarted
+    steps: list[Step] = field(default_factory=list)
+    end: LookupEnded | None = None  # None if the resolution ended first
+
+
+class Trace:
+    """An observer of the resolver that keeps what it is told."""
+
+    def __init__(self, name: bytes, rtype: int) -> None:
+        self.name = name
+        self.rtype = rtype
+        self.steps: list[Step] = []
+        self.exchanges: list[Exchanged] = []  # those in which a query was sent
+        self._lookups: dict[int | None, Lookup] = {}
+        self._hosts: dict[tuple[bytes, str], str] = {}
+
+    def __call__(self, event: Event) -> None:
+        if isinstance(event, LookupStarted):
+            self._steps_of(event.parent).append(lookup := Lookup(event))
+            self._lookups[event.lookup] = lookup
+        elif isinstance(event, LookupEnded):
+            self._lookups[event.lookup].end = event
+        else:
+            self._steps_of(event.lookup).append(event)
+        if isinstance(event, Exchanged) and event.query_size:
+            self.exchanges.append(event)
+        elif isinstance(event, Delegated):
+            for server in event.servers:
+                self._hosts |= {(event.zone, address): server.name for address in server.addresses}
+
+    @property
+    def extra_queries(self) -> int:
+        return sum(exchange.purpose not in LEGACY_PURPOSES for exchange in self.exchanges)
+
+    def host_of(self, exchange: Exchanged) -> str | None:
+        """The name of the server that was asked, where a delegation gave it with its address."""
+        return self._hosts.get((exchange.zone, exchange.endpoint.address))
+
+    def _steps_of(self, lookup: int | None) -> list[Step]:
+        return self._lookups[lookup].steps if lookup in self._lookups else self.steps
+
+
+def to_json(trace: Trace, resolution: Resolution, elapsed: float) -> dict[str, Any]:
+    return {
+        **_question(trace.name, trace.rtype),
+        "rcode": rcode_to_text(resolution.rcode),
+        "security": resolution.security.value,
+        "error": _error(resolution.error),
+        "answer": list(_records(resolution.answer)),
+        "authority": list(_records(resolution.authority)),
+        "path": [
+            {
+                "zone": names.to_text(hop.zone),
+                "source": hop.source,
+                "signed": hop.secure,
+                "address": hop.endpoint.address,
+                "port": hop.endpoint.port,
+                "transport": hop.endpoint.transport,
+            }
+            for hop in resolution.path
+        ],
+        "queries": len(trace.exchanges),
+        "extra_queries": trace.extra_queries,
+        "ms": _milliseconds(elapsed),
+        "steps": [_step(trace, step) for step in trace.steps],
+    }
+
+
+def _step(trace: Trace, step: Step) -> dict[str, Any]:
+    if isinstance(step, Exchanged):
+        return _query(trace, step)
+    if isinstance(step, Delegated):
+        return {
+            "step": "delegation",
+            "zone": names.to_text(step.zone),
+            "source": step.source,
+            "signed": step.secure,
+            "security": step.security.value,
+            "servers": [asdict(server) for server in step.servers],
+        }
+    return {
+        "step": "lookup",
+        **_question(step.start.name, step.start.rtype),
+        "purpose": step.start.purpose.value,
+        "security": step.end.security.value if step.end else None,
+        "error": _error(step.end.error if step.end else None),
+        "steps": [_step(trace, inner) for inner in step.steps],
+    }
+
+
+def _query(trace: Trace, exchange: Exchanged) -> dict[str, Any]:
+    return {
+        "step": "query",
+        **_question(exchange.name, exchange.rtype),
+        "zone": names.to_text(exchange.zone),
+        "server": trace.host_of(exchange),
+        "address": exchange.endpoint.address,
+        "port": exchange.endpoint.port,
+        "transport": exchange.endpoint.transport,
+        "ms": _milliseconds(exchange.elapsed),
+        "outcome": exchange.outcome,
+        "query_bytes": exchange.query_size,
+        "reply_bytes": exchange.reply_size,
+        "purpose": exchange.purpose.value,
+        "extra": REASONS.get(exchange.purpose),
+        "table_row": _TABLE_ROWS.get(exchange.purpose),
+    }
+
+
+def _question(name: bytes, rtype: int) -> dict[str, str]:
+    return {"name": names.to_text(name), "type": types.to_text(rtype)}
+
+
+def _records(rrsets: tuple[RRset, ...]) -> Iterator[dict[str, Any]]:
+    for rrset in rrsets:
+        for rdata in rrset.rdatas:
+            data = rdata_to_text(rrset.rtype, rdata)
+            yield {**_question(rrset.name, rrset.rtype), "ttl": rrset.ttl, "data": data}
+
+
+def _error(error: ResolutionError | None) -> dict[str, Any] | None:
+    return {"code": int(error.code), "text": error.text} if error else None
+
+
+def _milliseconds(seconds: float) -> float:
+    return round(seconds * 1000, 2)

@@ -1,0 +1,161 @@
+"""Drawing a trace for the terminal."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+from rich.text import Text
+
+from ideleg_twisted.cli.trace_steps import REASONS, Lookup, Step, Trace
+from ideleg_twisted.cli.wording import (
+    branches,
+    queries_text,
+    security_text,
+    source_text,
+    transport_text,
+)
+from ideleg_twisted.interfaces import NameServer
+from ideleg_twisted.records import names, types
+from ideleg_twisted.records.presentation import rrset_lines
+from ideleg_twisted.resolver.events import Delegated, Exchanged, Purpose
+from ideleg_twisted.resolver.results import Resolution, Security
+from ideleg_twisted.wire.header import NOERROR, rcode_to_text
+from ideleg_twisted.zone.content import printable
+
+_SHOWN_SERVERS = 4
+_ORDINARY_OUTCOMES = ("answer", "referral", "alias", "NODATA", "NXDOMAIN", "truncated")
+_ERRANDS = {
+    Purpose.PRIMING: "prime with",
+    Purpose.ADDRESS: "find the address",
+    Purpose.KEYS: "fetch keys",
+    Purpose.ALIAS: "follow the alias to",
+}
+
+
+@dataclass
+class _Node:
+    lines: list[Text]
+    children: list[_Node] = field(default_factory=list)
+
+
+def draw(trace: Trace, resolution: Resolution, elapsed: float, plain: bool) -> Iterator[Text]:
+    """`plain` is for an output that takes only ASCII."""
+    steps = trace.steps
+    if len(steps) == 1 and isinstance(steps[0], Lookup):
+        steps = steps[0].steps
+    heading = Text(_question(trace.name, trace.rtype), "bold")
+    yield from _lines(_Node([heading], _nodes(trace, steps)), plain)
+    yield Text()
+    for rrset in resolution.answer:
+        yield from map(Text, rrset_lines(rrset._replace(signatures=())))
+    yield _summary(trace, resolution, elapsed)
+    if resolution.error:
+        yield Text.assemble(("Failed: ", "bold red"), resolution.error.text.rstrip("."), ".")
+
+
+def _summary(trace: Trace, resolution: Resolution, elapsed: float) -> Text:
+    status = rcode_to_text(resolution.rcode)
+    if resolution.rcode == NOERROR and not _has_data(resolution, trace.rtype):
+        status = "NODATA"
+    cost = queries_text(len(trace.exchanges), trace.extra_queries)
+    security = security_text(resolution.security)
+    return Text.assemble((status, "bold"), ", ", security, f"; {cost}; {_time(elapsed)}")
+
+
+def _has_data(resolution: Resolution, rtype: int) -> bool:
+    return any(rtype in (rrset.rtype, types.ANY) for rrset in resolution.answer)
+
+
+def _nodes(trace: Trace, steps: Sequence[Step]) -> list[_Node]:
+    """Each delegation heads the steps that come after it."""
+    nodes: list[_Node] = []
+    current = nodes
+    for step in _with_primed_zones(steps):
+        if isinstance(step, Delegated):
+            nodes.append(_delegation(step))
+            current = nodes[-1].children
+        elif isinstance(step, Exchanged):
+            current.append(_query(trace, step))
+        else:
+            current += _lookup(trace, step)
+    return nodes
+
+
+def _with_primed_zones(steps: Sequence[Step]) -> Iterator[Step]:
+    """Priming ends in a zone's servers, which the steps after it go on to use."""
+    for step in steps:
+        if isinstance(step, Lookup) and step.start.purpose is Purpose.PRIMING:
+            zones = [inner for inner in step.steps if isinstance(inner, Delegated)]
+            yield replace(step, steps=[inner for inner in step.steps if inner not in zones])
+            yield from zones
+        else:
+            yield step
+
+
+def _lookup(trace: Trace, lookup: Lookup) -> list[_Node]:
+    children = _nodes(trace, lookup.steps)
+    error = lookup.end.error if lookup.end else None
+    if not error and len(lookup.steps) < 2 and not any(node.children for node in children):
+        return children  # a heading would only repeat its one query
+    errand = _ERRANDS.get(lookup.start.purpose, "look up")
+    heading = Text(f"{errand} {_question(lookup.start.name, lookup.start.rtype)}")
+    if error:
+        heading.append(": failed", "red")
+    elif lookup.end and lookup.end.security is not Security.UNCHECKED:
+        heading.append(": ").append(security_text(lookup.end.security))
+    return [_Node([heading], children)]
+
+
+def _delegation(step: Delegated) -> _Node:
+    heading = Text.assemble(
+        (f"zone {names.to_text(step.zone)}", "bold"),
+        " (",
+        security_text(step.security),
+        ") from ",
+        "signed " if step.secure else "unsigned ",
+        source_text(printable(step.source)),
+    )
+    servers = [_server(server) for server in step.servers[:_SHOWN_SERVERS]]
+    if hidden := len(step.servers[_SHOWN_SERVERS:]):
+        servers.append(Text(f"and {hidden} more", "dim"))
+    return _Node([heading, *servers])
+
+
+def _server(server: NameServer) -> Text:
+    words = " ".join([server.name, *server.addresses[:2], *["..."] * (len(server.addresses) > 2)])
+    transport = transport_text(printable(server.transport))
+    return Text.assemble((f"{printable(words)} ", "dim"), transport)
+
+
+def _query(trace: Trace, step: Exchanged) -> _Node:
+    style = "" if step.outcome in _ORDINARY_OUTCOMES else "red"
+    question = _question(step.name, step.rtype)
+    host = trace.host_of(step)
+    where = f"{step.endpoint}  {_time(step.elapsed)}" + (f"  {host}" if host else "")
+    lines = [
+        Text.assemble(f"{question} -> ", (printable(step.outcome), style)),
+        Text(printable(where), "dim"),
+    ]
+    if reason := REASONS.get(step.purpose):
+        lines.append(Text(f"extra: {reason}", "yellow"))
+    return _Node(lines)
+
+
+def _lines(node: _Node, plain: bool) -> Iterator[Text]:
+    yield node.lines[0]
+    indent = branches(not node.children, plain)[1]
+    for line in node.lines[1:]:
+        yield Text.assemble((indent, "dim"), line)
+    for child in node.children:
+        first, rest = branches(child is node.children[-1], plain)
+        for index, line in enumerate(_lines(child, plain)):
+            yield Text.assemble((rest if index else first, "dim"), line)
+
+
+def _question(name: bytes, rtype: int) -> str:
+    return f"{names.to_text(name)} {types.to_text(rtype)}"
+
+
+def _time(seconds: float) -> str:
+    return f"{seconds * 1000:.1f} ms"

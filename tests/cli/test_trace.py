@@ -1,0 +1,112 @@
+"""The tree and the JSON that `ideleg trace` makes of real resolutions."""
+
+import json
+import re
+
+import pytest
+from pytest_twisted import ensureDeferred
+
+from ideleg_twisted.cli.trace_steps import REASONS, Trace, to_json
+from ideleg_twisted.cli.trace_tree import draw
+from ideleg_twisted.records import types
+from ideleg_twisted.resolver.events import LEGACY_PURPOSES, Purpose
+from tests.support.records import N
+from tests.support.testbeds import started
+
+HIERARCHY = """
+[servers]
+old = { ideleg = false }
+dead = { fault = "down" }
+
+[zones]
+"example" = { servers = ["old"], signing = "none" }
+"a.example" = { records = "www CNAME www.b.example." }
+"b.example" = { delegation = "ns" }
+"dead" = { servers = ["dead"] }
+"expired" = { fault = "expired" }
+"operated" = { delegation = "alias", target = "dns.b.example" }
+"""
+
+
+async def traced(name, rtype=types.A, **settings):
+    """The tree as text, the JSON, and the queries that the servers got."""
+    trace = Trace(N(name), rtype)
+    async with started(HIERARCHY) as testbed:
+        resolution = await testbed.resolver(**settings).resolve(N(name), rtype, observer=trace)
+    tree = "\n".join(line.plain for line in draw(trace, resolution, 0.0, plain=False))
+    return tree, json.loads(json.dumps(to_json(trace, resolution, 0.0))), list(testbed.queries)
+
+
+def queries_in(report):
+    for step in report["steps"]:
+        if step["step"] == "query":
+            yield step
+        elif step["step"] == "lookup":
+            yield from queries_in(step)
+
+
+def test_every_purpose_that_a_legacy_resolver_lacks_has_a_reason():
+    assert REASONS.keys() == set(Purpose) - LEGACY_PURPOSES
+
+
+@pytest.mark.parametrize("parallel", [False, True])
+@pytest.mark.parametrize("name", ["www.a.example", "www.operated"])
+@ensureDeferred
+async def test_every_query_that_a_server_got_is_shown_once(name, parallel):
+    tree, report, received = await traced(name, parallel=parallel)
+    expected = sorted((query.name, query.type) for query in received)
+    assert sorted(re.findall(r"(\S+) (\S+) -> ", tree)) == expected
+    assert sorted((query["name"], query["type"]) for query in queries_in(report)) == expected
+    assert report["queries"] == len(received)
+    assert report["extra_queries"] == tree.count("extra: ")
+
+
+@ensureDeferred
+async def test_extra_queries_name_their_row_of_table_1():
+    tree, report, _ = await traced("www.a.example")
+    rows = {(q["name"], q["type"]): q["table_row"] for q in queries_in(report) if q["table_row"]}
+    assert rows == {
+        ("a._deleg.example.", "IDELEG"): 4,
+        ("_deleg.example.", "NS"): 4,
+        ("b._deleg.example.", "IDELEG"): 3,
+    }
+    assert re.findall(r"Table 1, row (\d)", tree) == ["4", "4", "3"]
+
+
+@ensureDeferred
+async def test_each_zone_shows_its_source_and_dnssec_status():
+    tree, report, _ = await traced("www.a.example")
+    assert re.findall(r"─ zone (\w.*)", tree) == [
+        "example. (insecure) from signed IDELEG",
+        "a.example. (insecure) from unsigned IDELEG",
+        "b.example. (insecure) from unsigned NS records",
+    ]
+    assert [record["data"] for record in report["answer"]] == ["www.b.example.", "203.0.113.80"]
+
+
+@pytest.mark.parametrize(
+    ("name", "sentence"),
+    [
+        ("www.expired", r"Failed: expired\.: .*expired.*\."),
+        ("www.dead", r"Failed: dead\.: .*udp://127\.53\.0\.2:\d+.*refused.*\."),
+    ],
+)
+@ensureDeferred
+async def test_a_failure_ends_in_one_sentence_with_the_zone_and_the_cause(name, sentence):
+    tree, report, _ = await traced(name)
+    assert re.fullmatch(sentence, tree.splitlines()[-1])
+    assert report["rcode"] == "SERVFAIL"
+
+
+@pytest.mark.parametrize(
+    ("name", "rtype", "summary"),
+    [
+        ("nowhere", types.A, "NXDOMAIN, secure;"),
+        ("www.a.example", types.MX, "NODATA, insecure;"),
+        ("localhost", types.A, "no queries"),
+    ],
+)
+@ensureDeferred
+async def test_the_last_line_sums_up(name, rtype, summary):
+    tree, _, _ = await traced(name, rtype)
+    assert summary in tree.splitlines()[-1]

@@ -1,0 +1,41 @@
+"""Testbeds that run in the test's own reactor."""
+
+import contextlib
+
+from twisted.internet import reactor
+
+from ideleg_twisted.records import types
+from ideleg_twisted.records.rrset import address_to_text
+from ideleg_twisted.testbed import Testbed
+from ideleg_twisted.wire.exchange import ENCRYPTED
+from tests.support.records import N
+
+WWW = ["203.0.113.80"]  # what a zone that is given no records has
+
+
+@contextlib.asynccontextmanager
+async def started(*description):
+    testbed = Testbed(reactor, *description)
+    testbed.start()
+    try:
+        yield testbed
+    finally:
+        await testbed.stop()
+
+
+def look_up(resolver, name):
+    return resolver.resolve(N(name), types.A)
+
+
+def addresses(resolution):
+    assert resolution.error is None, resolution.error
+    return [address_to_text(rdata) for rdata in resolution.answer[-1].rdatas]
+
+
+def transports_at(testbed, server):
+    return {query.transport for query in testbed.queries if query.server == server}
+
+
+def cleartext_at(testbed, *servers):
+    received = [query for query in testbed.queries if query.server in servers]
+    return [query for query in received if query.transport not in ENCRYPTED]
