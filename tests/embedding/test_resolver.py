@@ -361,7 +361,7 @@ async def test_a_source_gets_a_referral_and_may_pass(make, hierarchy, monkeypatc
     sources = [*getPlugins(IDelegationSource), Watcher()]
     monkeypatch.setattr(resolver_options, "getPlugins", lambda interface: sources)
     result = await make(**hierarchy.options, chain="watcher,legacy").resolve(WWW)
-    assert seen == [(".", "example.", True), ("example.", "shop.example.", True)]
+    assert seen == [(".", ".", True), (".", "example.", True), ("example.", "shop.example.", True)]
     assert [step.source for step in result.path[1:]] == ["legacy", "legacy"]
 
 

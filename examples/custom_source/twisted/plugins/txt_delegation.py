@@ -14,10 +14,11 @@ class TxtSource:
     name = "txt"
 
     async def find(self, referral):
+        if referral.child == referral.parent:  # the resolver is priming
+            return None
         parent = referral.parent.removeprefix(".")  # the root adds nothing to a name
-        records = await referral.lookup(
-            f"{referral.child.removesuffix(parent)}_via.{parent}", "TXT"
-        )
+        name = f"{referral.child.removesuffix(parent)}_via.{parent}"
+        records = await referral.lookup(name, "TXT")
         addresses = [string.decode() for record in records for string in record.strings]
         return Delegation([NameServer(referral.child, addresses)]) if addresses else None
 
