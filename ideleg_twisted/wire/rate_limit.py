@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from twisted.internet.defer import Deferred
 
+from ideleg_twisted.records.rrset import address_to_text
 from ideleg_twisted.wire import edns, header
 from ideleg_twisted.wire.access import packed_address
 from ideleg_twisted.wire.cookies import OPTION_HEAD, CookieJar
@@ -15,8 +16,6 @@ from ideleg_twisted.wire.message import read_name, read_rdata
 from ideleg_twisted.wire.query import Query, error_reply, read_query
 
 MAX_COUNTERS = 100_000  # more than one process can answer in the second that they live
-IPV4_PREFIX_OCTETS = 3
-IPV6_PREFIX_OCTETS = 7
 
 
 class RateLimiter:
@@ -77,7 +76,7 @@ class RateLimiter:
         query = read_query(packet, UDP)
         return isinstance(query, Query) and self._cookies.is_valid(query, client)
 
-    def _count(self, network: bytes, kind: object) -> int:
+    def _count(self, network: object, kind: object) -> int:
         second = int(self._now())
         if second != self._second or len(self._counts) >= MAX_COUNTERS:
             self._second = second
@@ -92,12 +91,19 @@ class RateLimiter:
         rcode = flags & header.RCODE_MASK
         if not (answers or authorities):
             return rcode
-        name, at = read_name(reply, HEADER.size)
-        owner, at = read_name(reply, at + 4)
+        end = HEADER.size
+        while length := reply[end]:
+            end += length + 1
+        end += 1
+        at = end + 4
+        if reply[at] == 0xC0:  # as a rule, the first record's owner is the end of the question's
+            owner, at = reply[reply[at + 1] : end], at + 2
+        else:
+            owner, at = read_name(reply, at)
         rtype, _, _, length = RECORD_HEAD.unpack_from(reply, at)
         if not answers:
             return rcode, rtype, owner.lower()  # the zone of a denial, or the cut of a referral
-        if self._holds(name := name.lower()):
+        if self._holds(name := reply[HEADER.size : end].lower()):
             return name, rtype
         at += RECORD_HEAD.size
         return rtype, read_rdata(reply, rtype, at, at + length).lower()
@@ -113,6 +119,9 @@ class RateLimiter:
         return error_reply(query, header.NOERROR, flags)
 
 
-def _network_of(client: str) -> bytes:
+def _network_of(client: str) -> object:
+    """The /24 or the /56."""
+    if ":" not in client:
+        return client.rpartition(".")[0]
     packed = packed_address(client)
-    return packed[: IPV4_PREFIX_OCTETS if len(packed) == 4 else IPV6_PREFIX_OCTETS]
+    return packed[:7] if len(packed) == 16 else _network_of(address_to_text(packed))

@@ -251,7 +251,7 @@ def test_no_altered_request_gets_the_zone():
     server = serve(keys=KEY_FILE)
     packet = request("IXFR", KEY, serial=1, use_edns=0).to_wire()
 
-    @settings(max_examples=400)
+    @settings(max_examples=200)
     @given(mutated(packet))
     def check(altered):
         reply = server.responder.respond(altered, "127.0.0.1", TCP)

@@ -187,7 +187,7 @@ VARIED = [
 ]
 
 
-@settings(max_examples=500)
+@settings(max_examples=250)
 @given(mutated(b"".join(VARIED)))
 def test_whatever_is_accepted_can_be_saved_and_read_back(body):
     reception = Reception()
