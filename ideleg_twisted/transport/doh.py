@@ -35,6 +35,10 @@ class Request:
     body: bytearray = field(default_factory=bytearray)
 
     @property
+    def size(self) -> int:
+        return len(self.body) + sum(map(len, self.fields)) + sum(map(len, self.fields.values()))
+
+    @property
     def is_too_large(self) -> bool:
         return len(self.body) > self.limit
 

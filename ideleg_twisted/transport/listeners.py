@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import socket
 from collections.abc import Sequence
 from typing import Protocol
@@ -16,12 +17,13 @@ from ideleg_twisted.transport.listening.streams import StreamListener
 from ideleg_twisted.transport.listening.udp import UdpListener
 from ideleg_twisted.transport.reactor import Reactor, Timer
 from ideleg_twisted.wire.access import AddressSet
-from ideleg_twisted.wire.exchange import ENCRYPTED, H3, QUIC, TCP, UDP, Responder
+from ideleg_twisted.wire.exchange import ENCRYPTED, H3, HTTPS, QUIC, TCP, UDP, Responder
 
 __all__ = ["Certificate", "ListenAddress", "ListenError", "ListenerLimits", "Listeners"]
 
 _DEFAULT_LIMITS = ListenerLimits()
 _PORT_PAIR_ATTEMPTS = 20
+_HEAVY_MODULES = {HTTPS: ["http1", "http2"], QUIC: ["quic"], H3: ["quic"]}
 
 
 class _Listener(Protocol):
@@ -60,6 +62,9 @@ class Listeners:
         for address in self.addresses:
             if address.transport in ENCRYPTED and self._server.certificate is None:
                 raise ListenError(f"cannot listen on {address} without a certificate and key")
+            # Now, since later it would stall the reactor, and a change of user may forbid it.
+            for module in _HEAVY_MODULES.get(address.transport, ()):
+                importlib.import_module(f"{__package__}.listening.{module}")
         # The port that the kernel picks for UDP may be taken for TCP.
         attempts = _PORT_PAIR_ATTEMPTS if any(not each.port for each in self.addresses) else 1
         for remaining in reversed(range(attempts)):

@@ -30,9 +30,15 @@ for _name in "quic", "http3":
     logging.getLogger(_name).addHandler(logging.NullHandler())
 
 
+def open_streams(quic: QuicConnection) -> int:
+    """aioquic has no public way to ask this, or the next."""
+    return len(quic._streams)
+
+
 def unacknowledged(quic: QuicConnection) -> int:
-    """The octets of stream data that are held for the peer. aioquic has no public way to ask."""
-    return sum(len(stream.sender._buffer) for stream in quic._streams.values())
+    """The octets of stream data that are held for the peer."""
+    senders = (stream.sender for stream in quic._streams.values())
+    return sum(len(sender._buffer) for sender in senders if not sender.is_finished)
 
 
 class QuicDriver:

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 # A restarted server ignores a connection that it does not know. A live one acknowledges a query
 # within a round trip, however long the answer takes.
 SILENCE_TIME = 1.5
+MAX_OPEN_STREAMS = 1000  # ours end with their queries, unless the server will not end them
 
 _BATCH = 64
 
@@ -126,6 +127,8 @@ class _QuicConnection(Connection):
                 self._ready()
         elif isinstance(event, events.ConnectionTerminated):
             self._lost(_cause(event))
+        elif quic.open_streams(self._quic) > MAX_OPEN_STREAMS:
+            self._lost("the server leaves its streams open")
         else:
             self._handle_streams(event)
 

@@ -15,6 +15,7 @@ from h2.exceptions import ProtocolError
 from h2.settings import SettingCodes, Settings
 
 from ideleg_twisted.transport import doh
+from ideleg_twisted.transport.listening.limits import MAX_UNFINISHED
 from ideleg_twisted.transport.listening.session import Session
 
 if TYPE_CHECKING:
@@ -51,6 +52,9 @@ class Http2Session(Session):
             with contextlib.suppress(ProtocolError):  # a later frame has closed the stream
                 self._handle(event)
         self._connection.write(self._h2.data_to_send())
+        if sum(request.size for request in self._requests.values()) > MAX_UNFINISHED:
+            self._h2.close_connection(ErrorCodes.ENHANCE_YOUR_CALM)
+            self._connection.close()
         return bool(self.input)
 
     def end(self) -> None:

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 # Seconds of work after which a socket lets timers and other sockets have their turn.
 TURN = 0.005
+# Octets of requests that one connection has begun and not ended, over all its streams.
+MAX_UNFINISHED = 1 << 18
 
 
 @dataclass(frozen=True, slots=True)

@@ -16,7 +16,7 @@ from aioquic.quic.connection import QuicConnection, stream_is_unidirectional
 from ideleg_twisted.transport import doh, quic
 from ideleg_twisted.transport.framing import frame
 from ideleg_twisted.transport.listening.datagrams import Route
-from ideleg_twisted.transport.listening.limits import TURN
+from ideleg_twisted.transport.listening.limits import MAX_UNFINISHED, TURN
 from ideleg_twisted.transport.listening.server import end_transfer, log
 from ideleg_twisted.transport.reactor import Timer
 from ideleg_twisted.wire.exchange import QUIC
@@ -34,6 +34,7 @@ class QuicSession:
 
     NO_ERROR: int
     REFUSED: int
+    EXCESSIVE_LOAD: int
 
     def __init__(
         self, listener: QuicListener, connection: QuicConnection, first_id: bytes, route: Route
@@ -46,6 +47,7 @@ class QuicSession:
         self._client: str = route[0][0].partition("%")[0]
         self._source = route[1]
         self._ids = {first_id, connection.host_cid}
+        self._unfinished: dict[int, int] = {}  # the octets so far of each open stream
         self._queue: dict[int, bytes] = {}
         self._transfers: dict[int, Iterator[bytes]] = {}
         self._unanswered = 0
@@ -97,6 +99,16 @@ class QuicSession:
             self._forget()
         elif not self._quic.is_closing():
             self._handle_streams(event)
+            self._limit_input(event)
+
+    def _limit_input(self, event: events.QuicEvent) -> None:
+        if isinstance(event, events.StreamDataReceived) and not event.end_stream:
+            size = self._unfinished.get(event.stream_id, 0) + len(event.data)
+            self._unfinished[event.stream_id] = size
+            if sum(self._unfinished.values()) > MAX_UNFINISHED:
+                self._driver.close(self.EXCESSIVE_LOAD)
+        elif isinstance(event, events.StreamDataReceived | events.StreamReset):
+            self._unfinished.pop(event.stream_id, None)
 
     def _end_handshake(self) -> None:
         self._handshake_deadline.cancel()
@@ -178,7 +190,7 @@ class QuicSession:
 
 class DoqSession(QuicSession):
     NO_ERROR = quic.DOQ_NO_ERROR
-    REFUSED = quic.DOQ_EXCESSIVE_LOAD
+    REFUSED = EXCESSIVE_LOAD = quic.DOQ_EXCESSIVE_LOAD
 
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
@@ -224,6 +236,7 @@ def _is_doq_query(data: bytes) -> bool:
 class Http3Session(QuicSession):
     NO_ERROR = ErrorCode.H3_NO_ERROR
     REFUSED = ErrorCode.H3_REQUEST_REJECTED
+    EXCESSIVE_LOAD = ErrorCode.H3_EXCESSIVE_LOAD
 
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)

@@ -18,6 +18,8 @@ from ideleg_twisted.transport.reactor import DatagramReader
 from ideleg_twisted.wire.access import AddressSet
 from ideleg_twisted.wire.exchange import UDP, Reply
 
+_LAST_TURN = 0.25  # seconds
+
 
 class UdpListener(DatagramReader):
     def __init__(self, server: Server, sock: socket.socket) -> None:
@@ -27,7 +29,11 @@ class UdpListener(DatagramReader):
         server.reactor.addReader(self)
 
     def doRead(self) -> None:
-        deadline = time.monotonic() + TURN
+        self._serve_for(TURN)
+
+    def _serve_for(self, seconds: float) -> None:
+        """Answer batches until none is waiting or the time is up."""
+        deadline = time.monotonic() + seconds
         while True:
             packets, clients = self._datagrams.receive()
             if self._server.proxies is not None:
@@ -65,7 +71,7 @@ class UdpListener(DatagramReader):
     def drain(self) -> None:
         if self.fileno() >= 0:
             self._reactor.removeReader(self)
-            self.doRead()  # what has arrived is in flight too
+            self._serve_for(_LAST_TURN)  # what has arrived is in flight too
 
     async def close(self) -> None:
         self.close_socket()
