@@ -1,0 +1,199 @@
+"""Listening on QUIC, as a client that drives aioquic by hand sees it."""
+
+import contextlib
+import random
+import ssl
+import time
+
+import pytest
+from aioquic.h3.connection import H3Connection
+from aioquic.h3.events import HeadersReceived
+from aioquic.quic import events
+from aioquic.quic.configuration import QuicConfiguration
+from aioquic.quic.connection import QuicConnection
+from pytest_twisted import ensureDeferred
+
+from ideleg_twisted.transport import doh, quic
+from ideleg_twisted.transport.framing import frame
+from ideleg_twisted.transport.listening import quic as listener
+from ideleg_twisted.wire import edns
+from ideleg_twisted.wire.exchange import H3, QUIC, ExchangeError
+from tests.support.processes import HOST, PATIENCE
+from tests.support.transport import TRANSFER_LENGTH, in_thread, question, reply_to, text_of
+
+
+class Client:
+    """Sends and receives only while a test waits for an event."""
+
+    def __init__(self, rig, endpoint):
+        self.rig, self.socket, self.events = rig, rig.socket(endpoint), []
+        self.socket.setblocking(False)
+        protocols = [quic.PROTOCOLS[endpoint.transport]]
+        self.quic = QuicConnection(
+            configuration=QuicConfiguration(alpn_protocols=protocols, verify_mode=ssl.CERT_NONE)
+        )
+        self.quic.connect(self.socket.getpeername(), time.monotonic())
+
+    def send(self):
+        for datagram, _ in self.quic.datagrams_to_send(time.monotonic()):
+            self.socket.send(datagram)
+
+    def exchange(self):
+        with contextlib.suppress(BlockingIOError):
+            while datagram := self.socket.recv(2000):
+                self.quic.receive_datagram(datagram, self.socket.getpeername(), time.monotonic())
+        self.quic.handle_timer(time.monotonic())
+        self.events += iter(self.quic.next_event, None)
+        self.send()
+
+    async def event(self, kind, condition=lambda event: True):
+        def found():
+            self.exchange()
+            return [each for each in self.events if isinstance(each, kind) and condition(each)]
+
+        await self.rig.until(found)
+        return found()[0]
+
+
+async def connect(rig, transport=QUIC, **limits):
+    client = Client(rig, rig.listen(transport, limits=limits))
+    await client.event(events.HandshakeCompleted)
+    return client
+
+
+def sessions(rig):
+    return set(rig.listeners._listeners[0].sessions.values())
+
+
+@pytest.mark.parametrize(
+    ("stream", "data"),
+    [
+        (0, frame(question(ident=1))),
+        (0, frame(question())[:-1]),
+        (0, frame(question()) * 2),
+        (0, frame(b"\0\0")),
+        (0, frame(question()[: -edns.OPT_SIZE] + edns.opt_record(False, edns.option(11, b"")))),
+        (2, frame(question())),
+    ],
+    ids=["id", "cut short", "two queries", "no header", "keepalive", "one way"],
+)
+@ensureDeferred
+async def test_a_protocol_error_closes_the_connection(rig, stream, data):
+    client = await connect(rig)
+    client.quic.send_stream_data(stream, data, end_stream=True)
+    closed = await client.event(events.ConnectionTerminated)
+    assert (closed.error_code, rig.responder.packets) == (quic.DOQ_PROTOCOL_ERROR, [])
+
+
+@ensureDeferred
+async def test_unfinished_queries_cannot_pile_up(rig):
+    client = await connect(rig)
+    for stream in range(0, 200, 4):
+        client.quic.send_stream_data(stream, bytes(8000))
+    assert (await client.event(events.ConnectionTerminated)).error_code == quic.DOQ_EXCESSIVE_LOAD
+
+
+@ensureDeferred
+async def test_silence_resets_the_stream(rig):
+    with pytest.raises(ExchangeError, match="reset the stream"):
+        await rig.ask(rig.listen(QUIC), "silent.example")
+
+
+@ensureDeferred
+async def test_a_transfer_fills_one_stream(rig):
+    client = await connect(rig)
+    query = question("transfer")
+    client.quic.send_stream_data(0, frame(query), end_stream=True)
+    await client.event(events.StreamDataReceived, lambda event: event.end_stream)
+    data = b"".join(e.data for e in client.events if isinstance(e, events.StreamDataReceived))
+    assert data == frame(reply_to(query, filler=60000)) * TRANSFER_LENGTH
+
+
+@ensureDeferred
+async def test_a_transfer_waits_for_acknowledgements_and_ends_when_stopped(rig):
+    client = await connect(rig, idle_time=10 * PATIENCE)
+    client.quic.send_stream_data(0, frame(question("endless")), end_stream=True)
+    await rig.until(lambda: client.send() or rig.responder.produced)
+    assert await rig.settled(lambda: rig.responder.produced) == 2
+    client.quic.stop_stream(0, quic.DOQ_REQUEST_CANCELLED)
+    await rig.until(lambda: client.exchange() or rig.responder.ended_transfers)
+
+
+@ensureDeferred
+async def test_a_transfer_that_fails_resets_its_stream(rig):
+    client = await connect(rig)
+    client.quic.send_stream_data(0, frame(question("broken")), end_stream=True)
+    assert (await client.event(events.StreamReset)).error_code == quic.DOQ_INTERNAL_ERROR
+    assert rig.take_failures() == [RuntimeError]
+
+
+@ensureDeferred
+async def test_http3_takes_get_and_refuses_with_a_status(rig):
+    client = await connect(rig, H3)
+    http = H3Connection(client.quic)
+    requests = [
+        (b"200", b"GET", b"/dns-query?dns=AAAAAAABAAAAAAAAAAABAAE"),
+        (b"400", b"GET", b"/dns-query?dns=!"),
+        (b"405", b"DELETE", doh.PATH),
+        (b"415", b"POST", doh.PATH),
+    ]
+    for index, (_, method, path) in enumerate(requests):
+        headers = {b":method": method, b":scheme": b"https", b":authority": b"a", b":path": path}
+        http.send_headers(4 * index, list(headers.items()), end_stream=True)
+        await client.event(
+            events.StreamDataReceived, lambda e, i=index: e.stream_id == 4 * i and e.end_stream
+        )
+    seen = [each for event in client.events for each in http.handle_event(event)]
+    statuses = [each.headers[0][1] for each in seen if isinstance(each, HeadersReceived)]
+    assert statuses == [status for status, *_ in requests]
+
+
+@ensureDeferred
+async def test_an_idle_client_is_told_and_forgotten(rig):
+    client = Client(rig, rig.listen(QUIC, limits={"idle_time": 0.1}))
+    assert "timeout" not in (await client.event(events.ConnectionTerminated)).reason_phrase
+    assert not sessions(rig)
+
+
+@ensureDeferred
+async def test_an_abandoned_handshake_is_forgotten(rig):
+    limits = {"handshake_time": 0.02, "idle_time": 10 * PATIENCE}
+    client = Client(rig, rig.listen(QUIC, limits=limits))
+    client.send()
+    client.socket.settimeout(PATIENCE)
+    await in_thread(client.socket.recv, 2000)
+    await rig.until(lambda: not sessions(rig))
+
+
+@ensureDeferred
+async def test_in_a_flood_of_handshakes_only_proven_addresses_get_state(rig, monkeypatch):
+    monkeypatch.setattr(listener, "MAX_UNPROVEN_HANDSHAKES", 2)
+    endpoint = rig.listen(QUIC, limits={"handshake_time": PATIENCE})
+    for _ in range(6):
+        Client(rig, endpoint).send()
+    assert text_of(await rig.ask(endpoint)) == HOST
+    assert len(sessions(rig)) == 3
+
+
+@ensureDeferred
+async def test_an_unknown_version_is_negotiated_without_amplifying(rig):
+    sock = rig.socket(rig.listen(QUIC))
+    for marker, size in (b"small id", 100), (b"large id", 1200):
+        sock.send((b"\xc0\x1a\x2a\x3a\x4a\x08" + marker + b"\0").ljust(size, b"\0"))
+    reply = await in_thread(sock.recv, 2000)
+    assert reply[1:5] == bytes(4) and b"large id" in reply
+
+
+@pytest.mark.parametrize("transport", [QUIC, H3])
+@ensureDeferred
+async def test_damaged_datagrams_leave_the_listener_serving(rig, transport):
+    endpoint = rig.listen(transport)
+    client, chance = Client(rig, endpoint), random.Random(1)
+    ((initial, _), *_) = client.quic.datagrams_to_send(time.monotonic())
+    for _ in range(200):
+        damaged = bytearray(initial[: chance.choice([len(initial), chance.randrange(60)])])
+        for at in chance.choices(range(min(len(damaged), 40)), k=2) if damaged else ():
+            damaged[at] = chance.randrange(256)
+        client.socket.send(damaged)
+        await rig.turns(1)
+    assert text_of(await rig.ask(endpoint)) == HOST
