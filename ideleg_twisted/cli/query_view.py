@@ -1,0 +1,156 @@
+"""How `ideleg query` shows a reply."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from ideleg_twisted.cli.console import console
+from ideleg_twisted.records import names, types
+from ideleg_twisted.records.binding import Binding, read_binding
+from ideleg_twisted.records.points import DELEG_LABEL
+from ideleg_twisted.records.presentation import rdata_to_text
+from ideleg_twisted.records.rrset import RRset
+from ideleg_twisted.wire import edns, header
+from ideleg_twisted.wire.exchange import Endpoint
+from ideleg_twisted.wire.message import Message
+from ideleg_twisted.zone.content import printable
+
+_FLAGS = {
+    "qr": header.QR,
+    "aa": header.AA,
+    "tc": header.TC,
+    "rd": header.RD,
+    "ra": header.RA,
+    "ad": header.AD,
+    "cd": header.CD,
+}
+_PROTOCOLS = {b"dot": "DoT", b"doq": "DoQ", b"h2": "DoH", b"h3": "DoH3"}
+
+
+class Answer(NamedTuple):
+    endpoint: Endpoint
+    message: Message
+    size: int
+    seconds: float
+
+
+class _Record(NamedTuple):
+    name: str
+    ttl: int
+    type: str
+    data: str
+
+
+def print_answer(answer: Answer) -> None:
+    """All that is not a record is a comment, so the output can be pasted into a zone file."""
+    from rich.text import Text
+
+    lines = (Text(line, style) for line, style in _lines(answer))
+    console().print(Text("\n").join(lines))
+
+
+def short_lines(answer: Answer) -> Iterator[str]:
+    for rrset in answer.message.answer:
+        for record in _records(rrset):
+            yield f"{record.data}\n"
+
+
+def to_json(answer: Answer) -> dict[str, Any]:
+    message = answer.message
+    return {
+        "server": str(answer.endpoint),
+        "rcode": header.rcode_to_text(message.rcode),
+        "flags": _flags(message),
+        "extended_error": _extended_error(message),
+        "size": answer.size,
+        "milliseconds": round(answer.seconds * 1000, 1),
+    } | {
+        title: [record._asdict() for rrset in rrsets for record in _records(rrset)]
+        for title, rrsets in _sections(message).items()
+    }
+
+
+def _lines(answer: Answer) -> Iterator[tuple[str, str]]:
+    """Each line with its style."""
+    message = answer.message
+    status = f";; {header.rcode_to_text(message.rcode)}"
+    if message.name:
+        status += f" for {names.to_text(message.name)} {types.to_text(message.rtype)}"
+    yield f"{status}, flags: {' '.join(_flags(message))}", "bold"
+    if error := _extended_error(message):
+        yield f";; extended error {error}", "yellow"
+    for title, rrsets in _sections(message).items():
+        if rrsets:
+            yield f"\n;; {title.upper()}", "dim"
+            yield from _section_lines(rrsets)
+    yield (
+        f"\n;; {answer.size} octets from {answer.endpoint} in {answer.seconds * 1000:.1f} ms",
+        "dim",
+    )
+
+
+def _section_lines(rrsets: list[RRset]) -> Iterator[tuple[str, str]]:
+    width = max(len(names.to_text(rrset.name)) for rrset in rrsets)
+    for rrset in rrsets:
+        for index, record in enumerate(_records(rrset)):
+            line = f"{record.name:{width}} {record.ttl:>6} IN {record.type:6} {record.data}"
+            if record.type != "IDELEG":
+                yield line, "dim" if record.type == "RRSIG" else ""
+                continue
+            yield line, "cyan"
+            yield f"{'':{width}} ; {_meaning(rrset.name, rrset.rdatas[index])}", "dim"
+
+
+def _records(rrset: RRset) -> Iterator[_Record]:
+    owner = names.to_text(rrset.name)
+    for rtype, rdatas in (rrset.rtype, rrset.rdatas), (types.RRSIG, rrset.signatures):
+        for rdata in rdatas:
+            data = printable(rdata_to_text(rtype, rdata))
+            yield _Record(owner, rrset.ttl, types.to_text(rtype), data)
+
+
+def _meaning(owner: bytes, rdata: bytes) -> str:
+    """What an IDELEG record says, in words."""
+    try:
+        binding = read_binding(rdata)
+    except ValueError as error:
+        return f"malformed: {printable(str(error))}"
+    marker = next((n for n in names.ancestors(owner) if n.startswith(DELEG_LABEL)), None)
+    cut = marker and names.replace_suffix(owner, marker, names.parent(marker))
+    zone = names.to_text(cut) if cut else "the zone"
+    target = names.to_text(binding.target)
+    if not binding.is_alias:
+        server = "the hinted addresses" if binding.target == names.ROOT else target
+        return f"{zone} is served by {server} over {_transports(binding)}"
+    if binding.target == names.ROOT:
+        return f"{zone} is delegated by its NS records"
+    return f"{zone} has the servers that _dns.{target} lists"
+
+
+def _transports(binding: Binding) -> str:
+    known = [_PROTOCOLS[alpn] for alpn in binding.alpn if alpn in _PROTOCOLS]
+    offered = " or ".join(known) or ("an unknown transport" if binding.alpn else "plain DNS")
+    return offered if binding.port is None else f"{offered} on port {binding.port}"
+
+
+def _sections(message: Message) -> dict[str, list[RRset]]:
+    return {
+        "answer": message.answer,
+        "authority": message.authority,
+        "additional": message.additional,
+    }
+
+
+def _flags(message: Message) -> list[str]:
+    return [name for name, bit in _FLAGS.items() if message.flags & bit]
+
+
+def _extended_error(message: Message) -> str | None:
+    option = (message.options or {}).get(edns.EXTENDED_ERROR, b"")
+    if len(option) < 2:
+        return None
+    code, text = int.from_bytes(option[:2]), option[2:].rstrip(b"\0").decode(errors="replace")
+    known = next((each.name for each in edns.ErrorCode if each == code), None)
+    label = f"{code} ({known.lower().replace('_', ' ')})" if known else str(code)
+    return f"{label}: {printable(text)}" if text else label
