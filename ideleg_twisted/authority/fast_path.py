@@ -44,7 +44,7 @@ class FastPath:
         if shape is None or len(packet) - end != shape.size_after_name:
             return None
         suffix = name = packet[_NAME_AT:end].lower()
-        if not 0 < len(name) <= names.MAX_LENGTH:
+        if not 0 < (size := len(name)) <= names.MAX_LENGTH:
             return None
 
         table = self._tables[shape.dnssec_ok]
@@ -58,9 +58,9 @@ class FastPath:
                 return None
             found = table.get(suffix)
 
-        if isinstance(found, Template):
+        if type(found) is Template:
             head = found.heads[shape.variant]
-            records = found.body % found.pick(SHIFTED_POINTERS[len(name) - len(suffix)])
+            records = found.body % found.pick(SHIFTED_POINTERS[size - len(suffix)])
         elif parts := self._from_zone(found, name, shape):
             head, records = parts
         else:

@@ -13,7 +13,7 @@ import operator
 import struct
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, final
 
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.rrset import RRset
@@ -73,6 +73,7 @@ def shape_of(packet: bytes) -> Shape | None:
     return Shape(query.rtype, query.dnssec_ok, query.limit, variant, opt, has_options, rest)
 
 
+@final
 @dataclass(slots=True)
 class Template:
     """A reply is the ID, `heads[variant]`, the question, `body % pick(pointers)` and OPT."""
