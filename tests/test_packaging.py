@@ -57,13 +57,13 @@ def test_an_installed_package_provides_both_services(repository, tmp_path, origi
         [requirement] = tmp_path.glob("*.whl")
     else:
         requirement = f"git+{repository.as_uri()}"
-    install = [python, "-m", "pip", "install", *OFFLINE, "--ignore-installed", "--no-compile"]
+    install = [python, "-m", "pip", "install", *OFFLINE, "--ignore-installed"]
     run(*install, requirement, cwd=tmp_path)
 
     assert (packages / "ideleg_twisted/py.typed").exists()
     assert not [*packages.glob("twisted/**/__init__.py"), *packages.glob("tests")]
-    where = run(python, "-Pc", "import ideleg_twisted as it; print(it.__file__)", cwd=tmp_path)
-    assert where.startswith(str(packages))
+    find = "from importlib.util import find_spec; print(find_spec('ideleg_twisted').origin)"
+    assert run(python, "-Pc", find, cwd=tmp_path).startswith(str(packages))
     for name in "twistd", "twist":
         listed = run(*script(python, name), "--help", cwd=tmp_path)
         assert "ideleg-auth" in listed and "ideleg-resolver" in listed

@@ -50,7 +50,7 @@ class Channel(Int32StringReceiver):
 
     def _send(self, number: int, command: str | None, content: Any) -> None:
         if not self.closed.called:
-            self.sendString(pickle.dumps((number, command, content)))
+            Int32StringReceiver.sendString(self, pickle.dumps((number, command, content)))
 
     def stringReceived(self, string: bytes) -> None:
         number, command, content = pickle.loads(string)

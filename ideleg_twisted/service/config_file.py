@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 import tomllib
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,7 +14,7 @@ from ideleg_twisted.service.values import suggestion
 from ideleg_twisted.zone.content import ZoneError
 from ideleg_twisted.zone.text import read_text
 
-_POSITION = re.compile(r" \(at (?:line (\d+), column \d+|end of document)\)$")
+_POSITION = re.compile(r" \(at (?:line (\d+), column (\d+)|end of document)\)$")
 _WHOLE_NUMBERS = ("N", "SECONDS")  # text on the command line, but not here
 # Options of twistd itself, which has acted on them before the file is read.
 _RUNNER_OPTIONS = {"uid", "gid", "pidfile", "logfile", "nodaemon", "syslog", "rundir", "chroot"}
@@ -42,9 +43,18 @@ def _parse(text: str, path: str) -> dict[str, Any]:
     except RecursionError:
         raise OptionError(f"{path}: bad TOML: nested too deeply") from None
     except ValueError as error:
-        position = _POSITION.search(str(error))
-        line = position[1] if position and position[1] else text.rstrip().count("\n") + 1
-        raise OptionError(f"{path}:{line}: bad TOML: {_POSITION.sub('', str(error))}") from None
+        raise OptionError(_syntax_error(str(error), text, path)) from None
+
+
+def _syntax_error(message: str, text: str, path: str) -> str:
+    lines = text.split("\n")
+    line, culprit = text.rstrip().count("\n") + 1, ""
+    if (position := _POSITION.search(message)) and position[1]:
+        line, column = int(position[1]), int(position[2])
+        # Curly quotes and no-break spaces, as pasted from a web page, are hard to see.
+        if not (found := lines[line - 1][column - 1 : column]).isascii():
+            culprit = f", at the character U+{ord(found):04X} {unicodedata.name(found, '')}"
+    return f"{path}:{line}: bad TOML: {_POSITION.sub('', message)}{culprit}".rstrip()
 
 
 def _place_of(key: str, text: str, path: str) -> str:

@@ -45,7 +45,7 @@ class DnsService(Service):
         self._earlier_handler: Any = None
 
     def startService(self) -> None:
-        super().startService()
+        Service.startService(self)
         if hasattr(signal, "SIGHUP") and threading.current_thread() is threading.main_thread():
             self._earlier_handler = signal.signal(signal.SIGHUP, self._on_hangup)
         self._answering.start()
@@ -55,7 +55,7 @@ class DnsService(Service):
         tell_systemd("READY=1")
 
     def stopService(self) -> Deferred[None]:
-        super().stopService()
+        Service.stopService(self)
         return Deferred.fromCoroutine(self._stop())
 
     async def _stop(self) -> None:

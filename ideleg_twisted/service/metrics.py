@@ -20,6 +20,8 @@ MAX_CONNECTIONS = 32
 IDLE_TIME = 120  # seconds; longer than the usual time between scrapes
 CONTENT_TYPE = b"text/plain; version=0.0.4; charset=utf-8"
 
+Gather = Callable[[], Coroutine[Any, Any, Samples]]
+
 _log = Logger("ideleg.metrics")
 
 
@@ -53,34 +55,32 @@ class _Scrape(http.Request):
         """A scrape has no body, and one must not fill the disk."""
 
     def process(self) -> None:
-        if self.path not in (b"/", b"/metrics"):
-            self._reply(http.NOT_FOUND, b"The metrics are at /metrics.\n")
-        elif self.method not in (b"GET", b"HEAD"):
-            self.setHeader(b"allow", b"GET, HEAD")
-            self._reply(http.NOT_ALLOWED, b"Use GET.\n")
-        else:
-            Deferred.fromCoroutine(self._report())
-
-    async def _report(self) -> None:
-        try:
-            body = render(await self.channel.factory.gather())
-        except Exception:
-            _log.failure("Could not gather the metrics")
-            self._reply(http.INTERNAL_SERVER_ERROR, b"See the server's log.\n")
-        else:
-            self._reply(http.OK, body)
-
-    def _reply(self, status: int, body: bytes) -> None:
-        if self.channel is not None:  # else the client has left
-            self.setResponseCode(status)
-            self.setHeader(b"content-type", CONTENT_TYPE)
-            self.setHeader(b"content-length", b"%d" % len(body))
-            self.write(body)
-            self.finish()
+        Deferred.fromCoroutine(_answer(self, self.channel.factory.gather))
 
 
-class _Connections(WrappingFactory):
+async def _answer(request: http.Request, gather: Gather) -> None:
+    status, body = http.INTERNAL_SERVER_ERROR, b"See the server's log.\n"
+    if request.path not in (b"/", b"/metrics"):
+        status, body = http.NOT_FOUND, b"The metrics are at /metrics.\n"
+    elif request.method not in (b"GET", b"HEAD"):
+        status, body = http.NOT_ALLOWED, b"Use GET.\n"
+        request.setHeader(b"allow", b"GET, HEAD")
+    else:
+        with _log.failuresHandled("Could not gather the metrics"):
+            status, body = http.OK, render(await gather())
+    if request.channel is not None:  # else the client has left
+        request.setResponseCode(status)
+        request.setHeader(b"content-type", CONTENT_TYPE)
+        request.setHeader(b"content-length", b"%d" % len(body))
+        request.write(body)
+        request.finish()
+
+
+class _Connections(WrappingFactory[Any]):
     noisy = False
+
+    def __init__(self, site: http.HTTPFactory) -> None:
+        WrappingFactory.__init__(self, site)
 
     def buildProtocol(self, addr: IAddress | None) -> Any:
         return super().buildProtocol(addr) if len(self.protocols) < MAX_CONNECTIONS else None
@@ -89,7 +89,7 @@ class _Connections(WrappingFactory):
 class _Site(http.HTTPFactory):
     noisy = False
 
-    def __init__(self, reactor: Any, gather: Callable[[], Coroutine[Any, Any, Samples]]) -> None:
+    def __init__(self, reactor: Any, gather: Gather) -> None:
         super().__init__(timeout=IDLE_TIME, reactor=reactor)
         self.gather = gather
 
@@ -112,7 +112,7 @@ class MetricsEndpoint:
         self._socket.setblocking(False)
         self._serving: tuple[IListeningPort, _Connections] | None = None
 
-    def start(self, gather: Callable[[], Coroutine[Any, Any, Samples]]) -> None:
+    def start(self, gather: Gather) -> None:
         factory = _Connections(_Site(self._reactor, gather))
         with self._socket as bound:
             port = self._reactor.adoptStreamPort(bound.fileno(), bound.family, factory)

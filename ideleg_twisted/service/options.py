@@ -89,6 +89,8 @@ class ServiceOptions(usage.Options):
     declared: ClassVar[Mapping[str, Option]]
     # Options of `twistd dns` that have no use here, each with the reason.
     unsupported: ClassVar[Mapping[str, str]]
+    optFlags: ClassVar[list[list[str | None]]]
+    optParameters: ClassVar[list[list[str | None]]]
 
     def __init_subclass__(cls) -> None:
         options = cls.declared.values()
@@ -96,7 +98,7 @@ class ServiceOptions(usage.Options):
         cls.optParameters = [[o.name, o.short, None, ""] for o in options if not o.is_flag]
 
     def __init__(self) -> None:
-        super().__init__()
+        usage.Options.__init__(self)
         self._given: dict[str, Any] = {}
         for name, option in self.declared.items():
             self[name] = option.absent
@@ -114,7 +116,7 @@ class ServiceOptions(usage.Options):
         with self.reporting_errors():
             if "--_shell-completion" not in words:
                 self._check_spelling(words)
-            super().parseOptions(words)
+            usage.Options.parseOptions(self, words)
 
     def _check_spelling(self, words: list[str]) -> None:
         try:

@@ -5,12 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
+from twisted.logger import Logger
+
+from ideleg_twisted.records import names
 from ideleg_twisted.resolver.events import LEGACY_PURPOSES, Purpose
 from ideleg_twisted.resolver.responder import ResolverResponder
 from ideleg_twisted.resolver.results import Security
 from ideleg_twisted.service.resolver_options import build_resolver
 from ideleg_twisted.service.role import Broadcast
 from ideleg_twisted.service.samples import Samples, labelled
+from ideleg_twisted.transport.network import permitted_address
 from ideleg_twisted.wire.access import AddressSet
 from ideleg_twisted.wire.cookies import CookieJar
 from ideleg_twisted.wire.exchange import UDP, Responder
@@ -20,6 +24,8 @@ if TYPE_CHECKING:
 
 _EXTRA_PURPOSES = [purpose.value for purpose in Purpose if purpose not in LEGACY_PURPOSES]
 
+_log = Logger("ideleg")
+
 
 class ResolverRole:
     def __init__(self, reactor: Any, options: Mapping[str, Any], cookies: CookieJar) -> None:
@@ -28,6 +34,7 @@ class ResolverRole:
             self._resolver, AddressSet(options["allow"]), options["max-recursions"], cookies
         )
         self.commands: Mapping[str, Callable[..., Any]] = {}
+        _warn_of_forbidden_stubs(options)
 
     def start(self, is_leader: bool, broadcast: Broadcast | None) -> None:
         """The resolver primes itself on the first query."""
@@ -55,3 +62,15 @@ class ResolverRole:
             **labelled("upstream_queries", totals.transports, [UDP]),
             **labelled("extra_queries", extra),
         }
+
+
+def _warn_of_forbidden_stubs(options: Mapping[str, Any]) -> None:
+    allow = AddressSet(options["upstream-allow"]) or None
+    for zone, addresses in options["stub"]:
+        for address in addresses:
+            if not permitted_address(allow, address):
+                _log.warn(
+                    "The stub server {address} of {zone} is never queried: see --upstream-allow",
+                    address=address,
+                    zone=names.to_text(zone),
+                )

@@ -43,7 +43,7 @@ class Options(ServiceOptions):
         "--resolv-conf": "this resolver does not forward; see --root-hints and --stub",
         **dict.fromkeys(
             ["--bindzone", "--pyzone", "--secondary"],
-            "run ideleg-auth to serve zones, and point --stub at it",
+            "zones are served by ideleg-auth",
         ),
     }
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import signal
 import socket
+from collections.abc import Callable
 from typing import Any
 
 from twisted.internet.defer import Deferred
@@ -65,6 +66,7 @@ def become_worker(
         with contextlib.suppress(ReactorNotRunning):
             reactor.stop()
 
+    commands: dict[str, Callable[..., Any]]
     commands = {"stop": stop, "samples": server.samples, **server.role.commands}
     if certificate:
         commands["reload_certificate"] = lambda: reload_certificate(certificate)

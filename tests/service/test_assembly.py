@@ -17,8 +17,9 @@ import pytest
 import pytest_twisted
 from twisted.internet import reactor
 from twisted.internet.threads import deferToThread
+from twisted.logger import capturedLogs, formatEvent
 
-from ideleg_twisted.service import auth_tap
+from ideleg_twisted.service import auth_tap, resolver_tap
 from ideleg_twisted.service.background import in_background
 from ideleg_twisted.service.option import OptionError
 from ideleg_twisted.service.zone_files import has_same_records, pack_zone, unpack_zone
@@ -38,10 +39,10 @@ def directory(tmp_path, monkeypatch):
     gc.unfreeze()
 
 
-def make(*words):
-    options = auth_tap.Options()
+def make(*words, tap=auth_tap):
+    options = tap.Options()
     options.parseOptions(["--port", "0", *map(str, words)])
-    return auth_tap.makeService(options)
+    return tap.makeService(options)
 
 
 @contextlib.asynccontextmanager
@@ -192,6 +193,15 @@ def test_a_port_in_use_is_an_error_even_if_its_holder_would_share_it(words):
             make(*words.format(port).split())
         with socket.socket(type=socket.SOCK_DGRAM) as released:
             released.bind((HOST, port))
+
+
+@pytest_twisted.ensureDeferred
+async def test_a_stub_server_that_may_not_be_queried_gets_a_warning():
+    words = ["--stub", "example=127.0.0.2,127.0.0.3", "--upstream-allow", "127.0.0.2"]
+    with capturedLogs() as events:
+        await make(*words, tap=resolver_tap).stopService()
+    [warning] = map(formatEvent, events)
+    assert warning.startswith("The stub server 127.0.0.3 of example. is never queried")
 
 
 def test_a_zone_reaches_a_worker_whole():

@@ -72,6 +72,7 @@ def test_a_file_saved_on_windows_reads_the_same(tmp_path, encoding):
         ("bindzone = [1]", "bindzone: expected a string or a list of strings, not the number 1"),
         ('cert = ["a"]', "cert: expected a string, not a list"),
         ("interface = ::1", "bad TOML: Invalid value"),
+        ("port =\xa053", "bad TOML: Invalid value, at the character U+00A0 NO-BREAK SPACE"),
         ("workers = 2", "bad TOML: Cannot overwrite a value"),
         ('notify = ["::1"', "bad TOML: Unclosed array"),
     ],
@@ -107,6 +108,7 @@ def test_a_mutated_file_is_read_or_rejected(directory, data, tap):
     st.recursive(
         st.text() | st.text("0123456789.:/=[],%~\\a") | st.integers() | st.booleans() | st.dates(),
         st.lists,
+        max_leaves=3,
     ),
 )
 def test_any_value_of_any_option_is_read_or_rejected_in_one_line(option, given):

@@ -1,6 +1,7 @@
 """`ideleg-resolver` as a process, with the example configuration."""
 
 import errno
+import os
 import select
 import signal
 import socket
@@ -14,6 +15,7 @@ import dns.rrset
 import pytest
 
 from ideleg_twisted.testbed import TestbedProcess
+from ideleg_twisted.testbed.builtin import DEMO
 from tests.support.processes import HOST, PATIENCE, free_port, running, twistd, wait_until
 from tests.support.services import EXAMPLES, ask, scrape, texts
 
@@ -23,18 +25,20 @@ def resolver(tmp_path_factory):
     directory = tmp_path_factory.mktemp("resolver")
     (directory / "hosts").write_text("10.0.0.1 printer.lan\n")
     port, metrics = free_port(), free_port()
-    with TestbedProcess() as testbed:
+    with TestbedProcess(DEMO) as testbed:
         command = twistd("ideleg-resolver", port, "--config", EXAMPLES / "resolver.toml")
         command += [*testbed.arguments, "--metrics", f"{HOST}:{metrics}", "--workers", 2]
         command += ["--hosts-file", "hosts", "--allow", HOST]
+        if os.geteuid() == 0:
+            command.insert(1, "--uid=65534")
         with running(command, directory, port) as process:
             yield SimpleNamespace(port=port, metrics=metrics, process=process)
 
 
 def test_metrics_show_validation_the_cache_and_the_adoption_of_ideleg(resolver):
     for _ in range(3):  # once more than there are caches
-        reply = ask(resolver.port, "www.customer1.ideleg.example", want_dnssec=True)
-        assert "203.0.113.80" in texts(reply) and reply.flags & dns.flags.AD
+        reply = ask(resolver.port, "www.shop.new.example", want_dnssec=True)
+        assert "203.0.113.1" in texts(reply) and reply.flags & dns.flags.AD
     shown = scrape(resolver.metrics)
     assert shown["queries_total/NOERROR/udp"] == 3
     for name in (
@@ -43,7 +47,14 @@ def test_metrics_show_validation_the_cache_and_the_adoption_of_ideleg(resolver):
         *("extra_queries_total/deleg-priming", "upstream_queries_total/udp"),
     ):
         assert shown[name] > 0, name
-    assert not any("customer" in name for name in shown)
+    assert not any("shop" in name for name in shown)
+
+
+def test_encrypted_delegations_are_followed_even_after_shedding_privileges(resolver):
+    assert texts(ask(resolver.port, "www.bank.new.example")) == ["203.0.113.4"]
+    assert texts(ask(resolver.port, "www.club.new.example")) == ["203.0.113.5"]
+    assert scrape(resolver.metrics)["upstream_queries_total/tls"] > 0
+    assert "Traceback" not in resolver.process.log.read_text()
 
 
 def test_the_hosts_file_is_served_to_allowed_clients_only(resolver):
