@@ -67,13 +67,17 @@ def _split_with_care(line: str, words: list[str], depth: int, report: Report) ->
         elif token[0] in '"\\' and not _WHOLE_WORD.fullmatch(token):
             fault = "a quotation is not closed" if token[0] == '"' else "a backslash is left"
             raise ValueError(f"{fault} at the end of the line")
+        elif token.isascii():
+            words.append(token)
         else:
-            words.append(token if token.isascii() else _as_octets(token, report))
+            if not (words and words[0].upper() == "$INCLUDE"):
+                _warn_of_octets(token, report)
+            words.append(_ESCAPE_OR_NON_ASCII.sub(_escaped, token))
     return depth
 
 
-def _as_octets(word: str, report: Report) -> str:
-    """Escape what is not ASCII. Other servers keep such octets too, and signatures cover them."""
+def _warn_of_octets(word: str, report: Report) -> None:
+    """They are not recoded: other servers keep them too, and signatures cover them."""
     if STRAY_OCTET.search(word):
         report.warn("data that is not UTF-8 is kept octet for octet: save the file as UTF-8")
     elif '"' not in word:
@@ -81,7 +85,6 @@ def _as_octets(word: str, report: Report) -> str:
             f"{word!r} is not ASCII and is kept as UTF-8 octets: "
             "write a host name in its xn-- form, and text between straight quotes"
         )
-    return _ESCAPE_OR_NON_ASCII.sub(_escaped, word)
 
 
 def _escaped(match: re.Match[str]) -> str:

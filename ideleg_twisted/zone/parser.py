@@ -24,6 +24,8 @@ MAX_GENERATED_IN_ZONE = 1 << 20
 Source = TextFile | str  # a file, or the text itself
 Record = tuple[bytes, int, int, bytes]  # owner, type, TTL, data
 
+_FOREIGN_COMMENTS = "#", "//"
+_ABOUT_COMMENTS = "a comment in a zone file begins with a semicolon"
 _CLASS_IN = "IN", "CLASS1"
 _OTHER_CLASS = re.compile(r"CH|CHAOS|CS|HS|HESIOD|NONE|ANY|CLASS\d+")
 _ESCAPE = re.compile(rb"\\(25[0-5]|2[0-4]\d|[01]\d\d|.)")
@@ -109,10 +111,18 @@ class Parser:
                 yield self._owner or self.names.origin.lower(), rtype, ttl, rdata
 
     def _set_owner(self, text: str) -> None:
+        if text[0] in "#/I":
+            self._doubt_owner(text)
         name = self.names[text]
         self._owner = name if name.islower() else name.lower()
         self.owner_text = text
-        if text == "IN":
+
+    def _doubt_owner(self, text: str) -> None:
+        if text in _FOREIGN_COMMENTS:
+            raise ValueError(_ABOUT_COMMENTS)
+        if text.startswith(_FOREIGN_COMMENTS):
+            self._report.warn(f"{text!r} is read as an owner: {_ABOUT_COMMENTS}")
+        elif text == "IN":
             self._report.warn("IN is read as this record's owner: indent the line if it has none")
 
     def _implied_ttl(self) -> int:
@@ -139,8 +149,8 @@ class Parser:
                     self._set_owner(words[0])
                     self._report.warn(f"{words[0]!r} is taken as the owner, though it is indented")
                     return head
-            if words[0].startswith(("#", "//")):
-                raise ValueError("a comment in a zone file begins with a semicolon") from None
+            if words[0].startswith(_FOREIGN_COMMENTS):
+                raise ValueError(_ABOUT_COMMENTS) from None
             raise error
 
     def _read_ttl_and_class(self, words: list[str], start: int) -> tuple[int | None, int]:
@@ -192,8 +202,7 @@ class Parser:
 
     def _move_to(self, origin: bytes) -> None:
         self.names.move_to(origin)
-        if not self.owner_text.endswith("."):
-            self.owner_text = ""  # the same text now means another name
+        self.owner_text = ""  # the same text may now mean another name
 
     def _include(self, word: str, origin: str | None) -> Iterator[Record]:
         path = os.path.join(os.path.dirname(self._report.file), _file_name(word))

@@ -29,6 +29,7 @@ _GENERIC = "\\#"
 _DS_FIELDS = struct.Struct("!HBB")
 _NSEC3_FIELDS = struct.Struct("!BBHB")
 _DIGEST_LENGTHS = {"1": 20, "2": 32, "4": 48}
+_SHOWN = 60  # characters of bad data in an error
 _MINFO = 14
 _APL = 42  # the one type whose text may be empty
 # MD, MF, MB, MG and MR, which twisted.names reads and dnspython does not.
@@ -66,7 +67,12 @@ class RdataReader:
         """Read what the direct reader declined. Raises `ValueError` with the cause."""
         if not words and rtype != _APL:
             raise ValueError(f"the {types.to_text(rtype)} record has no data")
-        rdata = rdata_from_text(rtype, " ".join(words), self._names.origin)
+        text = " ".join(words)
+        try:
+            rdata = rdata_from_text(rtype, text, self._names.origin)
+        except ValueError as error:
+            shown = text if len(text) <= _SHOWN else f"{text[:_SHOWN]}..."
+            raise ValueError(f"{str(error)[: 3 * _SHOWN].rstrip('.')}: {shown}") from None
         # RFC 3597 notation can smuggle in a compression pointer, which dnspython follows.
         if rtype in LAYOUTS:
             canonical_rdata(rtype, rdata)

@@ -23,6 +23,7 @@ DEFAULT_HINT_TTL = 3600
 # The place of each record by owner, type and data; under empty data, that of its RRset's first.
 Places = dict[tuple[bytes, int, bytes], Place]
 
+_STREAMS = "/dev/stdin", "/dev/fd/", "/proc/"
 _FILE_NAME = re.compile(r"(?:db\.)?(.+?)(?:\.(?:zone|db|signed|unsigned|txt|hosts))*", re.I | re.S)
 
 
@@ -72,7 +73,7 @@ def split_origin(argument: str) -> tuple[bytes | None, str]:
 def origin_from_file_name(path: str) -> bytes | None:
     """The zone that `example.com`, `db.example.com` or `example.com.zone.signed` is named for."""
     match = _FILE_NAME.fullmatch(os.path.basename(path))
-    if not match or not re.fullmatch(r"[\w.-]+", match[1]):
+    if not match or path.startswith(_STREAMS) or not re.fullmatch(r"[\w.-]+", match[1]):
         return None
     try:
         return names.ROOT if match[1] == "root" else names.from_text(match[1])

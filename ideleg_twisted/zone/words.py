@@ -56,6 +56,8 @@ class Names(dict[str, bytes]):
         )
 
     def __missing__(self, text: str) -> bytes:
+        if not text.isprintable():
+            raise ValueError(f"the name {text!r} holds a control character")
         label, dot, rest = text.partition(".")
         if "\\" in text or '"' in text or "@" in text or ".." in text or len(text) > 250:
             name = self._read_with_care(text)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -16,11 +17,20 @@ MAX_STEPS = 8  # what a resolver follows in one branch (D8)
 
 
 class Service(NamedTuple):
-    """A ServiceMode record, with its RRset as the file has it."""
+    """An IDELEG or SVCB record, with its RRset as the file has it."""
 
     rrset: RRset
     rdata: bytes
     binding: Binding
+
+
+def records_of(rrset: RRset) -> list[Service]:
+    """Less those that a resolver cannot read, which the zone reader has reported."""
+    found = []
+    for rdata in rrset.rdatas:
+        with contextlib.suppress(ValueError):
+            found.append(Service(rrset, rdata, read_binding(rdata)))
+    return found
 
 
 @dataclass(slots=True)
@@ -81,7 +91,7 @@ class AliasWalker:
         if name in self._visited:  # branches have met
             return
         self._visited.add(name)
-        records = [Service(rrset, rdata, read_binding(rdata)) for rdata in rrset.rdatas]
+        records = records_of(rrset)
         aliases = [record.binding.target for record in records if record.binding.is_alias]
         if rrset.rtype == types.IDELEG or not aliases:  # RFC 9460 §2.4.1
             self._ends.services += [record for record in records if not record.binding.is_alias]

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from ideleg_twisted.records import names, points, types
-from ideleg_twisted.records.binding import Binding, read_binding
+from ideleg_twisted.records.binding import Binding
 from ideleg_twisted.records.rrset import RRset
+from ideleg_twisted.zone.findings.aliases import records_of
 from ideleg_twisted.zone.findings.collector import Ask, Findings, title
 from ideleg_twisted.zone.findings.delegations import addresses_of, lacks_address
 from ideleg_twisted.zone.index import Zone
@@ -33,8 +34,8 @@ def check_records(zone: Zone, ask: Ask, findings: Findings, in_use: set[bytes]) 
         if rrset.rtype == types.NS and rrset.name in zone.nodes:
             _check_name_servers(zone, ask, rrset, findings)
         if _describes_name_servers(rrset, in_use):
-            for rdata in rrset.rdatas:
-                for code, fault in _service_faults(zone, ask, read_binding(rdata)):
+            for _, rdata, binding in records_of(rrset):
+                for code, fault in _service_faults(zone, ask, binding):
                     report = findings.warning if code == "unusable-service" else findings.error
                     report(code, rrset, f"{title(rrset)} {fault}", rdata)
 

@@ -1,0 +1,107 @@
+import pytest
+
+from ideleg_twisted.dnssec.keys import SigningKey
+from ideleg_twisted.records import types
+from ideleg_twisted.zone.reader import parse_zone
+from ideleg_twisted.zone.signer import sign_zone
+from ideleg_twisted.zone.writer import zone_lines
+from tests.support.records import N
+from tests.support.zone_files import HEAD, SAMPLE, ideleg, lines_of
+
+KEY = SigningKey.generate(N("example"))
+SIGNED = "".join(f"{line}\n" for line in zone_lines(sign_zone(parse_zone(SAMPLE), [KEY])))
+WILDCARD = "*._deleg 86400 IDELEG 0 .\n"
+
+
+@pytest.fixture
+def convert(tmp_path):
+    def run(text, *targets):
+        (tmp_path / "zone").write_text(text)
+        return ideleg("convert", tmp_path / "zone", *(f"--to={target}" for target in targets))
+
+    return run
+
+
+def records(text):
+    return lines_of(parse_zone(text))
+
+
+def test_a_signed_zone_goes_to_generic_notation_and_back_unchanged(convert):
+    generic = convert(SIGNED, "generic")
+    assert (generic.status, generic.err, "IDELEG" in generic.out) == (0, "", False)
+    assert convert(generic.out, "ideleg") == (0, SIGNED, "")
+
+
+def test_generic_notation_adds_nothing_but_warns_of_what_stock_servers_will_miss(convert):
+    _, out, err = convert(SAMPLE, "generic")
+    assert records(out) == records(SAMPLE)
+    assert "built.example. has no NS records" in err
+
+
+def test_with_ns_adds_ns_and_glue(convert):
+    _, out, err = convert(SAMPLE, "with-ns", "generic")
+    built = "built NS ns.built\nns.built A 192.0.2.3\nns.built AAAA 2001:db8::3"
+    assert records(out) == records(SAMPLE + built)
+    assert ("IDELEG" in out, "records added: 3" in err, "warning" in err) == (False, True, False)
+
+
+def test_with_ns_says_what_it_could_not_build(convert):
+    assert "none can be built" in convert(HEAD + "c._deleg IDELEG 0 op.test.", "with-ns").err
+
+
+def test_with_ideleg_adds_a_record_for_each_server_and_the_wildcard(convert, tmp_path):
+    legacy = HEAD + "a.b 60 NS ns.a.b\n 60 NS ns\n 60 NS ns.test.\nns.a.b A 192.0.2.2\n AAAA ::2\n"
+    out = convert(legacy, "with-ideleg").out
+    assert records(out) == records(
+        f"{legacy}{WILDCARD}$TTL 60\na.b._deleg IDELEG 1 ns.a.b ipv4hint=192.0.2.2 ipv6hint=::2\n"
+        " IDELEG 1 ns ipv4hint=192.0.2.1\n IDELEG 1 ns.test."
+    )
+    assert convert(out, "with-ideleg") == (0, out, "")
+    assert ideleg("check", tmp_path / "zone", "--strict").status == 0
+
+
+@pytest.mark.parametrize(
+    "point", ["c._deleg IDELEG 0 .", "c._deleg CNAME op.test.", "*._deleg IDELEG 0 op.test."]
+)
+def test_with_ideleg_leaves_what_the_zone_already_says(convert, point):
+    text = f"{HEAD}c NS ns\nbelow.c NS ns\n{point}\n"
+    assert records(convert(text, "with-ideleg").out) == records(
+        text + WILDCARD * ("*" not in point)
+    )
+
+
+@pytest.mark.parametrize(
+    ("cut", "cause"),
+    [
+        ("c NS ns.c", "has no glue"),
+        ("c NS svcb--t.op.test.", "would override the transports"),
+        ("c NS ns\n_dns.ns SVCB 1 ns alpn=dot", "would override the SVCB glue"),
+        (".".join(["x" * 59] * 4) + " NS ns", "longer than 248"),
+    ],
+)
+def test_with_ideleg_passes_over_a_cut_that_it_would_break_or_weaken(convert, cut, cause):
+    _, out, err = convert(HEAD + cut, "with-ideleg")
+    assert records(out) == records(HEAD + cut)
+    assert cause in err
+
+
+def test_with_ideleg_refuses_a_zone_whose_deleg_is_elsewhere(convert):
+    assert convert(HEAD + "c NS ns\n_deleg DNAME op.test.", "with-ideleg")[:2] == (2, "")
+
+
+def test_a_signed_zone_keeps_its_signatures_unless_it_changes(convert):
+    assert convert(SIGNED, "with-ns") == (0, SIGNED, "")
+    _, out, err = convert(SIGNED, "with-ideleg")
+    assert ("RRSIG" in out, "NSEC" in out, "run `ideleg sign`" in err) == (False, False, True)
+    assert parse_zone(out).get(N("legacy.only._deleg.example"), types.IDELEG)
+
+
+def test_a_changed_zone_gets_its_digest_recomputed(convert, tmp_path):
+    out = convert(f"{SAMPLE}@ ZONEMD 0 1 1 {'00' * 48}", "with-ns").out
+    (tmp_path / "out").write_text(out)
+    assert "ZONEMD" in out
+    assert ideleg("check", tmp_path / "out", "--strict").status == 0
+
+
+def test_the_two_notations_exclude_each_other(convert):
+    assert convert(HEAD, "generic", "ideleg")[:2] == (2, "")
