@@ -74,7 +74,7 @@ async def _look_up_all(testbed: Testbed, resolver: Resolver, output: Console) ->
     results = []
     for number, (zone, lesson) in enumerate(_LESSONS.items(), 1):
         trace = Trace(*testbed.description.zones[names.from_text(zone)].sample)
-        resolution = await resolver.resolve(trace.name, trace.rtype, observer=trace)
+        resolution = await trace.record(resolver)
         results.append(resolution.rcode == NOERROR and resolution.security is Security.SECURE)
         output.print(Text(f"\n{number}. {lesson}", "bold"))
         for line in _report(trace, resolution):

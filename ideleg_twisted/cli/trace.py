@@ -86,7 +86,7 @@ async def _resolve(reactor: Any, options: dict[str, Any], trace: Trace) -> tuple
     resolver, network = build_resolver(reactor, options)
     try:
         started = reactor.seconds()
-        resolution = await resolver.resolve(trace.name, trace.rtype, observer=trace)
+        resolution = await trace.record(resolver)
         return resolution, reactor.seconds() - started
     finally:
         resolver.stop()

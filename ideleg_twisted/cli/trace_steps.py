@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.presentation import rdata_to_text
@@ -18,8 +18,11 @@ from ideleg_twisted.resolver.events import (
     LookupStarted,
     Purpose,
 )
-from ideleg_twisted.resolver.results import Resolution, ResolutionError
+from ideleg_twisted.resolver.results import Resolution, ResolutionError, Security
 from ideleg_twisted.wire.header import rcode_to_text
+
+if TYPE_CHECKING:
+    from ideleg_twisted.resolver.core import Resolver
 
 # Why each query is sent that a legacy resolver would not send.
 REASONS = {
@@ -46,22 +49,33 @@ class Lookup:
 
 
 class Trace:
-    """An observer of the resolver that keeps what it is told."""
+    """What a resolver does to answer one question."""
 
     def __init__(self, name: bytes, rtype: int) -> None:
         self.name = name
         self.rtype = rtype
         self.steps: list[Step] = []
         self.exchanges: list[Exchanged] = []  # those in which a query was sent
+        self._is_running = False
+        self._unvalidated: frozenset[bytes] = frozenset()
         self._lookups: dict[int | None, Lookup] = {}
         self._hosts: dict[tuple[bytes, str], str] = {}
 
-    def __call__(self, event: Event) -> None:
+    async def record(self, resolver: Resolver) -> Resolution:
+        self._unvalidated = resolver.settings.insecure
+        self._is_running = True
+        try:
+            return await resolver.resolve(self.name, self.rtype, observer=self._observe)
+        finally:
+            self._is_running = False
+
+    def _observe(self, event: Event) -> None:
         if isinstance(event, LookupStarted):
             self._steps_of(event.parent).append(lookup := Lookup(event))
             self._lookups[event.lookup] = lookup
         elif isinstance(event, LookupEnded):
-            self._lookups[event.lookup].end = event
+            # One that outlives the resolution fails only because the resolver is stopped.
+            self._lookups[event.lookup].end = event if self._is_running else None
         else:
             self._steps_of(event.lookup).append(event)
         if isinstance(event, Exchanged) and event.query_size:
@@ -77,6 +91,21 @@ class Trace:
     def host_of(self, exchange: Exchanged) -> str | None:
         """The name of the server that was asked, where a delegation gave it with its address."""
         return self._hosts.get((exchange.zone, exchange.endpoint.address))
+
+    def security_of(self, delegated: Delegated) -> Security:
+        """A zone's status in the end. The resolver validates only once it has a need to."""
+        zone = delegated.zone
+        ended = [(each.start, each.end.security) for each in self._lookups.values() if each.end]
+        for start, security in ended:
+            if (start.name, start.rtype) == (zone, types.DNSKEY):
+                return security
+        # Had the zone been secure, calling a name in it insecure would have taken its keys.
+        excused = [name for name in self._unvalidated if names.is_below(name, zone)]
+        if delegated.security is Security.UNCHECKED and not excused:
+            for start, security in ended:
+                if security is Security.INSECURE and names.is_subdomain(start.name, zone):
+                    return security
+        return delegated.security
 
     def _steps_of(self, lookup: int | None) -> list[Step]:
         return self._lookups[lookup].steps if lookup in self._lookups else self.steps
@@ -117,7 +146,7 @@ def _step(trace: Trace, step: Step) -> dict[str, Any]:
             "zone": names.to_text(step.zone),
             "source": step.source,
             "signed": step.secure,
-            "security": step.security.value,
+            "security": trace.security_of(step).value,
             "servers": [asdict(server) for server in step.servers],
         }
     return {

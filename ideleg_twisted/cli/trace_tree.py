@@ -51,7 +51,17 @@ def draw(trace: Trace, resolution: Resolution, elapsed: float, plain: bool) -> I
         yield from map(Text, rrset_lines(rrset._replace(signatures=())))
     yield _summary(trace, resolution, elapsed)
     if resolution.error:
-        yield Text.assemble(("Failed: ", "bold red"), resolution.error.text.rstrip("."), ".")
+        yield _failure(resolution.error.text)
+
+
+def _failure(text: str) -> Text:
+    """The resolver's errors begin with the zone or name at fault."""
+    place, _, cause = text.partition(": ")
+    if not cause or " " in place or not place.endswith("."):
+        heading, cause = "Failed", text
+    else:
+        heading = f"Failed at {place.rstrip('.') or 'the root'}"
+    return Text.assemble((f"{heading}: ", "bold red"), cause.rstrip("."), ".")
 
 
 def _summary(trace: Trace, resolution: Resolution, elapsed: float) -> Text:
@@ -73,7 +83,7 @@ def _nodes(trace: Trace, steps: Sequence[Step]) -> list[_Node]:
     current = nodes
     for step in _with_primed_zones(steps):
         if isinstance(step, Delegated):
-            nodes.append(_delegation(step))
+            nodes.append(_delegation(trace, step))
             current = nodes[-1].children
         elif isinstance(step, Exchanged):
             current.append(_query(trace, step))
@@ -107,11 +117,11 @@ def _lookup(trace: Trace, lookup: Lookup) -> list[_Node]:
     return [_Node([heading], children)]
 
 
-def _delegation(step: Delegated) -> _Node:
+def _delegation(trace: Trace, step: Delegated) -> _Node:
     heading = Text.assemble(
         (f"zone {names.to_text(step.zone)}", "bold"),
         " (",
-        security_text(step.security),
+        security_text(trace.security_of(step)),
         ") from ",
         "signed " if step.secure else "unsigned ",
         source_text(printable(step.source)),

@@ -9,7 +9,6 @@ import sys
 from typing import Any, Self
 
 import dns.message
-import dns.query
 
 from ideleg_twisted.testbed.builtin import REPORT
 from ideleg_twisted.testbed.description import ReceivedQuery, TestbedError
@@ -48,9 +47,11 @@ class TestbedProcess:
 
     def resolve(self, name: str, record_type: str = "A") -> dns.message.Message:
         """The reply of the testbed's validating resolver."""
+        from dns.query import tcp  # loads aioquic
+
         query = dns.message.make_query(name, record_type, want_dnssec=True)
         host, port = self.resolver_address
-        return dns.query.tcp(query, host, _PATIENCE, port)
+        return tcp(query, host, _PATIENCE, port)
 
     def stop(self) -> None:
         assert self._child.stdin and self._child.stdout

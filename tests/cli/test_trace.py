@@ -22,6 +22,9 @@ dead = { fault = "down" }
 "example" = { servers = ["old"], signing = "none" }
 "a.example" = { records = "www CNAME www.b.example." }
 "b.example" = { delegation = "ns" }
+"plain" = { delegation = "ns" }
+"unsigned" = { delegation = "ns", signing = "none" }
+"sub.unsigned" = { delegation = "ns" }
 "dead" = { servers = ["dead"] }
 "expired" = { fault = "expired" }
 "operated" = { delegation = "alias", target = "dns.b.example" }
@@ -32,7 +35,7 @@ async def traced(name, rtype=types.A, **settings):
     """The tree as text, the JSON, and the queries that the servers got."""
     trace = Trace(N(name), rtype)
     async with started(HIERARCHY) as testbed:
-        resolution = await testbed.resolver(**settings).resolve(N(name), rtype, observer=trace)
+        resolution = await trace.record(testbed.resolver(**settings))
     tree = "\n".join(line.plain for line in draw(trace, resolution, 0.0, plain=False))
     return tree, json.loads(json.dumps(to_json(trace, resolution, 0.0))), list(testbed.queries)
 
@@ -85,10 +88,33 @@ async def test_each_zone_shows_its_source_and_dnssec_status():
 
 
 @pytest.mark.parametrize(
+    ("name", "settings", "statuses"),
+    [
+        ("www.plain", {}, ["secure", "secure"]),
+        ("www.expired", {}, ["secure", "bogus"]),
+        ("www.sub.unsigned", {}, ["secure", "insecure", "insecure"]),
+        ("www.sub.unsigned", {"ideleg": False}, ["secure", "insecure", "insecure"]),
+        ("www.plain", {"insecure": frozenset([N("plain")])}, ["secure", "insecure"]),
+        ("www.plain", {"dnssec": False}, ["unchecked", "unchecked"]),
+    ],
+)
+@ensureDeferred
+async def test_a_zone_has_the_status_that_validation_came_to(name, settings, statuses):
+    tree, _, _ = await traced(name, **settings)
+    assert re.findall(r"─ zone \S+ \((\w+)\)", tree) == statuses
+
+
+@ensureDeferred
+async def test_work_that_the_answer_made_needless_is_not_shown_as_failed():
+    tree, _, _ = await traced("www.plain", parallel=True)
+    assert "failed" not in tree
+
+
+@pytest.mark.parametrize(
     ("name", "sentence"),
     [
-        ("www.expired", r"Failed: expired\.: .*expired.*\."),
-        ("www.dead", r"Failed: dead\.: .*udp://127\.53\.0\.2:\d+.*refused.*\."),
+        ("www.expired", r"Failed at expired: .*expired.*\."),
+        ("www.dead", r"Failed at dead: .*udp://127\.53\.0\.2:\d+.*refused.*\."),
     ],
 )
 @ensureDeferred
