@@ -56,3 +56,15 @@ async def test_dnspython_gets_answers(rig, transport):
     query, port = dns.message.make_query("a.example", "TXT"), rig.listen(transport).port
     response = await in_thread(function, query, HOST, timeout=PATIENCE, port=port, **options)
     assert response.answer[0][0].strings == (HOST.encode(),)
+
+
+@pytest.mark.parametrize(("transport", "mode"), [(TCP, "tcp"), (TLS, "dot"), (HTTPS, "doh")])
+@ensureDeferred
+async def test_dnsperf_loses_none_of_many_queries_at_once(rig, transport, mode, tmp_path):
+    endpoint = rig.listen(transport)
+    (tmp_path / "queries").write_text("a.example TXT\n" * 50)
+    command = [peer("dnsperf"), "-m", mode, "-s", HOST, "-p", str(endpoint.port), "-n", "1"]
+    command += ["-d", tmp_path / "queries", "-t", str(PATIENCE)]
+    command += ["-O", f"doh-uri={endpoint}/dns-query"] if transport == HTTPS else []
+    output = await in_thread(subprocess.check_output, command, text=True)
+    assert "NOERROR 50 (100.00%)" in output

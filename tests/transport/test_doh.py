@@ -149,6 +149,8 @@ class Wire:
     def work(self):
         pass
 
+    flush = work
+
     def close(self):
         self.is_closed = True
         self.session.end()
@@ -179,14 +181,17 @@ def test_resetting_streams_does_not_lift_the_limit_on_queries():
     assert wire.session.unanswered == 0 and not wire.is_closed
 
 
-def test_a_client_that_opens_no_window_is_refused_further_replies():
+def test_a_client_that_opens_no_window_is_served_further_only_when_it_does():
     wire, client = Wire(Http2Session), h2_client()
     client.update_settings({h2.settings.SettingCodes.INITIAL_WINDOW_SIZE: 0})
     for _ in range(20):
         post(client, "big")
-    events = client.receive_data(wire.feed(client.data_to_send()))
+    client.receive_data(wire.feed(client.data_to_send()))
     assert len(wire.responder.packets) == 2
-    assert sum(isinstance(event, h2.events.StreamReset) for event in events) == 18
+    client.update_settings({h2.settings.SettingCodes.INITIAL_WINDOW_SIZE: 1 << 16})
+    client.increment_flow_control_window(1 << 21)
+    events = client.receive_data(wire.feed(client.data_to_send()))
+    assert sum(isinstance(event, h2.events.StreamEnded) for event in events) == 20
 
 
 def test_unfinished_requests_cannot_pile_up():

@@ -28,6 +28,7 @@ class Http2Session(Session):
     def __init__(self, connection: StreamConnection) -> None:
         super().__init__(connection)
         self._requests: dict[int, doh.Request] = {}
+        self._queue: dict[int, bytes] = {}  # whole queries that wait for their turn
         self._unsent: dict[int, bytes] = {}  # what flow control holds back
         self._h2 = H2Connection(H2Configuration(client_side=False))
         self._h2.local_settings = Settings(
@@ -41,6 +42,9 @@ class Http2Session(Session):
         self._h2.initiate_connection()
 
     def step(self) -> bool:
+        if self._can_answer():
+            self._answer(next(iter(self._queue)))
+            return True
         data = bytes(self.input[:_STEP])
         del self.input[:_STEP]
         try:
@@ -55,7 +59,7 @@ class Http2Session(Session):
         if sum(request.size for request in self._requests.values()) > MAX_UNFINISHED:
             self._h2.close_connection(ErrorCodes.ENHANCE_YOUR_CALM)
             self._connection.close()
-        return bool(self.input)
+        return bool(self.input) or self._can_answer()
 
     def end(self) -> None:
         if not (last_words := self._h2.data_to_send()):  # h2 says why after a protocol error
@@ -69,13 +73,14 @@ class Http2Session(Session):
         elif isinstance(event, events.DataReceived):
             self._take_data(event)
         elif isinstance(event, events.StreamEnded):
-            self._answer(event.stream_id)
+            self._end_request(event.stream_id)
         elif isinstance(event, events.StreamReset):
-            self._requests.pop(event.stream_id, None)
-            self._unsent.pop(event.stream_id, None)
+            for held in self._requests, self._queue, self._unsent:
+                held.pop(event.stream_id, None)
         elif isinstance(event, events.WindowUpdated | events.RemoteSettingsChanged):
             for stream in list(self._unsent):
-                self._send_body(stream, self._unsent.pop(stream))
+                with contextlib.suppress(ProtocolError):
+                    self._send_body(stream, self._unsent.pop(stream))
         elif isinstance(event, events.ConnectionTerminated):
             self._connection.close()
 
@@ -84,23 +89,27 @@ class Http2Session(Session):
         if request := self._requests.get(event.stream_id):
             request.add(event.data)
             if request.is_too_large:
-                self._answer(event.stream_id)
+                self._end_request(event.stream_id)
 
-    def _answer(self, stream: int) -> None:
+    def _end_request(self, stream: int) -> None:
         if (request := self._requests.pop(stream, None)) is None:
             return
         query = request.query()
-        # A query still counts after its stream is reset, or resets would lift the limit.
-        is_crowded = self.unanswered >= self._limits.streams
         if isinstance(query, HTTPStatus):
             self._respond(stream, query)
-        elif is_crowded or sum(map(len, self._unsent.values())) > self._limits.unread_output:
-            self._h2.reset_stream(stream, ErrorCodes.REFUSED_STREAM)
         else:
-            self.unanswered += 1
-            connection = self._connection
-            deliver = partial(self._deliver, stream)
-            self._server.answer(query, connection.client, connection.kind, deliver)
+            self._queue[stream] = query
+
+    def _can_answer(self) -> bool:
+        # A query still counts after its stream is reset, or resets would lift the limit.
+        if not self._queue or self.unanswered >= self._limits.streams:
+            return False
+        return sum(map(len, self._unsent.values())) <= self._limits.unread_output
+
+    def _answer(self, stream: int) -> None:
+        self.unanswered += 1
+        connection, deliver = self._connection, partial(self._deliver, stream)
+        self._server.answer(self._queue.pop(stream), connection.client, connection.kind, deliver)
 
     def _deliver(self, stream: int, reply: bytes | None) -> None:
         self.unanswered -= 1
@@ -108,6 +117,7 @@ class Http2Session(Session):
         with contextlib.suppress(ProtocolError):  # the client has lost interest
             self._respond(stream, reply)
         self._connection.write(self._h2.data_to_send())
+        self._connection.flush()  # dnsperf takes only one response from a TLS record
         self._connection.work()
 
     def _respond(self, stream: int, outcome: bytes | HTTPStatus | None) -> None:

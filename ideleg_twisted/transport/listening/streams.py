@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import socket
 import time
 from typing import TYPE_CHECKING, Any
@@ -23,6 +24,12 @@ if TYPE_CHECKING:
     from ideleg_twisted.transport.tls import TlsChannel
 
 _LAST_CHANCE = 0.05  # seconds for a goodbye to leave, so that a client that reads sees no reset
+
+
+def _limit_unsent(sock: socket.socket, size: int) -> None:
+    """Left alone, the kernel holds megabytes for each client that does not read."""
+    with contextlib.suppress(AttributeError, OSError):
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, size)
 
 
 class StreamListener(Factory):
@@ -75,6 +82,7 @@ class StreamConnection(Protocol):
         self.server.add(self)
         self.transport.bufferSize = self.server.limits.unread_output
         self.transport.setTcpNoDelay(True)
+        _limit_unsent(self.transport.getHandle(), self.server.limits.unread_output)
         self.transport.registerProducer(self, True)
         if self.kind != TCP:
             assert self.server.certificate is not None
@@ -130,7 +138,7 @@ class StreamConnection(Protocol):
         """Queue output. Outside a session's `step`, follow it with `work`."""
         self._output += data
         if len(self._output) >= self.server.limits.unread_output:
-            self._flush()
+            self.flush()
 
     def work(self) -> None:
         """Let the session go on until it has nothing to do, or has had its turn."""
@@ -148,12 +156,13 @@ class StreamConnection(Protocol):
                     break
         finally:
             self._is_working = False
-        self._flush()
+        self.flush()
         if self._input_ended and not has_more and not session.is_busy:
             self.close()
         self._set_reading(not (has_more or self._is_blocked or session.is_full))
 
-    def _flush(self) -> None:
+    def flush(self) -> None:
+        """Pass on what was written, in a TLS record of its own."""
         data = bytes(self._output)
         self._output.clear()
         if data and not self._is_closed:
@@ -184,7 +193,7 @@ class StreamConnection(Protocol):
             return
         if self._session is not None:
             self._session.end()
-        self._flush()
+        self.flush()
         if self._tls is not None:
             self.transport.write(self._tls.close())
         self._is_closed = True
@@ -205,7 +214,9 @@ class StreamConnection(Protocol):
         was_closed, self._is_closed = self._is_closed, True
         if self._session is not None and not was_closed:
             self._session.end()
-        self._session = self._tls = None
+        # The timers make a cycle, in which buffers should not wait for the garbage collector.
+        self._session = self._tls = self.transport = None
+        self._output.clear()
         for timer in self._next_turn, self._handshake_deadline, self._reset:
             timer.cancel()
         self.server.remove(self)
