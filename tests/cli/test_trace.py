@@ -11,7 +11,7 @@ from ideleg_twisted.cli.trace_tree import draw
 from ideleg_twisted.records import types
 from ideleg_twisted.resolver.events import LEGACY_PURPOSES, Purpose
 from tests.support.records import N
-from tests.support.testbeds import started
+from tests.support.testbeds import patient_resolver, started
 
 HIERARCHY = """
 [servers]
@@ -35,7 +35,7 @@ async def traced(name, rtype=types.A, **settings):
     """The tree as text, the JSON, and the queries that the servers got."""
     trace = Trace(N(name), rtype)
     async with started(HIERARCHY) as testbed:
-        resolution = await trace.record(testbed.resolver(**settings))
+        resolution = await trace.record(patient_resolver(testbed, **settings))
     tree = "\n".join(line.plain for line in draw(trace, resolution, 0.0, plain=False))
     return tree, json.loads(json.dumps(to_json(trace, resolution, 0.0))), list(testbed.queries)
 

@@ -10,7 +10,15 @@ from ideleg_twisted.resolver.results import Security
 from ideleg_twisted.testbed import ReceivedQuery
 from ideleg_twisted.wire.header import SERVFAIL
 from tests.support.records import N
-from tests.support.testbeds import WWW, addresses, cleartext_at, look_up, started, transports_at
+from tests.support.testbeds import (
+    WWW,
+    addresses,
+    cleartext_at,
+    look_up,
+    patient_resolver,
+    started,
+    transports_at,
+)
 
 TRANSPORTS = ["tls", "https", "quic", "h3"]
 SOURCES = {
@@ -46,7 +54,7 @@ def hierarchy(signal, *servers):
 @ensureDeferred
 async def test_a_signalled_server_gets_no_query_in_clear(signal, transport):
     async with started(hierarchy(signal, (transport, None))) as testbed:
-        resolution = await look_up(testbed.resolver(), "www.shop.example")
+        resolution = await look_up(patient_resolver(testbed), "www.shop.example")
     assert addresses(resolution) == WWW
     assert resolution.security is Security.SECURE
     hop = resolution.path[-1]
@@ -62,7 +70,7 @@ async def test_a_flagged_server_inside_its_zone_is_asked_in_clear_only_about_its
         zones.example = { servers = ["ns"], delegation = "name-flag" }
     """
     async with started(description) as testbed:
-        assert addresses(await look_up(testbed.resolver(), "www.example")) == WWW
+        assert addresses(await look_up(patient_resolver(testbed), "www.example")) == WWW
     assert ReceivedQuery("ns", "tls", "www.example.", "A") in testbed.queries
     leaked = cleartext_at(testbed, "ns")
     assert ReceivedQuery("ns", "udp", "_dns.svcb.ns.example.", "SVCB") in leaked
@@ -77,7 +85,9 @@ async def test_the_menu_in_the_drafts_example_means_quic_before_tls():
     """
     events = []
     async with started(description) as testbed:
-        resolution = await testbed.resolver().resolve(N("www.example"), 1, observer=events.append)
+        resolution = await patient_resolver(testbed).resolve(
+            N("www.example"), 1, observer=events.append
+        )
     assert addresses(resolution) == WWW
     servers = [event.servers for event in events if hasattr(event, "servers")][-1]
     assert [(server.name, server.priority, server.transport) for server in servers] == [
@@ -92,7 +102,7 @@ async def test_the_menu_in_the_drafts_example_means_quic_before_tls():
 @ensureDeferred
 async def test_a_failed_endpoint_leads_to_the_next(fault, transport):
     async with started(hierarchy("ideleg", (transport, fault), (transport, None))) as testbed:
-        assert addresses(await look_up(testbed.resolver(), "www.shop.example")) == WWW
+        assert addresses(await look_up(patient_resolver(testbed), "www.shop.example")) == WWW
     assert transports_at(testbed, "first") == set()
     assert transports_at(testbed, "second") == {transport}
 
@@ -110,7 +120,7 @@ async def test_when_all_endpoints_fail_the_cause_is_given_and_nothing_goes_in_cl
     fault, cause, signal, transport
 ):
     async with started(hierarchy(signal, (transport, fault), (transport, fault))) as testbed:
-        resolution = await look_up(testbed.resolver(), "www.shop.example")
+        resolution = await look_up(patient_resolver(testbed), "www.shop.example")
     assert resolution.rcode == SERVFAIL
     assert "shop.example." in resolution.error.text
     assert cause in resolution.error.text
@@ -120,7 +130,7 @@ async def test_when_all_endpoints_fail_the_cause_is_given_and_nothing_goes_in_cl
 @ensureDeferred
 async def test_cleartext_is_used_after_a_failure_if_a_record_offers_it():
     async with started(hierarchy("ideleg", ("tls udp", "wrong-certificate"))) as testbed:
-        assert addresses(await look_up(testbed.resolver(), "www.shop.example")) == WWW
+        assert addresses(await look_up(patient_resolver(testbed), "www.shop.example")) == WWW
     assert transports_at(testbed, "first") == {"udp"}
 
 
@@ -129,7 +139,7 @@ async def test_cleartext_is_used_after_a_failure_if_a_record_offers_it():
 @ensureDeferred
 async def test_opportunistic_encryption_takes_any_certificate_else_cleartext(fault, transport):
     async with started(hierarchy("ideleg", (transport, fault))) as testbed:
-        resolver = testbed.resolver(encryption="opportunistic")
+        resolver = patient_resolver(testbed, encryption="opportunistic")
         assert addresses(await look_up(resolver, "www.shop.example")) == WWW
     assert transports_at(testbed, "first") == {transport if "certificate" in fault else "udp"}
 
@@ -138,7 +148,7 @@ async def test_opportunistic_encryption_takes_any_certificate_else_cleartext(fau
 @ensureDeferred
 async def test_with_encryption_off_every_signal_leads_to_plain_dns(signal):
     async with started(hierarchy(signal, ("tls", None))) as testbed:
-        resolver = testbed.resolver(encryption="off")
+        resolver = patient_resolver(testbed, encryption="off")
         assert addresses(await look_up(resolver, "www.shop.example")) == WWW
     assert transports_at(testbed, "first") == {"udp"}
 
@@ -146,7 +156,7 @@ async def test_with_encryption_off_every_signal_leads_to_plain_dns(signal):
 @ensureDeferred
 async def test_a_source_left_out_of_the_chain_gives_no_signal():
     async with started(hierarchy("svcb-glue", ("tls", None))) as testbed:
-        resolver = testbed.resolver(chain=["ideleg", "legacy"])
+        resolver = patient_resolver(testbed, chain=["ideleg", "legacy"])
         resolution = await look_up(resolver, "www.shop.example")
     assert resolution.path[-1].source == "legacy"
     assert transports_at(testbed, "first") == {"udp"}

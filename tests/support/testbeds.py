@@ -3,9 +3,11 @@
 import contextlib
 
 from twisted.internet import reactor
+from twisted.internet.task import Clock
 
 from ideleg_twisted.records import types
 from ideleg_twisted.records.rrset import address_to_text
+from ideleg_twisted.resolver.core import Resolver
 from ideleg_twisted.testbed import Testbed
 from ideleg_twisted.wire.exchange import ENCRYPTED
 from tests.support.records import N
@@ -21,6 +23,13 @@ async def started(*description):
         yield testbed
     finally:
         await testbed.stop()
+
+
+def patient_resolver(testbed, **changes):
+    """Its clock stands still, so a stall on a busy machine cannot make it try another server."""
+    clock = Clock()
+    clock.advance(reactor.seconds())
+    return Resolver(testbed.settings(**changes), testbed.network(), clock)
 
 
 def look_up(resolver, name):
