@@ -6,7 +6,6 @@ import io
 import os
 import re
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 
 from ideleg_twisted.records import types
 from ideleg_twisted.zone import generate
@@ -93,7 +92,7 @@ class Parser:
                 except IndexError:
                     kind = None
                 if kind is None:
-                    ttl, kind, at = self._read_head(indented, words)
+                    ttl, kind, at = self._read_head(words, 0 if indented else 1)
                 if ttl is None:
                     ttl = self._implied_ttl()
                 else:
@@ -106,16 +105,20 @@ class Parser:
             except _NotZoneData as skipped:
                 self._report.warn(str(skipped))
             except ValueError as error:
-                self._report.error(str(error))
+                if indented and (record := self._with_indented_owner(words)):
+                    yield record
+                else:
+                    self._report.error(str(error))
             else:
                 yield self._owner or self.names.origin.lower(), rtype, ttl, rdata
 
-    def _set_owner(self, text: str) -> None:
+    def _set_owner(self, text: str) -> bytes:
         if text[0] in "#/I":
             self._doubt_owner(text)
         name = self.names[text]
         self._owner = name if name.islower() else name.lower()
         self.owner_text = text
+        return self._owner
 
     def _doubt_owner(self, text: str) -> None:
         if text in _FOREIGN_COMMENTS:
@@ -134,24 +137,29 @@ class Parser:
             self.fell_back_at = self._report.place
         return self._default_ttl
 
+    def _with_indented_owner(self, words: list[str]) -> Record | None:
+        """A second reading of an indented entry that made no sense: twisted.names allows these."""
+        if _is_class(words[0]) or words[0].isdigit() or words[0][0] == "$":
+            return None
+        try:
+            ttl, (rtype, _), at = self._read_head(words, 1)
+            rdata = self._rdata.general(rtype, words[at + 1 :])
+            owner = self._set_owner(words[0])
+        except (ValueError, _NotZoneData):
+            return None
+        self._report.warn(f"{words[0]!r} is taken as the owner, though it is indented")
+        if ttl is not None:
+            self._last_ttl = ttl
+        return owner, rtype, self._implied_ttl() if ttl is None else ttl, rdata
+
     def _read_head(
-        self, indented: bool, words: list[str]
+        self, words: list[str], start: int
     ) -> tuple[int | None, tuple[int, DirectReader], int]:
         """The TTL, the type with its reader, and the index of the type's word."""
-        try:
-            ttl, at = self._read_ttl_and_class(words, 0 if indented else 1)
-            return ttl, self._read_type(words[at]), at
-        except ValueError as error:
-            if indented and not _is_class(words[0]) and not words[0].isdigit():
-                # twisted.names takes an indented owner.
-                with suppress(ValueError):
-                    head = self._read_head(False, words)
-                    self._set_owner(words[0])
-                    self._report.warn(f"{words[0]!r} is taken as the owner, though it is indented")
-                    return head
-            if words[0].startswith(_FOREIGN_COMMENTS):
-                raise ValueError(_ABOUT_COMMENTS) from None
-            raise error
+        if words[start : start + 1] and words[start].startswith(_FOREIGN_COMMENTS):
+            raise ValueError(_ABOUT_COMMENTS)
+        ttl, at = self._read_ttl_and_class(words, start)
+        return ttl, self._read_type(words[at]), at
 
     def _read_ttl_and_class(self, words: list[str], start: int) -> tuple[int | None, int]:
         ttl = None
@@ -235,7 +243,7 @@ class Parser:
         self._generated += len(values)
         if self._generated > MAX_GENERATED_IN_ZONE:
             raise ValueError(f"$GENERATE makes more than {MAX_GENERATED_IN_ZONE} records in all")
-        _, _, at = self._read_head(False, template)
+        _, _, at = self._read_head(template, 1)
         head, data = " ".join(template[: at + 1]), " ".join(template[at + 1 :])
         if len(template) == at + 2 and data[0] == '"' == data[-1]:
             data = data[1:-1].replace('\\"', '"')  # BIND quotes data of several words

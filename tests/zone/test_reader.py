@@ -3,6 +3,7 @@ import gc
 
 import pytest
 from hypothesis import given, settings
+from twisted.names.authority import BindAuthority
 
 from ideleg_twisted.records import types
 from ideleg_twisted.records.rrset import RRset
@@ -144,6 +145,25 @@ def test_a_zone_with_no_clear_apex_is_refused(text, origin, cause):
         parse_zone(text, origin)
 
 
+def test_a_file_for_twisteds_bindzone_gives_the_records_that_it_does_there(tmp_path):
+    (path := tmp_path / "example.com").write_text(
+        """
+        $TTL 1H
+        example.com. IN SOA ns.example.com. root.example.com. ( 2024010101 ; serial
+            1D 2H 1W 5M )
+        example.com. IN NS ns.example.com.
+        ns.example.com. 60 IN A 192.0.2.1
+        www.example.com. IN 60 CNAME ns.example.com.
+        """
+    )
+    theirs = {
+        (N(name.decode()), record.TYPE, record.ttl)
+        for name, records in BindAuthority(str(path).encode()).records.items()
+        for record in records
+    }
+    assert {each[:3] for each in read_zone(path).rrsets()} == theirs
+
+
 def test_an_argument_splits_into_origin_and_file(tmp_path):
     assert split_origin("Example.com=a=b") == (N("example.com"), "a=b")
     assert split_origin("plain") == (None, "plain")
@@ -216,6 +236,7 @@ def test_an_error_names_file_line_and_cause(tmp_path, text, line, cause):
         (f"lone {RRSIG}", 6, "no such record", 1),
         ("a.b.d A 192.0.2.1\nd DNAME elsewhere.", 7, "hides a.b.d.example.", 2),
         ("  www IN A 192.0.2.1", 6, "though it is indented", 1),
+        ("  mx IN A 192.0.2.1", 6, "though it is indented", 1),
         ("#old A 192.0.2.1", 6, "begins with a semicolon", 1),
         ("IN A 192.0.2.1", 6, "indent the line", 1),
         ("bücher A 192.0.2.1", 6, "xn--", 1),
