@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 from bisect import bisect_right
 from collections.abc import Sequence
 
@@ -119,6 +118,8 @@ def _links_by_hash(origin: bytes, parameters: bytes, nsec3: Sequence[RRset]) -> 
     links = {}
     for link in nsec3:
         if link.rdatas[0].startswith(iterations_and_salt, 2) and names.parent(link.name) == origin:
-            with contextlib.suppress(ValueError):
+            try:
                 links[hash_in(link.name)] = link
+            except ValueError:
+                continue
     return links

@@ -21,6 +21,7 @@ DELEGATIONS = 10_000
 CHILDREN = 5000
 NAMES_PER_SECOND = 250_000  # a run also ends when it has used this many for each of its seconds
 MAX_PASS = 120  # seconds for a run that has to get through all of its names
+WARM_UP_PASSES = 2  # our resolver keeps a finished reply when its question comes again
 FLOOD = 1_000_000
 RESOLVER_FLOOD = 400_000  # enough to fill the default cache within the first half
 
@@ -67,7 +68,8 @@ class Bench:
         with contextlib.ExitStack() as stack:
             servers = [stack.enter_context(starter) for starter in starters]
             for server in servers:
-                dnsperf(server, warm_up, rcode, MAX_PASS)
+                for _ in range(WARM_UP_PASSES):
+                    dnsperf(server, warm_up, rcode, MAX_PASS)
             return self.compare(work, measure, {server.name: server for server in servers})
 
     def authorities(self):
