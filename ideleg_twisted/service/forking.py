@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import os
 import signal
+import socket
 import sys
 from collections.abc import Callable
 from typing import Any, NoReturn
@@ -53,7 +54,7 @@ def _renew(reactor: Any) -> dict[str, Any]:
     The object stays the same, since much refers to it, in Twisted too.
     """
     # Overwritten rather than closed, so that the numbers are not used again.
-    with open(os.devnull, "rb") as nothing:
+    with socket.socket(socket.AF_UNIX) as nothing:
         for selectable in {*reactor.getReaders(), *reactor.getWriters()}:
             if (descriptor := selectable.fileno()) >= 0:
                 os.dup2(nothing.fileno(), descriptor)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +23,9 @@ from ideleg_twisted.wire.exchange import UDP, Responder
 if TYPE_CHECKING:
     from ideleg_twisted.service.workers import WorkerPool
 
+# With Python's own, collecting takes a sixth of the time while the cache fills.
+GC_THRESHOLDS = (20_000, 5, 5)
+
 _EXTRA_PURPOSES = [purpose.value for purpose in Purpose if purpose not in LEGACY_PURPOSES]
 
 _log = Logger("ideleg")
@@ -37,7 +41,7 @@ class ResolverRole:
         _warn_of_forbidden_stubs(options)
 
     def start(self, is_leader: bool, broadcast: Broadcast | None) -> None:
-        """The resolver primes itself on the first query."""
+        gc.set_threshold(*GC_THRESHOLDS)
 
     async def stop(self) -> None:
         self._resolver.stop()
