@@ -42,7 +42,10 @@ class Delegation:
 
 
 class IReferral(Interface):
-    """A parent zone's referral to a child."""
+    """A parent zone's referral to a child.
+
+    Priming the root or a stub zone counts as a referral from that zone to itself.
+    """
 
     parent: str = Attribute("The zone that gave the referral.")
     child: str = Attribute("The zone cut that it shows.")

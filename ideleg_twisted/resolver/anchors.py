@@ -11,7 +11,10 @@ from ideleg_twisted.dnssec.verify import SUPPORTED_ALGORITHMS
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.rrset import RRset
 
+MAX_DS = 16  # of one zone
+
 _SHA1 = 1
+_MAX_DS_SIZE = 4 + 48  # with SHA-384
 
 
 class Trust(NamedTuple):
@@ -36,7 +39,9 @@ def usable_ds(rdatas: Iterable[bytes]) -> tuple[bytes, ...]:
         for ds in rdatas
         if len(ds) >= 4 and ds[2] in SUPPORTED_ALGORITHMS and ds[3] in DS_DIGESTS
     ]
-    return tuple([ds for ds in known if ds[3] != _SHA1] or known)  # RFC 4509 §3
+    strongest = [ds for ds in known if ds[3] != _SHA1] or known  # RFC 4509 §3
+    # An overlong digest is cut short only so far that it still matches no key.
+    return tuple(ds[: _MAX_DS_SIZE + 1] for ds in strongest[:MAX_DS])
 
 
 class Anchors:

@@ -16,7 +16,7 @@ from ideleg_twisted.resolver.health import MIN_PATIENCE
 from ideleg_twisted.resolver.inbox import Inbox
 from ideleg_twisted.resolver.replies import Reply, UnusableReplyError, read_reply
 from ideleg_twisted.resolver.results import BadReplyError, OutOfBudgetError, ResolutionError
-from ideleg_twisted.resolver.upstream import Flight
+from ideleg_twisted.resolver.upstream import Flight, Manner
 from ideleg_twisted.resolver.work import Lookup, fault
 from ideleg_twisted.wire import header
 from ideleg_twisted.wire.edns import ErrorCode
@@ -55,8 +55,9 @@ class Asking:
         self._inbox = Inbox[Flight | str](lookup.task)
         # For each query awaited: the candidate behind it, and whether we sent it ourselves.
         self._flights: dict[Flight, tuple[Candidate, bool]] = {}
-        self._follow_ups: list[tuple[Candidate, Flight]] = []
-        self._last_resorts: list[tuple[Candidate, Flight]] = []
+        self._follow_ups: list[tuple[Candidate, Manner]] = []
+        self._last_resorts: list[tuple[Candidate, Manner]] = []
+        self._followed_up: set[Manner] = set()
         self._causes: list[str] = []
         self.bogus: ResolutionError | None = None
         self.has_sent = False
@@ -68,11 +69,11 @@ class Asking:
         """
         try:
             while found := await self._next_reply():
-                reply, flight = found
+                reply, candidate, flight = found
                 try:
                     return await digest(reply)
                 except BadReplyError as error:
-                    self._distrust(flight, error)
+                    self._distrust(candidate, flight, error)
             return None
         finally:
             for flight in self._flights:
@@ -94,7 +95,7 @@ class Asking:
             self._cut.zone, f"no server answered: {text}", ErrorCode.NO_REACHABLE_AUTHORITY
         )
 
-    async def _next_reply(self) -> tuple[Reply, Flight] | None:
+    async def _next_reply(self) -> tuple[Reply, Candidate, Flight] | None:
         inbox, now = self._inbox, self._state.now
         while inbox.has_items or not (now() >= self._deadline or self._lookup.task.is_over):
             patience = 0.0 if inbox.has_items else self._move()
@@ -102,8 +103,9 @@ class Asking:
                 break
             event = await inbox.next(min(now() + patience, self._deadline))
             if isinstance(event, Flight):
-                if reply := self._read(event):
-                    return reply, event
+                candidate = self._flights[event][0]
+                if reply := self._read(candidate, event):
+                    return reply, candidate, event
             elif isinstance(event, OutOfBudgetError):
                 raise event
             elif isinstance(event, ResolutionError):
@@ -128,7 +130,7 @@ class Asking:
         move.tries += 1
         speaks_edns = health.speaks_edns(move.endpoint)
         use_edns = move.tries != _TRY_WITHOUT_EDNS if speaks_edns is None else speaks_edns
-        patience = self._send(move, self._flight(move.endpoint, use_edns)) * 2.0 ** (move.tries - 1)
+        patience = self._send(move, Manner(move.endpoint, use_edns)) * 2.0 ** (move.tries - 1)
         if untried := self._candidates.untried:  # leave each of them a turn
             share = (self._deadline - self._state.now()) / (untried + 2)
             patience = min(patience, max(share, MIN_PATIENCE))
@@ -147,24 +149,18 @@ class Asking:
                 return other
         return choice
 
-    def _flight(self, endpoint: Endpoint, use_edns: bool, recursive: bool = False) -> Flight:
-        return Flight(endpoint, self._name, self._rtype, use_edns, recursive, self._state.now())
-
-    def _send(self, candidate: Candidate, flight: Flight) -> float:
-        state, endpoint = self._state, flight.endpoint
+    def _send(self, candidate: Candidate, manner: Manner) -> float:
+        state, endpoint = self._state, manner.endpoint
         self._lookup.task.charge_query(self._cut.zone)
         self._inbox.expected += 1
-        manner = endpoint, flight.use_edns, flight.recursive
         for other in state.upstream.flights_for(self._name, self._rtype):
-            if (other.endpoint, other.use_edns, other.recursive) == manner and (
-                other not in self._flights
-            ):
+            if other.manner == manner and other not in self._flights:
                 self._flights[other] = candidate, False
                 other.listeners.append(self._inbox.deliver)
                 break
         else:
+            flight = Flight(self._name, self._rtype, manner, state.now())
             self._flights[flight] = candidate, True
-            flight.started = state.now()
             flight.listeners.append(self._inbox.deliver)
             state.upstream.launch(flight)
             if isinstance(flight.error, UnreachableError):
@@ -177,9 +173,9 @@ class Asking:
         self.has_sent = True
         return state.health.patience(endpoint)
 
-    def _read(self, flight: Flight) -> Reply | None:
+    def _read(self, candidate: Candidate, flight: Flight) -> Reply | None:
         """The reply that a query brought, if it is of use."""
-        candidate, message = self._flights[flight][0], flight.message
+        message = flight.message
         reply = None
         if message is None:
             is_silence = isinstance(flight.error, TimedOutError)
@@ -194,61 +190,51 @@ class Asking:
 
     def _plan_follow_up(self, candidate: Candidate, flight: Flight, message: Message) -> str:
         """Ask the same server in another way, if its reply calls for that; and say why."""
-        was_spent, candidate.is_spent = candidate.is_spent, True
-        endpoint = flight.endpoint
-        if message.flags & header.TC and endpoint.transport == UDP:
-            again, outcome = (
-                self._flight(endpoint._replace(transport=TCP), flight.use_edns),
-                "truncated",
-            )
-            again.recursive = flight.recursive
-        elif flight.use_edns and _refuses_edns(message):
-            again, outcome = self._flight(endpoint, use_edns=False), "no EDNS"
-        else:
-            return ""
-        is_repeat = was_spent and any(
-            (other.endpoint, other.use_edns) == (again.endpoint, again.use_edns)
-            for other in self._flights
-        )
-        if not is_repeat:
-            self._follow_ups.append((candidate, again))
-        return outcome
+        candidate.is_spent = True
+        manner = flight.manner
+        if message.flags & header.TC and manner.endpoint.transport == UDP:
+            over_tcp = manner.endpoint._replace(transport=TCP)
+            self._follow_up(candidate, manner._replace(endpoint=over_tcp))
+            return "truncated"
+        if manner.use_edns and _refuses_edns(message):
+            self._follow_up(candidate, manner._replace(use_edns=False))
+            return "no EDNS"
+        return ""
+
+    def _follow_up(self, candidate: Candidate, manner: Manner, last_resort: bool = False) -> None:
+        if manner not in self._followed_up:
+            self._followed_up.add(manner)
+            (self._last_resorts if last_resort else self._follow_ups).append((candidate, manner))
 
     def _interpret(
         self, candidate: Candidate, flight: Flight, message: Message
     ) -> tuple[Reply | None, str]:
         state, endpoint = self._state, flight.endpoint
-        reply = Reply(message, endpoint, self._cut.zone, state.now())
+        reply = Reply(message, endpoint, self._cut.zone, state.now(), flight.reply_size)
         try:
             read_reply(reply, self._name, self._rtype, state.limits)
-            if reply.step and _is_from_a_cache(message) and not flight.recursive:
+            if reply.step and _is_from_a_cache(message) and not flight.manner.recursive:
                 raise UnusableReplyError("lame: the answer is from a cache")
         except UnusableReplyError as error:
             if _is_from_a_cache(message) and message.rcode in (header.NOERROR, header.NXDOMAIN):
-                self._keep_as_last_resort(candidate, flight)
+                # Some zones are delegated to resolvers, which answer if asked to recurse.
+                self._follow_up(candidate, flight.manner._replace(recursive=True), last_resort=True)
             if error.is_lame:
                 state.health.note_lame(candidate.endpoint, self._cut.zone, self._rtype)
             self._causes.append(f"{endpoint} {error}")
             return None, str(error)
-        if message.options is not None or not flight.use_edns:
+        if message.options is not None or not flight.manner.use_edns:
             known = state.health.speaks_edns(candidate.endpoint)
-            state.health.note_edns(candidate.endpoint, known or flight.use_edns)
+            state.health.note_edns(candidate.endpoint, known or flight.manner.use_edns)
         return reply, reply.outcome
 
-    def _keep_as_last_resort(self, candidate: Candidate, flight: Flight) -> None:
-        """Some zones are delegated to resolvers, which answer if asked to recurse."""
-        if not flight.recursive:
-            again = self._flight(flight.endpoint, flight.use_edns, recursive=True)
-            self._last_resorts.append((candidate, again))
-
-    def _distrust(self, flight: Flight, error: BadReplyError) -> None:
-        endpoint = flight.endpoint
-        if endpoint.transport == TCP:
-            endpoint = endpoint._replace(transport=UDP)
+    def _distrust(self, candidate: Candidate, flight: Flight, error: BadReplyError) -> None:
         self.bogus = self.bogus or error
-        self._state.health.note_lame(endpoint, self._cut.zone, self._rtype)
-        if not flight.use_edns:  # that may be why there were no signatures
-            self._state.health.note_edns(endpoint, None)
+        if flight.manner.use_edns:
+            self._state.health.note_lame(candidate.endpoint, self._cut.zone, self._rtype)
+        else:  # lost packets may have passed for a dislike of EDNS, and cost us the signatures
+            self._state.health.note_edns(candidate.endpoint, None)
+            self._follow_up(candidate, flight.manner._replace(use_edns=True))
 
     def _note_errand_failure(self, error: ResolutionError) -> None:
         if error.is_bogus and not self.has_sent:

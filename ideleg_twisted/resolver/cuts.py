@@ -29,10 +29,21 @@ class Cut:
     endpoints: dict[Endpoint, Rank] = field(default_factory=dict)
     # Each takes the lookup that pays for it, and adds servers to this cut.
     reserves: list[Callable[..., Awaitable[None]]] = field(default_factory=list)
+    reserve_size: int = 0  # of the reply that the reserves hold on to
+
+    @property
+    def branches(self) -> int:
+        return self.servers[-1][0][1] + 1 if self.servers else 0
+
+    @property
+    def weight(self) -> int:
+        """Its size, in ordinary delegations."""
+        addresses = sum(len(server.addresses) + 1 for _, server in self.servers)
+        return 1 + addresses // 12 + (self.reserve_size // 256 if self.reserves else 0)
 
     def add_branch(self, servers: Sequence[NameServer], settings: ResolverSettings) -> None:
         """Add servers, to be tried after those that it has."""
-        branch = self.servers[-1][0][1] + 1 if self.servers else 0
+        branch = self.branches
         for server in sorted(servers, key=lambda s: s.priority)[: settings.limits.servers]:
             rank = False, branch, server.priority
             self.servers.append((rank, server))

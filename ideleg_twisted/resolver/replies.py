@@ -32,6 +32,7 @@ class Reply:
     endpoint: Endpoint
     zone: bytes
     received: float
+    size: int
     step: Step | None = None
     child: bytes = b""
 

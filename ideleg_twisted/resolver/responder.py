@@ -15,7 +15,7 @@ from ideleg_twisted.wire.access import LOOPBACK, AddressSet
 from ideleg_twisted.wire.cookies import CookieJar
 from ideleg_twisted.wire.edns import ErrorCode
 from ideleg_twisted.wire.exchange import UDP, Reply
-from ideleg_twisted.wire.query import Query, error_reply, read_query
+from ideleg_twisted.wire.query import Query, error_reply, read_query, room_for_records
 from ideleg_twisted.wire.render import Response, render
 
 MAX_RECURSIONS = 1000
@@ -73,7 +73,8 @@ class ResolverResponder:
             return _error(query, header.SERVFAIL, ErrorCode.OTHER, text)
         self._recursions += 1
         resolving = self._resolver.resolve(query.name, query.rtype, checking_disabled=unchecked)
-        return resolving.addBoth(self._release).addCallback(_render, query)
+        resolving.addBoth(self._release)
+        return resolving.addCallback(_render, query)
 
     def _release(self, outcome: Outcome) -> Outcome:
         self._recursions -= 1
@@ -128,5 +129,6 @@ def response_for(query: Query, resolution: Resolution) -> Response:
         if query.rtype == types.ANY:
             response.answer = [r for r in resolution.answer if r.rtype not in PROOF_TYPES]
     if error := resolution.error:
-        response.options = edns.error_option(error.code, error.text)
+        room = room_for_records(query) - edns.ERROR_OPTION_SIZE
+        response.options = edns.error_option(error.code, error.text[:room])
     return response

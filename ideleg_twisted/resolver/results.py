@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ideleg_twisted.records.rrset import RRset
-from ideleg_twisted.wire.edns import ErrorCode
+from ideleg_twisted.wire.edns import MAX_ERROR_TEXT, ErrorCode
 from ideleg_twisted.wire.exchange import Endpoint
 
 _DNSSEC_ERRORS = range(ErrorCode.DNSSEC_BOGUS, ErrorCode.NSEC_MISSING + 1)
@@ -24,9 +24,9 @@ class ResolutionError(Exception):
     """Why a client gets SERVFAIL. The text names the zone and the cause, in printable ASCII."""
 
     def __init__(self, code: ErrorCode, text: str) -> None:
-        super().__init__(text)
         self.code = code
-        self.text = text
+        self.text = text[:MAX_ERROR_TEXT]
+        super().__init__(self.text)
 
     @property
     def is_bogus(self) -> bool:

@@ -83,7 +83,7 @@ class State:
         return names.ROOT
 
     def keep(self, cut: Cut) -> None:
-        self.cuts.put(cut.zone, cut, cut.expires)
+        self.cuts.put(cut.zone, cut, cut.expires, cut.weight)
 
     def stop(self) -> None:
         self.is_stopped = True

@@ -11,18 +11,21 @@ Value = TypeVar("Value")
 
 
 class ExpiringTable(Generic[Key, Value]):
-    """When it is full, the entry that was used least recently goes."""
+    """When it is full, the entry that was used least recently goes.
+
+    An entry whose size the network decides has a weight, and counts as that many.
+    """
 
     def __init__(self, limit: int, now: Callable[[], float]) -> None:
-        self._limit = limit
+        self._room = limit
         self._now = now
-        self._entries: OrderedDict[Key, tuple[float, Value]] = OrderedDict()
+        self._entries: OrderedDict[Key, tuple[float, Value, int]] = OrderedDict()
 
     def get(self, key: Key) -> Value | None:
         if (entry := self._entries.get(key)) is None:
             return None
         if entry[0] <= self._now():
-            del self._entries[key]
+            self.discard(key)
             return None
         self._entries.move_to_end(key)
         return entry[1]
@@ -31,22 +34,24 @@ class ExpiringTable(Generic[Key, Value]):
         """When an entry ends; 0 if there is none."""
         return self._entries[key][0] if key in self._entries else 0.0
 
-    def put(self, key: Key, value: Value, expires: float) -> None:
-        self._entries[key] = expires, value
-        self._entries.move_to_end(key)
-        if len(self._entries) > self._limit:
-            self._entries.popitem(last=False)
+    def put(self, key: Key, value: Value, expires: float, weight: int = 1) -> None:
+        self.discard(key)
+        self._entries[key] = expires, value, weight
+        self._room -= weight
+        while self._room < 0:
+            self._room += self._entries.popitem(last=False)[1][2]
 
     def extend(self, key: Key, value: Value, expires: float) -> None:
         """As `put`, but never shortening the life of an entry."""
         self.put(key, value, max(expires, self.expiry(key)))
 
     def discard(self, key: Key) -> None:
-        self._entries.pop(key, None)
+        if entry := self._entries.pop(key, None):
+            self._room += entry[2]
 
     def count_live(self) -> int:
         now = self._now()
-        return sum(expires > now for expires, _ in self._entries.values())
+        return sum(entry[0] > now for entry in self._entries.values())
 
     def __len__(self) -> int:
         return len(self._entries)

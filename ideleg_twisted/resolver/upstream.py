@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from twisted.internet.defer import CancelledError, Deferred
 from twisted.logger import Logger
@@ -25,21 +26,31 @@ CONNECTION_TIMEOUT = 5.0
 _log = Logger()
 
 
+class Manner(NamedTuple):
+    """To whom a question is put, and how."""
+
+    endpoint: Endpoint
+    use_edns: bool = True
+    recursive: bool = False
+
+
 @dataclass(eq=False, slots=True)
 class Flight:
     """One query. When it ends it has either `message` or `error`."""
 
-    endpoint: Endpoint
     name: bytes
     rtype: int
-    use_edns: bool
-    recursive: bool
+    manner: Manner
     started: float
     query_size: int = 0
     reply_size: int = 0
     message: Message | None = None
     error: ExchangeError | None = None
     listeners: list[Callable[[Flight], None]] = field(default_factory=list)
+
+    @property
+    def endpoint(self) -> Endpoint:
+        return self.manner.endpoint
 
 
 class Upstream:
@@ -63,14 +74,14 @@ class Upstream:
             flight.error = ExchangeError("too many queries are in flight")
             self._end(flight)
             return
-        flags = header.RD if flight.recursive else 0
+        flags = header.RD if flight.manner.recursive else 0
         query = make_query(
-            flight.name, flight.rtype, flags=flags, use_edns=flight.use_edns, dnssec_ok=True
+            flight.name, flight.rtype, flags=flags, use_edns=flight.manner.use_edns, dnssec_ok=True
         )
         flight.query_size = len(query)
         timeout = UDP_TIMEOUT if flight.endpoint.transport == UDP else CONNECTION_TIMEOUT
         exchange = self._exchanges[flight] = self._network.ask(flight.endpoint, query, timeout)
-        exchange.addCallbacks(self._replied, self._failed, (flight,), None, (flight,))
+        exchange.addCallbacks(self._replied, self._failed, (flight,), errbackArgs=(flight,))
 
     def stop(self) -> None:
         for exchange in list(self._exchanges.values()):

@@ -52,7 +52,8 @@ async def validate(lookup: Lookup, step: Step, zone: bytes) -> None:
     authority = step.authority
     for signer in others:
         with contextlib.suppress(BadReplyError):
-            return await _validate_as(lookup, step, trust, signer)
+            await _validate_as(lookup, step, trust, signer)
+            return
         step.authority = authority
     await _validate_as(lookup, step, trust, last)
 
@@ -121,7 +122,9 @@ def keep_evidence(state: State, referral: Reply) -> None:
     if state.settings.dnssec and records and records[0].signatures:
         ttl = min(state.limits.max_ttl, *[rrset.ttl for rrset in records])
         evidence = CutEvidence(referral.zone, records, referral.received)
-        state.evidence.put(referral.child, evidence, referral.received + ttl)
+        state.evidence.put(
+            referral.child, evidence, referral.received + ttl, 1 + referral.size // 2048
+        )
 
 
 async def trust_in(lookup: Lookup, name: bytes) -> Trust:

@@ -19,7 +19,8 @@ EXTENDED_ERROR = 15
 
 QUERY_BLOCK = 128  # RFC 8467 §4.1
 RESPONSE_BLOCK = 468
-MAX_ERROR_TEXT = 200
+MAX_ERROR_TEXT = 600
+ERROR_OPTION_SIZE = 6  # without its text
 
 
 class ErrorCode(enum.IntEnum):

@@ -188,7 +188,10 @@ class Trail:
         closer = max(state.known_zone(name), state.anchors.closest(name).zone, key=len)
         if is_delegated or len(closer) > len(apex):
             return None
-        return await self.published.find(referral.work, name, rtype)
+        step = await self.published.find(referral.work, name, rtype)
+        # Unlike a point, this name may well lie in an unsigned zone that opt-out passes over.
+        is_doubtful = step and step.is_negative and step.security is not Security.SECURE
+        return None if is_doubtful else step
 
 
 def _is_mere_silence(outcome: Step | ResolutionError) -> bool:

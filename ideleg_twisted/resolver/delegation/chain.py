@@ -130,9 +130,9 @@ def _extend(cut: Cut, referral: Referral, delegation: Delegation) -> None:
     life = referral.reply.received + min(ttl, state.limits.max_ttl)
     cut.expires = min(cut.expires, referral.expires, life)
     cut.secure = cut.secure and delegation.secure
-    branches = cut.servers[-1][0][1] + 1 if cut.servers else 0
     cut.add_branch(delegation.servers, state.settings)
-    room = max(MAX_RESERVES - branches - len(cut.reserves), 0)
+    cut.reserve_size += referral.size
+    room = max(MAX_RESERVES - cut.branches - len(cut.reserves), 0)
     cut.reserves += [_Reserve(cut, referral, branch) for branch in delegation.reserves[:room]]
 
 

@@ -38,6 +38,8 @@ class IdelegSource:
         if step.is_negative:
             _refuse_cut_below_a_delegation(full, step)
             return None
+        if finding.published and finding.published.reply is not full.reply:
+            full.size += finding.published.reply.size
         return await Trail(finding.published).follow(full, step, AT_A_POINT)
 
 
@@ -47,8 +49,9 @@ async def _in_referral(referral: Referral, point: bytes) -> Finding | None:
     if not reply.child:
         return None  # priming always asks
     part = [rrset for rrset in reply.message.authority if rrset.rtype in DELEGATING_TYPES]
-    if not part and registry.presence_in(state, referral.apex, bool(trust)) is False:
-        return None
+    is_absent = registry.presence_in(state, referral.apex, bool(trust)) is False
+    if not part and is_absent and state.support.get(reply.endpoint.address):
+        return None  # its proofs could teach us nothing
     # Unsigned SVCB records for the name servers are glue, and need not be the parent's own.
     glue = () if trust else {service_name(host) for host in referral.glue}
     extra = [r for r in reply.message.additional if r.rtype == types.SVCB and r.name not in glue]

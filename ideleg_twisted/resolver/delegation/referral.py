@@ -39,6 +39,7 @@ class Referral:
         self.checked = True  # whether what it leads to is validated
         self.is_unconfirmed = False  # see `Trust`
         self.expires = math.inf
+        self.size = reply.size  # of the replies that it rests on
         self.glue: dict[bytes, list[str]] = {}
         if servers:
             self.limit_life(reply.received + servers.ttl)

@@ -1,0 +1,59 @@
+"""Delegation sources that others write."""
+
+import pytest
+from twisted.internet.defer import Deferred
+from zope.interface import implementer
+from zope.interface.verify import verifyObject
+
+from ideleg_twisted.interfaces import Delegation, IDelegationSource, IReferral, NameServer
+from ideleg_twisted.resolver.delegation.chain import BUILT_IN_SOURCES
+from tests.support.simulation import family
+
+
+def client_with(net, find):
+    @implementer(IDelegationSource)
+    class Source:
+        name = "mine"
+
+        def find(self, referral):
+            return find(referral) if referral.child == "kid.example." else None
+
+    return net.resolver(sources=[Source(), BUILT_IN_SOURCES["legacy"]])
+
+
+def test_a_source_sees_the_referral_and_can_look_things_up():
+    net = family("kid._servers 10 A {new}")
+
+    async def find(referral):
+        verifyObject(IReferral, referral)
+        assert referral.parent == "example."
+        assert referral.name_servers == {"old.kid.example.": (net["old"].address,)}
+        assert await referral.lookup("gone.example.", "A") == []
+        (record,) = await referral.lookup("kid._servers.example.", "A")
+        return Delegation([NameServer("ns.kid.example", [record.address])])
+
+    client = client_with(net, find)
+    assert client.ask("www.kid.example").result == "new"
+    assert client.resolver.statistics.delegations == {"legacy": 1, "mine": 1}
+    net.change("example.", text="kid._servers 10 A {alt}")
+    net.advance(11)
+    assert client.ask("mail.kid.example").result == "alt", "it ends with what it looked up"
+
+
+def test_a_source_that_never_answers_meets_the_deadline():
+    outcome = client_with(family(), lambda referral: Deferred()).ask("www.kid.example")
+    assert ("mine took too long" in outcome.error.text, outcome.elapsed < 10) == (True, True)
+
+
+@pytest.mark.parametrize(
+    "find",
+    [
+        lambda referral: 1 / 0,
+        lambda referral: ["192.0.2.1"],
+        lambda referral: Delegation([NameServer("ns.", ["not an address"])]),
+        lambda referral: Delegation([NameServer("ns.", ["192.0.2.1"], "pigeon")]),
+    ],
+)
+def test_a_faulty_source_is_named_and_logged(find, logged_failures):
+    assert "source mine failed" in client_with(family(), find).ask("www.kid.example").error.text
+    assert logged_failures.pop()

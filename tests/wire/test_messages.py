@@ -1,0 +1,142 @@
+"""Reading and writing whole messages, against dnspython."""
+
+import dns.edns
+import dns.flags
+import dns.message
+import dns.rcode
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from ideleg_twisted.records import types
+from ideleg_twisted.records.presentation import rrset_lines
+from ideleg_twisted.wire import edns, header
+from ideleg_twisted.wire.header import HEADER, RECORD_HEAD
+from ideleg_twisted.wire.message import MalformedMessageError, read_message
+from ideleg_twisted.wire.query import Query, make_query, read_query
+from ideleg_twisted.wire.render import Response, render
+from tests.support.records import N, rrset
+
+(SIGNATURE,) = rrset(
+    "x.", "RRSIG", "NS 13 1 60 20300101000000 20200101000000 1 example. AAAA"
+).rdatas
+RRSETS = [
+    rrset("example.", "NS", "a.example.", "b.other.")._replace(signatures=(SIGNATURE,)),
+    rrset("example.", "SOA", "a.example. admin.example. 1 2 3 4 5"),
+    rrset("example.", "MX", "10 a.example."),
+    rrset("a.example.", "A", "192.0.2.1"),
+    rrset("_s.example.", "SRV", "1 2 3 a.example."),
+    rrset("example.", "NAPTR", '1 2 "u" "svc" "" a.example.'),
+    rrset("a._deleg.example.", "IDELEG", "1 A.Example. port=53"),
+]
+QUERY = make_query(N("www.example"), types.A, dnssec_ok=True)
+REPLY = render(read_query(QUERY, "udp"), Response(answer=RRSETS))
+EDITS = st.lists(st.tuples(st.integers(0, 500), st.integers(0, 255)), max_size=4)
+
+
+def damaged(packet, edits, length):
+    wire = bytearray(packet)
+    for at, value in edits:
+        wire[at % len(wire)] = value
+    return bytes(wire[:length])
+
+
+def test_dnspython_reads_what_we_write_and_we_read_what_it_writes():
+    theirs = dns.message.from_wire(REPLY)
+    lines = [line for found in theirs.answer for line in found.to_text().splitlines()]
+    assert sorted(lines) == sorted(line for found in RRSETS for line in rrset_lines(found))
+    assert read_message(theirs.to_wire(want_shuffle=False)).answer == RRSETS
+
+
+def test_an_ideleg_target_is_not_compressed_and_keeps_its_case():
+    assert b"\x01A\x07Example\x00" in REPLY
+
+
+def test_an_alias_with_parameters_leaves_the_message_readable():
+    records = [rrset("a.", kind, "0 b. port=53") for kind in ("SVCB", "IDELEG")]
+    assert (
+        read_message(render(read_query(QUERY, "udp"), Response(answer=records))).answer == records
+    )
+
+
+@pytest.mark.parametrize("section", ["answer", "additional", "optional"])
+def test_truncation_keeps_whole_rrsets_and_sets_tc_unless_they_are_optional(section):
+    records = [rrset(f"n{n}.", "TXT", "a" * 100, "b" * 100) for n in range(9)]
+    wire = render(read_query(QUERY, "udp"), Response(**{section: records}))
+    message = read_message(wire)
+    assert len(wire) <= edns.PAYLOAD
+    assert message.answer + message.additional == records[:5]
+    assert bool(message.flags & header.TC) == (section != "optional")
+
+
+def test_a_reply_is_padded_only_if_asked_and_encrypted():
+    query = dns.message.make_query("example", "A", pad=128, use_edns=0).to_wire()
+    sizes = [len(render(read_query(query, how), Response())) for how in ("udp", "tls")]
+    assert sizes == [36, edns.RESPONSE_BLOCK]
+
+
+@pytest.mark.parametrize(
+    "owner",
+    [
+        b"\xc0\x0c",
+        b"\x01a\xc0\x0c",
+        b"\xc0\xff",
+        b"\x40a",
+        b"\x3f" + b"a" * 9,
+        b"\x01a" * 128 + b"\0",
+    ],
+)
+def test_a_looping_or_overlong_name_is_malformed(owner):
+    packet = HEADER.pack(0, header.QR, 0, 1, 0, 0) + owner + RECORD_HEAD.pack(16, 1, 0, 0)
+    with pytest.raises(MalformedMessageError):
+        read_message(packet)
+
+
+def test_repeated_records_count_once_with_the_lowest_ttl():
+    twice = [rrset("a.", "A", "192.0.2.1", ttl=ttl) for ttl in (50, 20)]
+    assert (
+        read_message(render(read_query(QUERY, "udp"), Response(answer=twice))).answer == twice[1:]
+    )
+
+
+@pytest.mark.parametrize(
+    ("packet", "rcode"),
+    [
+        (QUERY[:11], None),
+        (QUERY[:2] + b"\x80" + QUERY[3:], None),
+        (QUERY[:20], "FORMERR"),
+        (QUERY + b"x", "FORMERR"),
+        (HEADER.pack(0, 0, 0, 0, 0, 0), "FORMERR"),
+        (QUERY[:4] + b"\0\2" + QUERY[6:], "FORMERR"),
+        (QUERY[:10] + b"\0\2" + QUERY[12:] + QUERY[-11:], "FORMERR"),
+        (QUERY[:2] + b"\x28" + QUERY[3:], "NOTIMP"),
+        (QUERY[:-5] + b"\1" + QUERY[-4:], "BADVERS"),
+    ],
+)
+def test_a_bad_query_gets_an_error_or_silence(packet, rcode):
+    reply = read_query(packet, "udp")
+    found = reply and dns.rcode.to_text(read_message(reply).rcode)
+    assert found == rcode
+
+
+@given(EDITS, st.integers(0, 600))
+@settings(max_examples=500)
+def test_a_damaged_reply_is_malformed_or_can_be_written_again(edits, length):
+    try:
+        message = read_message(damaged(REPLY, edits, max(length, len(REPLY) * (length % 2))))
+    except MalformedMessageError:
+        return
+    again = read_message(render(read_query(QUERY, "tcp"), Response(answer=message.answer)))
+    assert len(again.answer) == len(message.answer)
+
+
+@given(EDITS, st.integers(0, 80), st.sampled_from(["udp", "tls"]))
+@settings(max_examples=500)
+def test_a_damaged_query_is_read_or_gets_a_readable_error(edits, length, transport):
+    packet = damaged(QUERY, edits, length)
+    outcome = read_query(packet, transport)
+    if isinstance(outcome, Query):
+        assert outcome.question in packet
+    elif outcome is not None:
+        assert read_message(outcome).rcode in (header.FORMERR, header.NOTIMP, header.BADVERS)
+        assert len(outcome) <= len(packet)
