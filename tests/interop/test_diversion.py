@@ -49,6 +49,7 @@ def on_loopback(server):
 
 def served_by(port):
     reply = dns.query.udp(dns.message.make_query("www.kid.example", "TXT"), HOST, 20, port)
+    assert reply.answer, reply.to_text()
     return reply.answer[0][0].strings[0].decode()
 
 
@@ -67,7 +68,7 @@ def test_altered_ns_and_glue_divert_unbound_only(tmp_path, removes_ideleg):
             response.additional = [rrset("evil.kid.example", "A", net["alt"].address)]
 
     net["parent"].tamper = tamper
-    (anchor,) = rrset_lines(net.ds("."))
+    (anchor,) = rrset_lines(net.ds("example."))
     (tmp_path / "anchor").write_text(anchor)
     (tmp_path / "hints").write_text(f". NS a.\na. A {net['root'].address}\n")
     port, date = free_port(), time.strftime("%Y%m%d%H%M%S", time.gmtime(START))
@@ -77,7 +78,10 @@ def test_altered_ns_and_glue_divert_unbound_only(tmp_path, removes_ideleg):
             stack.enter_context(on_loopback(server))
         command = twistd("ideleg-resolver", port, "--upstream-allow", "127.0.0.0/8", *options)
         stack.enter_context(running(command, tmp_path, port))
-        stubs, setting = {".": f"{net['root'].address}@53"}, f' val-override-date: "{date}"'
+        stubs, setting = (
+            {"example.": f"{net['parent'].address}@53"},
+            f' val-override-date: "{date}"',
+        )
         unbound = stack.enter_context(
             peers.unbound(tmp_path, stubs, anchors=[anchor], server=setting)
         )
