@@ -194,32 +194,19 @@ def twistd_dns(bench):
 def streams(bench):
     zone, authority = bench.registry(), CertificateAuthority(bench.directory)
     cert, key = authority.issue(HOST)
-    tls, quic, nsd_tls = free_port(), free_port(), free_port()
-    listen = f"--listen=tls://{HOST}:{tls}", f"--listen=quic://{HOST}:{quic}"
-    nsd_config = f"ip-address: {HOST}@{nsd_tls}\ntls-port: {nsd_tls}\n"
-    nsd_config += f'tls-service-pem: "{cert}"\ntls-service-key: "{key}"'
+    ports = {"dot": free_port(), "doq": free_port()}
+    listen = f"--listen=tls://{HOST}:{ports['dot']}", f"--listen=quic://{HOST}:{ports['doq']}"
 
-    def measure(mode, contender, latency):
-        server, port = contender
-        asked = bench.fresh_referrals()
+    def measure(mode, server, latency):
+        asked, seconds, port = bench.fresh_referrals(), bench.seconds, ports.get(mode)
         if mode == "doq":
-            return over_quic(server, asked, bench.seconds, port, authority.ca_file)
-        return dnsperf(
-            server, asked, "NOERROR", bench.seconds, latency=latency, mode=mode, port=port
-        )
+            return over_quic(server, asked, seconds, port, authority.ca_file)
+        return dnsperf(server, asked, "NOERROR", seconds, latency=latency, mode=mode, port=port)
 
-    with (
-        bench.servers.auth(zone.file, *listen, "--cert", cert, "--key", key) as ours,
-        bench.servers.nsd(zone.generic_file, nsd_config) as nsd,
-    ):
-        for server in ours, nsd:
-            dnsperf(server, workload.each_child(DELEGATIONS), "NOERROR", MAX_PASS)
-        for mode, name, contenders in [
-            ("tcp", "TCP", {AUTH: (ours, ours.port), "NSD": (nsd, nsd.port)}),
-            ("dot", "DoT", {AUTH: (ours, tls), "NSD": (nsd, nsd_tls)}),
-            ("doq", "DoQ", {AUTH: (ours, quic)}),
-        ]:
-            bench.compare(f"Referrals over {name}", partial(measure, mode), contenders)
+    with bench.servers.auth(zone.file, *listen, "--cert", cert, "--key", key) as server:
+        dnsperf(server, workload.each_child(DELEGATIONS), "NOERROR", MAX_PASS)
+        for name in "TCP", "DoT", "DoQ":
+            bench.compare(f"Referrals over {name}", partial(measure, name.lower()), {AUTH: server})
 
 
 def auth_flood(bench):

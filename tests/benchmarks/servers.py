@@ -60,9 +60,9 @@ class Servers:
         command = twistd(AUTH, port, f"--bindzone={ORIGIN}={file}", *options)
         return self._start(AUTH, command, home, port)
 
-    def nsd(self, file, server=""):
+    def nsd(self, file):
         home, port = self._place()
-        command = peers.nsd_command(home, {ORIGIN: file}, HOST, port, server=server)
+        command = peers.nsd_command(home, {ORIGIN: file}, HOST, port)
         return self._start("NSD", command, home, port)
 
     def bind(self, file):
