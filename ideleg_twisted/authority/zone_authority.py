@@ -36,8 +36,9 @@ class ZoneAuthority(ZoneResolver):
     `ZoneError`, which gives the file, the line and the cause.
     """
 
-    def __init__(self, filename: FileName, origin: str | bytes | None = None) -> None:
+    def __init__(self, filename: FileName, origin: str | bytes | dns.Name | None = None) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
+        origin = origin.name if isinstance(origin, dns.Name) else origin
         try:
             text = origin.decode() if isinstance(origin, bytes) else origin
             self._origin = None if text is None else names.from_text(text or ".")

@@ -5,10 +5,11 @@ from __future__ import annotations
 import base64
 import struct
 from collections.abc import Callable, Iterable, Mapping
+from io import BytesIO
 from typing import Any, NamedTuple
 
 from dns.exception import DNSException
-from dns.rdtypes.svcbbase import ParamKey, key_to_text
+from dns.rdtypes.svcbbase import Param, ParamKey, key_to_text
 
 from ideleg_twisted.records.rrset import address_from_text, address_to_text
 
@@ -31,6 +32,8 @@ def write_params(params: Mapping[Any, Any]) -> bytes:
         if value is False:
             continue
         is_wire = isinstance(value, bytes) and (isinstance(key, int) or _text(key)[:3] == "key")
+        if isinstance(value, Param):
+            value, is_wire = _from_dnspython(value), True
         try:
             octets = value if is_wire else _CODECS.get(number, _OPAQUE).write(value)
             values[number] = struct.pack("!HH", number, len(octets)) + octets
@@ -53,6 +56,12 @@ def read_params(data: bytes) -> dict[str, Any]:
     except (ValueError, struct.error):
         pass
     raise ValueError("malformed parameters")
+
+
+def _from_dnspython(param: Any) -> bytes:
+    buffer = BytesIO()
+    param.to_wire(buffer)
+    return buffer.getvalue()
 
 
 def _key_number(key: object) -> int:

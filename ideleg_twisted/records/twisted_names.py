@@ -16,13 +16,13 @@ class _Dotted(bytes):
 
 
 class ExactName(dns.Name):
-    """A `Name` that is written back with the labels that it was read with."""
+    """A `Name` that is written uncompressed, with the labels that it was read with."""
 
     def encode(self, strio: IO[bytes], compDict: dict[bytes, int] | None = None) -> None:
         if isinstance(self.name, _Dotted):
             strio.write(self.name.wire)
         else:
-            dns.Name.encode(self, strio, compDict)
+            dns.Name.encode(self, strio, None)
 
 
 def name_to_wire(name: bytes | str) -> bytes:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import IO, Any, Self
+from collections.abc import Mapping, Sequence
+from typing import IO, Any, Self, TypeAlias
 
 from twisted.names import dns
 from twisted.python.util import FancyEqMixin, FancyStrMixin
@@ -15,11 +15,22 @@ from ideleg_twisted.records.presentation import generic_text, rdata_from_text, r
 from ideleg_twisted.records.service_params import read_params, write_params
 from ideleg_twisted.records.twisted_names import name_from_wire, name_object, name_to_wire
 
+Params: TypeAlias = Mapping[Any, Any] | Sequence[Any] | bytes | str | None
+
 _HEAD = b"\x00\x01" + names.ROOT  # "1 .", to put before parameters that are read by themselves
 
 
 def _text(value: bytes | str) -> str:
     return value.decode() if isinstance(value, bytes) else value
+
+
+def _joined(items: Sequence[Any]) -> str | dict[Any, Any]:
+    """A list of parameters, each a word such as "port=853" or a pair such as ("port", 853)."""
+    if all(isinstance(item, bytes | str) for item in items):
+        return " ".join(map(_text, items))
+    if len(params := dict(items)) < len(items):
+        raise ValueError("a parameter is given twice")
+    return params
 
 
 @implementer(dns.IEncodableRecord)
@@ -39,7 +50,7 @@ class _ServiceRecord(FancyEqMixin, FancyStrMixin):
         self,
         priority: int | bytes | str = 0,
         target: bytes | str | dns.Name = b"",
-        params: Mapping[Any, Any] | bytes | str | None = None,
+        params: Params = None,
         ttl: int | bytes | str | None = None,
         *words: bytes,
     ) -> None:
@@ -79,16 +90,18 @@ class _ServiceRecord(FancyEqMixin, FancyStrMixin):
     def __hash__(self) -> int:
         return hash((self.priority, self._folded_target, self._wire_params))
 
-    def _checked(self, params: Mapping[Any, Any] | bytes | str | None) -> bytes:
+    def _checked(self, params: Params) -> bytes:
         """The wire format of parameters, which the zone file reader would accept too."""
         if not params:
             return b""
+        if isinstance(params, list | tuple):
+            params = _joined(params)
         if isinstance(params, bytes | str):
             text = f"1 . {' '.join(_text(params).splitlines())}"
         elif isinstance(params, Mapping):
             text = generic_text(_HEAD + write_params(params))
         else:
-            raise TypeError(f"params must be a dictionary or a string, not {params!r}")
+            raise TypeError(f"params must be a dictionary, a list or a string, not {params!r}")
         return rdata_from_text(self.TYPE, text).removeprefix(_HEAD)
 
     def _read(self, rdata: bytes) -> None:

@@ -13,9 +13,16 @@ from twisted.names import dns
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.embedded_names import LAYOUTS, first_name_at
 from ideleg_twisted.records.rrset import RRset
-from ideleg_twisted.records.twisted_names import name_from_wire, name_object, name_to_wire
+from ideleg_twisted.records.twisted_names import (
+    ExactName,
+    name_from_wire,
+    name_object,
+    name_to_wire,
+)
 
 MAX_TTL = 0x7FFFFFFF  # RFC 2181 §8
+# Twisted would compress the names in these, against RFC 3597 §4 and RFC 6672 §2.5.
+_UNCOMPRESSED = (dns.Record_DNAME, dns.Record_RP, dns.Record_AFSDB)
 _FAULTS = (ValueError, TypeError, AttributeError, IndexError, EOFError, OverflowError, struct.error)
 
 
@@ -123,6 +130,11 @@ def to_records(rrset: RRset, with_signatures: bool = False) -> Iterator[Any]:
 
 
 def to_header(rrset: RRset, record: Any, auth: bool = False) -> dns.RRHeader:
+    if isinstance(record, _UNCOMPRESSED):
+        record = copy.copy(record)
+        for field, value in vars(record).items():
+            if isinstance(value, dns.Name):
+                setattr(record, field, ExactName(value.name))
     header = dns.RRHeader(b"", record.TYPE, dns.IN, rrset.ttl, record, auth)
     header.name = name_object(name_from_wire(rrset.name))
     return header

@@ -4,6 +4,7 @@ import pickle
 from collections import UserDict
 
 import dns.flags
+import dns.message
 import dns.rcode
 import pytest
 from twisted.internet.interfaces import IResolver
@@ -19,6 +20,7 @@ from zope.interface.verify import verifyObject
 from ideleg_twisted import IdelegAuthorityMixin, Record_IDELEG, ZoneAuthority, ZoneError
 from tests.support.embedding import (
     ZONE_FILE,
+    Datagrams,
     StockTable,
     Table,
     ask,
@@ -159,6 +161,20 @@ def test_the_stock_factory_gives_referrals_answers_and_denials(authority):
     assert ask(factory, "nowhere.example").rcode() == dns.rcode.NXDOMAIN
 
 
+@pytest.mark.parametrize(
+    "record",
+    [
+        txdns.Record_DNAME("new.example"),
+        txdns.Record_RP("new.example", "new.example"),
+        txdns.Record_AFSDB(1, "new.example"),
+    ],
+)
+def test_the_stock_factory_compresses_no_name_that_must_be_whole(record):
+    factory = DNSServerFactory([Table(example_records() | {b"old.example": [record]})])
+    query = dns.message.make_query("old.example", record.TYPE)
+    assert Datagrams(factory).exchange(query.to_wire()).endswith(b"\x03new\x07example\x00")
+
+
 def test_a_secondary_declines_until_its_first_transfer():
     with pytest.raises(DomainError):
         outcome(Secondary("127.0.0.1", "example").lookupAddress("www.example"))
@@ -203,7 +219,7 @@ def test_a_bad_file_names_its_line_and_leaves_the_old_zone(zone_file, kind):
     assert addresses(authority, "www.example") == ["192.0.2.9"]
 
 
-@pytest.mark.parametrize("origin", ["other.test", b"other.test."])
+@pytest.mark.parametrize("origin", ["other.test", b"other.test.", txdns.Name(b"other.test")])
 def test_a_zone_authority_takes_an_origin_and_a_file_path(zone_file, origin):
     authority = ZoneAuthority(FilePath(str(zone_file)), origin)
     assert addresses(authority, "www.other.test") == ["192.0.2.2"]

@@ -7,6 +7,7 @@ import pickle
 from io import BytesIO
 
 import dns.message
+import dns.rdata
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -59,6 +60,11 @@ def test_rfc_9460_failure_cases_are_refused(Record, text):
         {"no_default_alpn": None, "ALPN": "dot,doq", "port": "853", "ipv4hint": "192.0.2.1"},
         {b"alpn": (b"dot", b"doq"), 2: "", 3: 853, 4: ipaddress.ip_address("192.0.2.1"), 8: False},
         {1: b"\x03dot\x03doq", 2: b"", "key3": b"\x03\x55", 4: bytes([192, 0, 2, 1])},
+        ["alpn=dot,doq", b"no-default-alpn", "port=853", "ipv4hint=192.0.2.1"],
+        [("alpn", "dot,doq"), (2, None), ("port", 853), ("ipv4hint", "192.0.2.1")],
+        dns.rdata.from_text(
+            "IN", "SVCB", "1 . alpn=dot,doq no-default-alpn port=853 ipv4hint=192.0.2.1"
+        ).params,
         "alpn=dot,doq no-default-alpn\n port=853 ipv4hint=192.0.2.1",
         b'ipv4hint="192.0.2.1" port=853 alpn=dot,doq no-default-alpn',
     ],
@@ -70,6 +76,12 @@ def test_parameters_may_be_spelt_in_any_natural_way(params):
         "port": 853,
         "ipv4hint": ["192.0.2.1"],
     }
+
+
+@pytest.mark.parametrize("params", [["port=1", "port=2"], [("port", 1), ("port", 2)]])
+def test_a_list_may_not_repeat_a_parameter(params):
+    with pytest.raises(ValueError, match=r"twice|duplicate"):
+        Record_IDELEG(1, "ns.example", params)
 
 
 def test_the_remaining_parameters_have_plain_values():
