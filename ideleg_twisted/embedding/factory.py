@@ -77,8 +77,7 @@ class IdelegServerFactory(DNSServerFactory):
         query = read_query(packet, UDP if address else TCP)
         handler = _HANDLERS.get(message.opCode, "handleOther")
         if isinstance(query, Query):
-            client = address[0] if address else getattr(proto.transport.getPeer(), "host", "")
-            message._request = Request(query, client)
+            message._request = Request(query, _client(proto, address))
             self._log_query(message._request)
         elif message.opCode in (dns.OP_QUERY, dns.OP_NOTIFY) or not overrides(
             self, DNSServerFactory, [handler]
@@ -197,14 +196,15 @@ class IdelegServerFactory(DNSServerFactory):
         self._write(protocol, render(request.query, response), address)
 
     def _write(self, protocol: Any, packet: bytes | None, address: Any) -> None:
-        if not packet or protocol.transport is None:
+        if not packet or _is_closed(protocol):
             return
+        message = messages.message_for(protocol, packet)
         if address is None:
-            protocol.writeMessage(messages.Packet(packet))
+            protocol.writeMessage(message)
             return
         # A full send buffer, or a source that cannot be replied to, means one more lost datagram.
         with contextlib.suppress(OSError):
-            protocol.writeMessage(messages.Packet(packet), address)
+            protocol.writeMessage(message, address)
 
     def _log_query(self, request: Request) -> None:
         if self.verbose:
@@ -214,6 +214,18 @@ class IdelegServerFactory(DNSServerFactory):
                 name=names.to_text(request.query.name),
                 client=request.client,
             )
+
+
+def _client(protocol: Any, address: Any) -> str:
+    """Like `DNSServerFactory`, this asks no more of a protocol than `writeMessage`."""
+    if address:
+        return str(address[0])
+    transport = getattr(protocol, "transport", None)
+    return getattr(transport.getPeer(), "host", "") if transport else ""
+
+
+def _is_closed(protocol: Any) -> bool:
+    return isinstance(protocol, dns.DNSMixin) and getattr(protocol, "transport", None) is None
 
 
 def _our_response(message: Any) -> Response | None:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import struct
 from collections.abc import Sequence
+from typing import Any
 
 from twisted.names import dns, error
 
@@ -15,16 +17,26 @@ from ideleg_twisted.wire import header
 from ideleg_twisted.wire.header import HEADER
 from ideleg_twisted.wire.render import Response
 
+_STOCK_WRITERS = dns.DNSDatagramProtocol.writeMessage, dns.DNSProtocol.writeMessage
 
-class Packet(dns.Message):
+
+class _Packet(dns.Message):
     """A message that is already in wire format, for a protocol's `writeMessage`."""
 
-    def __init__(self, data: bytes) -> None:
-        super().__init__()
-        self._data = data
+    data = b""  # not an argument, because Twisted's `repr` goes by the constructor's signature
 
     def toStr(self) -> bytes:
-        return self._data
+        return self.data
+
+
+def message_for(protocol: Any, packet: bytes) -> dns.Message:
+    """The fields are filled in only for an application's own `writeMessage`, which may look."""
+    message = _Packet()
+    message.data = packet
+    if getattr(protocol.writeMessage, "__func__", None) not in _STOCK_WRITERS:
+        with contextlib.suppress(EOFError, ValueError):
+            message.fromStr(packet)  # type: ignore[no-untyped-call]
+    return message
 
 
 def packet_of(message: dns.Message) -> bytes:

@@ -332,3 +332,19 @@ def test_a_datagram_that_cannot_be_sent_is_dropped(factory):
     with capturedLogs() as events:
         assert Full(factory).exchange(QUERY) is None
     assert not complaints(events)
+
+
+@pytest.mark.parametrize("address", [None, ("127.0.0.1", 5300)])
+def test_a_protocol_needs_only_write_message_and_can_read_the_reply(address):
+    written = []
+
+    class Recorder:
+        def writeMessage(self, message, address=None):
+            written.append(message)
+
+    query = txdns.Message(id=7)
+    query.addQuery(b"www.example", txdns.A)
+    IdelegServerFactory([Table(example_records())]).messageReceived(query, Recorder(), address)
+    (reply,) = written
+    assert (reply.id, reply.auth, reply.answers[0].payload.dottedQuad()) == (7, True, "192.0.2.2")
+    assert "id=7" in repr(reply)
