@@ -72,5 +72,6 @@ def _normalised(server: NameServer) -> NameServer:
         raise ValueError(f"unknown transport {server.transport!r}")
     if server.port is not None and not 0 < server.port <= 0xFFFF:
         raise ValueError(f"bad port {server.port!r}")
-    addresses = tuple(address_to_text(address_from_text(text)[1]) for text in server.addresses)
+    listed = [server.addresses] if isinstance(server.addresses, str) else server.addresses
+    addresses = tuple(address_to_text(address_from_text(text)[1]) for text in listed)
     return replace(server, name=names.to_text(names.from_text(server.name)), addresses=addresses)

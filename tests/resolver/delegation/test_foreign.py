@@ -40,6 +40,12 @@ def test_a_source_sees_the_referral_and_can_look_things_up():
     assert client.ask("mail.kid.example").result == "alt", "it ends with what it looked up"
 
 
+def test_one_address_needs_no_list():
+    net = family()
+    delegation = Delegation([NameServer("ns.kid.example", net["new"].address)])
+    assert client_with(net, lambda referral: delegation).ask("www.kid.example").result == "new"
+
+
 def test_a_source_that_never_answers_meets_the_deadline():
     outcome = client_with(family(), lambda referral: Deferred()).ask("www.kid.example")
     assert ("mine took too long" in outcome.error.text, outcome.elapsed < 10) == (True, True)
