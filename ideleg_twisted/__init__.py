@@ -18,6 +18,7 @@ __all__ = [
     "IdelegResolver",
     "IdelegServerFactory",
     "LookupResult",
+    "LookupStep",
     "NameServer",
     "Record_IDELEG",
     "Record_SVCB",
@@ -32,7 +33,7 @@ if TYPE_CHECKING:
     from ideleg_twisted.authority.zone_authority import ZoneAuthority
     from ideleg_twisted.embedding.factory import IdelegServerFactory
     from ideleg_twisted.embedding.resolver import IdelegResolver
-    from ideleg_twisted.embedding.results import LookupResult, ValidationError
+    from ideleg_twisted.embedding.results import LookupResult, LookupStep, ValidationError
     from ideleg_twisted.resolver.results import Security
     from ideleg_twisted.zone.content import ZoneError
 else:
@@ -42,6 +43,7 @@ else:
         "IdelegServerFactory": "embedding.factory",
         "IdelegResolver": "embedding.resolver",
         "LookupResult": "embedding.results",
+        "LookupStep": "embedding.results",
         "ValidationError": "embedding.results",
         "Security": "resolver.results",
         "ZoneError": "zone.content",

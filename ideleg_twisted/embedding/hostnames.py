@@ -15,9 +15,10 @@ from twisted.internet.interfaces import IHostResolution
 from zope.interface import implementer
 
 from ideleg_twisted.records import names, types
-from ideleg_twisted.records.rrset import address_to_text
+from ideleg_twisted.records.rrset import RRset, address_from_text, address_to_text
 from ideleg_twisted.records.twisted_names import name_to_wire
-from ideleg_twisted.resolver.results import Resolution
+from ideleg_twisted.resolver.results import Resolution, Security
+from ideleg_twisted.wire import header
 
 RECORD_TYPES: dict[object, int] = {IPv4Address: types.A, IPv6Address: types.AAAA}
 
@@ -55,6 +56,13 @@ def literal(host: bytes | str) -> tuple[int, str] | None:
     if isIPAddress(text):
         return types.A, text
     return (types.AAAA, text) if isIPv6Address(text) else None
+
+
+def literal_resolution(name: bytes, address: str, rtype: int) -> Resolution:
+    """An IP address that is looked up as a name has itself as its only record."""
+    kind, rdata = address_from_text(address.partition("%")[0])
+    answer = (RRset(name, kind, 0, (rdata,)),) if rtype in (kind, types.ANY) else ()
+    return Resolution(header.NOERROR, Security.UNCHECKED, answer)
 
 
 def addresses_in(resolution: Resolution, rtype: int) -> list[str]:

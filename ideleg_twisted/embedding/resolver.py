@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 from twisted.internet import defer
 from twisted.internet.defer import Deferred
@@ -25,6 +25,7 @@ from zope.interface import implementer
 
 from ideleg_twisted.authority.zone_resolver import Sections
 from ideleg_twisted.embedding import hostnames
+from ideleg_twisted.embedding.options import as_text
 from ideleg_twisted.embedding.results import (
     LookupResult,
     ValidationError,
@@ -42,6 +43,7 @@ from ideleg_twisted.wire import header
 from ideleg_twisted.wire.access import LOOPBACK, AddressSet
 
 Timeout: TypeAlias = Sequence[float] | float | None
+_T = TypeVar("_T")
 
 _ADDRESS_TYPES = (types.A, types.AAAA)
 _ALLOW = Option("allow", "CIDR", "Clients of a server factory", values.network, repeatable=True)
@@ -68,6 +70,7 @@ class IdelegResolver(ResolverBase):
 
     def __init__(self, reactor: Any, **options: Any) -> None:
         super().__init__()
+        options = {keyword: as_text(value) for keyword, value in options.items()}
         allow = options.pop("allow", None)
         self._clients = LOOPBACK if allow is None else AddressSet(_ALLOW.read(allow, "allow"))
         self._reactor = reactor
@@ -85,7 +88,8 @@ class IdelegResolver(ResolverBase):
 
         async def look_up() -> LookupResult:
             rtype = types.from_text(type) if isinstance(type, str) else type
-            return lookup_result(await self._resolve(_checked(name), rtype, timeout))
+            (resolution,) = await self._resolve_all(_checked(name), [rtype], timeout)
+            return lookup_result(resolution)
 
         return Deferred.fromCoroutine(look_up())
 
@@ -107,7 +111,13 @@ class IdelegResolver(ResolverBase):
         self, name: bytes | str, timeout: Timeout = None, effort: int = 10
     ) -> Deferred[str]:
         """One address: IPv4, which is all that `reactor.installResolver` takes, or else IPv6."""
-        return Deferred.fromCoroutine(self._one_address(name, timeout))
+        if literal := hostnames.literal(name):
+            return defer.succeed(literal[1])
+        try:
+            wire = hostnames.wire_name(name)
+        except ValueError as bad:
+            return defer.fail(_NoAddressError(str(bad)))
+        return self._timed(Deferred.fromCoroutine(self._one_address(wire)), wire, types.A, timeout)
 
     def resolveHostName(
         self,
@@ -153,23 +163,19 @@ class IdelegResolver(ResolverBase):
         result = lookup_result(resolution)
         return result.answers, result.authority, []
 
-    async def _one_address(self, name: bytes | str, timeout: Timeout) -> str:
-        if literal := hostnames.literal(name):
-            return literal[1]
-        try:
-            wire = hostnames.wire_name(name)
-        except ValueError as bad:
-            raise _NoAddressError(str(bad)) from None
-        resolutions = await self._resolve_all(wire, _ADDRESS_TYPES, timeout)
-        for rtype, resolution in zip(_ADDRESS_TYPES, resolutions, strict=True):
+    async def _one_address(self, name: bytes) -> str:
+        # One after the other, so that a server that drops AAAA (RFC 4074) holds up no IPv4 address.
+        for rtype in _ADDRESS_TYPES:
+            resolution = await self._resolve(name, rtype)
             if is_bogus(resolution):
-                raise self._error(wire, rtype, resolution)
+                raise self._error(name, rtype, resolution)
             if found := hostnames.addresses_in(resolution, rtype):
                 return found[0]
-        text = names.to_text(wire)
-        if resolutions[0].rcode == header.NXDOMAIN:
-            raise _NoSuchHostError(f"{text} does not exist")
-        raise _NoAddressError(resolutions[0].error or f"{text} has no address")
+            if resolution.rcode == header.NXDOMAIN:
+                raise _NoSuchHostError(f"{names.to_text(name)} does not exist")
+            if resolution.rcode != header.NOERROR:
+                raise _NoAddressError(str(resolution.error))
+        raise _NoAddressError(f"{names.to_text(name)} has no address")
 
     async def _addresses(self, host: str, rtypes: Sequence[int]) -> list[str]:
         if literal := hostnames.literal(host):
@@ -184,20 +190,21 @@ class IdelegResolver(ResolverBase):
     async def _resolve_all(
         self, name: bytes, rtypes: Iterable[int], timeout: Timeout
     ) -> list[Resolution]:
-        lookups = [self._resolve(name, rtype, timeout) for rtype in rtypes]
+        if literal := hostnames.literal(name_from_wire(name)):
+            return [hostnames.literal_resolution(name, literal[1], rtype) for rtype in rtypes]
+        lookups = [self._timed(self._resolve(name, each), name, each, timeout) for each in rtypes]
         try:
             return await defer.gatherResults(lookups, consumeErrors=True)
         except defer.FirstError as first:
             first.subFailure.raiseException()
 
     def _resolve(
-        self, name: bytes, rtype: int, timeout: Timeout = None, checking_disabled: bool = False
+        self, name: bytes, rtype: int, checking_disabled: bool = False
     ) -> Deferred[Resolution]:
         if self._is_stopped:
             return defer.fail(error.ResolverError("the resolver has been stopped"))
         if not 0 <= rtype <= 0xFFFF or (types.is_meta(rtype) and rtype != types.ANY):
             return defer.fail(error.DNSNotImplementedError(f"type {rtype} cannot be resolved"))
-        seconds = timeout if isinstance(timeout, int | float) else sum(timeout or ())
         lookup = self._resolver.resolve(name, rtype, checking_disabled=checking_disabled)
         self._waiting.add(lookup)
 
@@ -205,15 +212,18 @@ class IdelegResolver(ResolverBase):
             self._waiting.discard(lookup)
             return result
 
+        return lookup.addBoth(forget)
+
+    def _timed(self, work: Deferred[_T], name: bytes, rtype: int, timeout: Timeout) -> Deferred[_T]:
         def timed_out(result: Any, seconds: float) -> Any:
             if isinstance(result, Failure) and result.check(defer.CancelledError):
                 raise error.DNSQueryTimeoutError(dns.Query(name_from_wire(name), rtype))
             return result
 
-        lookup.addBoth(forget)
-        if seconds > 0 and lookup in self._waiting:
-            lookup.addTimeout(seconds, self._reactor, timed_out)
-        return lookup
+        seconds = timeout if isinstance(timeout, int | float) else sum(timeout or ())
+        if seconds > 0 and not work.called:
+            work.addTimeout(seconds, self._reactor, timed_out)
+        return work
 
     def _error(self, name: bytes, rtype: int, resolution: Resolution) -> Exception:
         """As from `twisted.names.client`: the first argument of an rcode's error is the reply."""

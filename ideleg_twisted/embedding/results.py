@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 from twisted.names import dns
 from twisted.names.error import ResolverError
@@ -23,7 +22,8 @@ class ValidationError(ResolverError):
     """
 
 
-class Step(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class LookupStep:
     """One zone on the way to an answer, and the server of it that replied."""
 
     zone: str
@@ -42,7 +42,7 @@ class LookupResult:
     security: Security
     answers: list[dns.RRHeader]  # any DNAME and CNAME records, then the data
     authority: list[dns.RRHeader]  # the SOA of a negative answer
-    path: tuple[Step, ...]  # from the top down
+    path: tuple[LookupStep, ...]  # from the top down
     error: str | None = None  # why it failed, or why it is stale
 
 
@@ -72,6 +72,6 @@ def lookup_result(resolution: Resolution) -> LookupResult:
     )
 
 
-def _step(hop: Hop) -> Step:
-    to = hop.endpoint
-    return Step(names.to_text(hop.zone), hop.source, hop.secure, to.transport, to.address, to.port)
+def _step(hop: Hop) -> LookupStep:
+    zone, to = names.to_text(hop.zone), hop.endpoint
+    return LookupStep(zone, hop.source, hop.secure, to.transport, to.address, to.port)

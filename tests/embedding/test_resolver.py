@@ -1,5 +1,6 @@
 """IdelegResolver on real sockets, against a signed hierarchy on loopback."""
 
+import ipaddress
 import json
 import socket
 
@@ -19,6 +20,7 @@ from twisted.names import common, error
 from twisted.names import dns as txdns
 from twisted.names.resolve import ResolverChain
 from twisted.plugin import IPlugin, getPlugins
+from twisted.python.filepath import FilePath
 from zope.interface import implementer
 from zope.interface.verify import verifyObject
 
@@ -172,6 +174,20 @@ def test_a_bad_option_is_a_value_error_with_the_cause(silent_root, options, caus
 
 
 @ensureDeferred
+async def test_options_may_be_file_paths_bytes_names_and_networks(make, hierarchy):
+    options = hierarchy.options | {
+        "root_hints": FilePath(hierarchy.options["root_hints"]),
+        "trust_anchor": [path.encode() for path in hierarchy.options["trust_anchor"]],
+        "upstream_allow": [ipaddress.ip_network("127.0.0.0/8")],
+        "insecure": txdns.Name(b"bogus.example"),
+        "stub": {b"bank.example": ipaddress.ip_address(hierarchy.addresses["vault"])},
+    }
+    resolver = make(**options)
+    assert (await resolver.resolve("www.bogus.example")).security is Security.INSECURE
+    assert (await resolver.resolve("www.bank.example")).path[0].zone == "bank.example."
+
+
+@ensureDeferred
 async def test_lookups_give_twisteds_records(resolver):
     answers, authority, additional = await resolver.lookupAddress("Alias.shop.example.")
     assert described(answers) == ["alias.shop.example CNAME", f"{WWW} A"]
@@ -209,6 +225,9 @@ async def test_errors_are_twisteds(resolver, make, hierarchy):
         await walled_in.lookupAddress(WWW)
     reply, cause = caught.value.args
     assert (reply.rCode, type(cause)) == (txdns.ESERVER, str)
+    with pytest.raises(DNSLookupError) as caught:
+        await walled_in.getHostByName(WWW)
+    assert cause in str(caught.value)
 
 
 @ensureDeferred
@@ -256,6 +275,14 @@ async def test_get_host_by_name_gives_ipv4_or_else_ipv6(resolver):
 
 
 @ensureDeferred
+async def test_an_ipv4_address_waits_for_no_ipv6_query(resolver, hierarchy):
+    before = len(hierarchy.queries)
+    assert await resolver.getHostByName("many.shop.example") in ("192.0.2.1", "192.0.2.2")
+    asked = hierarchy.queries[before:]
+    assert [query.type for query in asked if query.name.startswith("many.")] == ["A"]
+
+
+@ensureDeferred
 async def test_host_names_resolve_to_the_addresses_asked_for(resolver):
     found = await host_addresses(resolver, "many.shop.example", 80)
     assert [type(address) for address in found] == [IPv4Address, IPv6Address, IPv4Address]
@@ -286,6 +313,10 @@ def test_literals_and_localhost_cause_no_query(make, silent_root):
     assert outcome(host_addresses(resolver, "fe80::1%7"))[0].scopeID == 7
     assert outcome(resolver.getHostByName("localhost")) == "127.0.0.1"
     assert outcome(resolver.getHostByName(b"::1")) == "::1"
+    assert outcome(resolver.lookupAddress("192.0.2.1"))[0][0].payload.dottedQuad() == "192.0.2.1"
+    assert outcome(resolver.lookupIPV6Address("192.0.2.1")) == ([], [], [])
+    assert outcome(resolver.resolve("::1", "AAAA")).security is Security.UNCHECKED
+    assert outcome(ResolverChain([resolver]).getHostByName("2001:db8::1")) == "2001:db8::1"
     assert in_reactor() <= before
 
 
