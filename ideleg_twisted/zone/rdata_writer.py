@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import re
 import struct
 import time
 from collections.abc import Callable
@@ -11,11 +12,20 @@ from socket import AF_INET, AF_INET6, inet_ntop
 from ideleg_twisted.dnssec.rdata import RRSIG_FIELDS, make_bitmap, read_nsec3
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.binding import IPV6HINT
+from ideleg_twisted.records.embedded_names import LAYOUTS
 from ideleg_twisted.records.presentation import generic_text, rdata_from_text, rdata_to_text
 from ideleg_twisted.zone import svcb
 from ideleg_twisted.zone.words import Memo
 
 _CSYNC = 62
+# What NSD 4.6, Knot 3.2, BIND 9.18 and ldns all read, and spell alike.
+_STOCK_MNEMONICS = """
+    A AAAA AFSDB CAA CDNSKEY CDS CNAME CSYNC DHCID DNAME DNSKEY DS HINFO HTTPS KX LOC MX NAPTR NS
+    NSEC NSEC3 NSEC3PARAM OPENPGPKEY PTR RP RRSIG SMIMEA SOA SPF SRV SSHFP SVCB TLSA TXT URI ZONEMD
+"""
+_STOCK_TYPES = frozenset(map(types.from_text, _STOCK_MNEMONICS.split()))
+# Knot takes no other punctuation in a name, unless it is escaped.
+_ODD_IN_A_NAME = re.compile(r'"(?:[^"\\]|\\.)*"|\\.|([^\w */.-])')
 
 
 class RdataWriter:
@@ -24,7 +34,7 @@ class RdataWriter:
     def __init__(self, generic: bool) -> None:
         self._generic = generic
         self.type_texts = Memo(self._type_text)
-        self.name_texts = Memo(_name_text)
+        self.name_texts = Memo(self._name_text)
         self._signature_fields = Memo(self._signature_fields_text)
         self._bitmaps = Memo(self._bitmap_text)
         one_name = types.NS, types.CNAME, types.PTR, types.DNAME
@@ -49,10 +59,20 @@ class RdataWriter:
             except (ValueError, struct.error):
                 if rtype not in svcb.SVCB_FORMAT:
                     return generic_text(rdata)
-        return _exact_text(rtype, rdata)
+        text = _exact_text(rtype, rdata)
+        if self._generic and rtype in svcb.SVCB_FORMAT and not _is_plain(text):
+            return generic_text(rdata)
+        return _with_names_escaped(text) if self._generic and rtype in LAYOUTS else text
 
     def _type_text(self, rtype: int) -> str:
-        return f"TYPE{rtype}" if self._generic and rtype == types.IDELEG else types.to_text(rtype)
+        is_unknown = self._generic and rtype not in _STOCK_TYPES
+        return f"TYPE{rtype}" if is_unknown else types.to_text(rtype)
+
+    def _name_text(self, name: bytes) -> str:
+        if names.end_of(name) != len(name):
+            raise ValueError
+        text = names.to_text(name)
+        return _with_names_escaped(text) if self._generic else text
 
     def _svcb(self, rdata: bytes) -> str:
         target = self.name_texts[rdata[2 : names.end_of(rdata, 2)]]
@@ -110,10 +130,14 @@ def time_text(seconds: int) -> str:
     return time.strftime("%Y%m%d%H%M%S", time.gmtime(seconds))
 
 
-def _name_text(name: bytes) -> str:
-    if names.end_of(name) != len(name):
-        raise ValueError
-    return names.to_text(name)
+def _with_names_escaped(text: str) -> str:
+    return _ODD_IN_A_NAME.sub(lambda odd: f"\\{ord(odd[1]):03}" if odd[1] else odd[0], text)
+
+
+def _is_plain(binding: str) -> bool:
+    """Parsers differ on escapes in a parameter, as on punctuation in the target."""
+    target = binding.split()[1]
+    return "\\" not in binding and _with_names_escaped(target) == target
 
 
 def _ds(rdata: bytes) -> str:
@@ -122,11 +146,13 @@ def _ds(rdata: bytes) -> str:
 
 
 def _is_beyond_stock_servers(rtype: int, rdata: bytes) -> bool:
-    """IDELEG; and SVCB with a key newer than RFC 9460, such as `dohpath`."""
+    """IDELEG and rare types; and SVCB with a key newer than RFC 9460, such as `dohpath`."""
+    if rtype not in _STOCK_TYPES:
+        return True
     if rtype not in svcb.SVCB_FORMAT:
         return False
     try:
-        return rtype == types.IDELEG or max(svcb.parameters_of(rdata), default=0) > IPV6HINT
+        return max(svcb.parameters_of(rdata), default=0) > IPV6HINT
     except ValueError:
         return True
 

@@ -12,6 +12,20 @@ from tests.support import peers
 from tests.support.processes import peer
 from tests.support.zone_files import SAMPLE, ideleg, lines_of
 
+# Types, mnemonics and punctuation that some stock parser refuses in their own notation.
+RARE = r"""
+rare RESINFO qnamemin
+rare DSYNC CDS NOTIFY 5359 ns
+rare CERT 1 12 7 AAAA
+rare WKS 192.0.2.1 6 25
+rare MB ns
+rare CSYNC 1 0 A WALLET
+rare HTTPS 1 . alpn="a\\,b"
+a+b RP john+dns a=b
+a+b NAPTR 1 1 "u" "E2U+sip" "" a+b
+a+b SVCB 1 a+b mandatory=alpn alpn=h2
+"""
+
 
 @pytest.fixture(autouse=True)
 def in_a_directory_with_a_zone(tmp_path, monkeypatch):
@@ -38,7 +52,7 @@ def assert_no_findings(path):
 
 @pytest.mark.parametrize("options", [[], ["--nsec3"], ["--opt-out"]])
 def test_ldns_and_bind_accept_a_zone_that_was_signed_twice(tmp_path, options):
-    (tmp_path / "zone").write_text(f"{SAMPLE}@ ZONEMD 0 1 1 {'00' * 48}")
+    (tmp_path / "zone").write_text(f"{SAMPLE}{RARE}@ ZONEMD 0 1 1 {'00' * 48}")
     sign(*options)
     (tmp_path / "ds").write_text(sign("--generic", *options, source="signed"))
     assert "verified" in tool("ldns-verify-zone", "-Z", "-k", "ds", "signed")
@@ -90,6 +104,7 @@ def test_generate_means_what_it_does_to_bind(tmp_path):
 
 @pytest.mark.parametrize("server", [peers.nsd, peers.knot, peers.bind])
 def test_stock_servers_serve_a_converted_zone_with_its_signatures(tmp_path, server):
+    (tmp_path / "zone").write_text(SAMPLE + RARE)
     sign("--nsec3")
     (converted := tmp_path / "converted").write_text(
         ideleg("convert", "signed", "--to=generic").out
