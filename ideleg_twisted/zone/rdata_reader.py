@@ -18,6 +18,7 @@ from ideleg_twisted.records.embedded_names import LAYOUTS, canonical_rdata
 from ideleg_twisted.records.presentation import rdata_from_text
 from ideleg_twisted.zone import svcb
 from ideleg_twisted.zone.dohpath import dohpath_fault
+from ideleg_twisted.zone.rdata_faults import explain
 from ideleg_twisted.zone.report import Report
 from ideleg_twisted.zone.words import OCTETS, Memo, Names, read_number, read_time
 
@@ -29,7 +30,6 @@ _GENERIC = "\\#"
 _DS_FIELDS = struct.Struct("!HBB")
 _NSEC3_FIELDS = struct.Struct("!BBHB")
 _DIGEST_LENGTHS = {"1": 20, "2": 32, "4": 48}
-_SHOWN = 60  # characters of bad data in an error
 _MINFO = 14
 _APL = 42  # the one type whose text may be empty
 # MD, MF, MB, MG and MR, which twisted.names reads and dnspython does not.
@@ -67,12 +67,10 @@ class RdataReader:
         """Read what the direct reader declined. Raises `ValueError` with the cause."""
         if not words and rtype != _APL:
             raise ValueError(f"the {types.to_text(rtype)} record has no data")
-        text = " ".join(words)
         try:
-            rdata = rdata_from_text(rtype, text, self._names.origin)
+            rdata = rdata_from_text(rtype, " ".join(words), self._names.origin)
         except ValueError as error:
-            shown = text if len(text) <= _SHOWN else f"{text[:_SHOWN]}..."
-            raise ValueError(f"{str(error)[: 3 * _SHOWN].rstrip('.')}: {shown}") from None
+            raise ValueError(explain(rtype, words, error)) from None
         # RFC 3597 notation can smuggle in a compression pointer, which dnspython follows.
         if rtype in LAYOUTS:
             canonical_rdata(rtype, rdata)

@@ -20,6 +20,10 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_NOT_TEXT = (
+    (b"\x1f\x8b", "compressed with gzip"),
+    (b"\x00\x00\x00\x02", "in BIND's raw format, which `named-compilezone -f raw` converts"),
+)
 STRAY_OCTET = re.compile("[\udc80-\udcff]")
 
 
@@ -34,10 +38,15 @@ class TextFile:
         """Lines end in "\\n". An octet that is not UTF-8 becomes a surrogate: see `STRAY_OCTET`."""
         try:
             octets = self._open_octets()
-            encoding = _encoding_of(octets.read(4))
+            start = octets.read(4)
             octets.seek(0)
         except (OSError, ValueError) as error:
             raise unreadable(self.name, error) from None
+        for mark, kind in _NOT_TEXT:
+            if start.startswith(mark):
+                octets.close()
+                raise UnreadableFile(f"the file is not text: it is {kind}", self.name)
+        encoding = _encoding_of(start)
         errors = "surrogateescape" if encoding == "utf-8-sig" else "strict"
         return io.TextIOWrapper(octets, encoding, errors)
 

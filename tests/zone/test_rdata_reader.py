@@ -104,3 +104,22 @@ def test_a_dohpath_may_be_any_template_with_the_dns_variable(path):
 )
 def test_an_unusable_dohpath_is_explained(path, fault):
     assert fault in dohpath_fault(path)
+
+
+@pytest.mark.parametrize(
+    ("record", "ending"),
+    [
+        ("MX mail", ": mail (expected PREFERENCE HOST)"),
+        (f"TXT {'x' * 256}", "... (expected quoted strings of at most 255 octets each)"),
+        ("IDELEG ns", ": ns (expected PRIORITY TARGET [KEY=VALUE ...])"),
+        ("IDELEG 1 ns alpn=dot port=x", ": port=x (expected a parameter like port=853)"),
+        ("IDELEG 1 ns mandatory=alpn alpn=dot foo=1", ": foo=1"),
+        ("IDELEG 1 ns mandatory=port", ": 1 ns mandatory=port"),
+        ("A \\# 1 00", ": \\# 1 00"),
+    ],
+    ids=lambda text: text[:30],
+)
+def test_bad_data_is_shown_with_the_form_that_it_should_have(record, ending):
+    with pytest.raises(ZoneError) as raised:
+        parse_zone(f"{HEAD}a {record}")
+    assert raised.value.cause.endswith(ending)

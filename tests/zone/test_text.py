@@ -60,3 +60,12 @@ def test_an_endless_input_is_refused(monkeypatch):
 
 def test_an_error_is_one_printable_line():
     assert str(ZoneError("a\x1b[2Jb", "two\nlines", 3)) == r"two\nlines:3: a\x1b[2Jb"
+
+
+@pytest.mark.parametrize(
+    ("start", "kind"), [(b"\x1f\x8b\x08", "gzip"), (b"\0\0\0\2", "raw format")]
+)
+def test_a_binary_zone_file_is_named_for_what_it_is(tmp_path, start, kind):
+    (tmp_path / "zone").write_bytes(start + b"(")
+    with pytest.raises(ZoneError, match=f"not text.*{kind}"):
+        read_zone(tmp_path / "zone")
