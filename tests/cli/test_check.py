@@ -74,6 +74,7 @@ def chain(length):
         f"{POINT}\nc._deleg IDELEG 0 operator.test.\nc NS ns.operator.test.",
         "_dns.ns.c SVCB 1 ns.c alpn=dot",
         "_deleg IDELEG 1 ns",
+        "c._deleg CNAME op._deleg\nop._deleg SVCB 1 ns.c ipv4hint=192.0.2.2",
         "web HTTPS 1 . alpn=h2",
         f"{LONG[1:]} NS ns",
         chain(8),
@@ -95,6 +96,9 @@ def test_a_sound_zone_has_no_findings(check, text):
         ("d._deleg IDELEG 0 operator.test.", "error", "no-ns", 9),
         ("deep.c._deleg IDELEG 1 ns", "error", "no-ns", 9),
         ("c IDELEG 1 ns", "error", "ideleg-at-cut", 9),
+        ("_deleg.c IDELEG 1 ns", "error", "ideleg-at-cut", 9),
+        ("c._deleg SVCB 1 ns", "warning", "svcb-at-point", 9),
+        ("_deleg IDELEG 1 alpn=dot ipv4hint=192.0.2.1", "warning", "unusable-service", 9),
         ("d IDELEG 1 ns", "warning", "ideleg-outside-deleg", 9),
         (f"{POINT}\nc._deleg IDELEG 2 ns.c alpn=dot", "error", "no-hints", 10),
         ("c._deleg CNAME _dns.op\n_dns.op SVCB 1 ns.c", "error", "no-hints", 10),
@@ -128,6 +132,11 @@ def test_a_sound_zone_has_no_findings(check, text):
 )
 def test_each_fault_is_one_finding_at_its_line(check, text, severity, code, line):
     assert check(PARENT + text) == [(severity, code, line)]
+
+
+def test_stale_glue_is_found_under_ns_records_that_will_be_built(check):
+    text = "d._deleg IDELEG 1 ns.d ipv4hint=192.0.2.3\nns.d A 192.0.2.4"
+    assert check(PARENT + text) == [("warning", "glue-mismatch", 9), ("warning", "no-ns", 9)]
 
 
 @pytest.mark.parametrize(
@@ -242,8 +251,8 @@ def test_the_text_report_lists_errors_before_warnings_without_colour(tmp_path):
     assert out.splitlines() == [
         f"{path}:10: error: c.example. IDELEG is at the zone cut, where resolvers never see it: "
         "move it to c._deleg.example. [ideleg-at-cut]",
-        f"{path}:9: warning: d.example. IDELEG is not under _deleg, and so delegates nothing by "
-        "itself [ideleg-outside-deleg]",
+        f"{path}:9: warning: d.example. IDELEG is not under _deleg.example., and so delegates "
+        "nothing: the delegation point of d.example. is d._deleg.example. [ideleg-outside-deleg]",
         "example.: 1 error, 1 warning",
     ]
 

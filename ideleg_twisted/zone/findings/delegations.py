@@ -88,6 +88,7 @@ def _check_delegation(
         )
     elif ends.services:
         _compare_hosts(ns, ends, findings)
+    if ns:
         _compare_addresses(zone, ends.services, findings)
 
 

@@ -28,6 +28,9 @@ def check_records(zone: Zone, ask: Ask, findings: Findings, in_use: set[bytes]) 
             _check_ideleg_place(zone, rrset, cut, findings, in_use)
         elif cut:
             _check_hidden(rrset, cut, findings)
+        elif rrset.rtype == types.SVCB and _is_idle_at_a_point(zone, rrset, in_use):
+            message = f"{title(rrset)} delegates nothing: at a delegation point the type is IDELEG"
+            findings.warning("svcb-at-point", rrset, message)
         elif rrset.rtype == types.DS:
             message = f"{title(rrset)} is not at a delegation: a DS record belongs in the parent"
             findings.error("misplaced-ds", rrset, message)
@@ -69,16 +72,30 @@ def _check_ideleg_place(
     name, deleg = rrset.name, points.DELEG_LABEL + zone.origin
     if names.is_subdomain(name, deleg):
         return
-    point = points.point_of(name, zone.origin)
+    # `_deleg.child` is an easy slip for `child._deleg`.
+    meant = names.parent(name) if name.startswith(points.DELEG_LABEL) else name
+    point = points.point_of(meant, zone.origin)
     advice = f": move it to {names.to_text(point)}" if point else ""
-    if name == cut:
-        message = f"{title(rrset)} is at the zone cut, where resolvers never see it{advice}"
+    if meant == cut:
+        where = "at" if name == cut else "below"
+        message = f"{title(rrset)} is {where} the zone cut, where resolvers never see it{advice}"
         findings.error("ideleg-at-cut", rrset, message)
     elif cut:
         _check_hidden(rrset, cut, findings)
     elif name not in in_use and not name.startswith(points.DNS_SERVICE_LABEL):
-        message = f"{title(rrset)} is not under _deleg, and so delegates nothing by itself"
+        message = f"{title(rrset)} is not under {names.to_text(deleg)}, and so delegates nothing"
+        if point and meant != zone.origin:
+            message += f": the delegation point of {names.to_text(meant)} is {names.to_text(point)}"
         findings.warning("ideleg-outside-deleg", rrset, message)
+
+
+def _is_idle_at_a_point(zone: Zone, svcb: RRset, in_use: set[bytes]) -> bool:
+    return bool(
+        points.cut_of(svcb.name, zone.origin)
+        and svcb.name not in in_use
+        and not svcb.name.startswith(points.DNS_SERVICE_LABEL)
+        and not zone.content.get(svcb.name, types.IDELEG)
+    )
 
 
 def _check_hidden(rrset: RRset, cut: bytes, findings: Findings) -> None:
@@ -114,6 +131,8 @@ def _service_faults(zone: Zone, ask: Ask, binding: Binding) -> list[tuple[str, s
     if binding.is_alias:
         return []
     faults = []
+    if b"=" in names.first_label(binding.target):
+        faults.append(("unusable-service", "has a parameter in the place of its target"))
     over_http = [protocol.decode() for protocol in _OVER_HTTP if protocol in binding.alpn]
     if over_http and binding.dohpath is None:
         faults.append(("no-dohpath", f"offers {' and '.join(over_http)} but has no dohpath"))
