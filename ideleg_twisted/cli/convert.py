@@ -13,19 +13,17 @@ cannot: it comes out unsigned, ready for `ideleg sign`.
 from __future__ import annotations
 
 import argparse
-import sys
 
-from ideleg_twisted.cli.console import SUCCESS, CommandError, note, track, warn
+from ideleg_twisted.cli.console import SUCCESS, CommandError, note, warn
 from ideleg_twisted.cli.zone_argument import add_zone_argument, read_given_zone
+from ideleg_twisted.cli.zone_output import print_zone, warn_of_fragile_signatures
 from ideleg_twisted.records import names, points, types
 from ideleg_twisted.records.rrset import soa_serial
 from ideleg_twisted.zone import zonemd
 from ideleg_twisted.zone.content import ZoneContent
 from ideleg_twisted.zone.from_legacy import USE_LEGACY, add_ideleg_delegations
-from ideleg_twisted.zone.progress import untracked
 from ideleg_twisted.zone.signer import without_signatures
 from ideleg_twisted.zone.synthesis import add_legacy_delegations
-from ideleg_twisted.zone.writer import zone_lines
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -54,9 +52,9 @@ def run(arguments: argparse.Namespace) -> int:
         _warn_of_missing_ns(content, "with-ns" in wanted)
     if added := _record_count(content) - _record_count(original):
         content = _after_change(content, added)
-    # A bar would be drawn into the zone itself if both went to the terminal.
-    lines = zone_lines(content, "generic" in wanted, untracked if sys.stdout.isatty() else track)
-    sys.stdout.writelines(line + "\n" for line in lines)
+    if "generic" in wanted:
+        warn_of_fragile_signatures(content)
+    print_zone(content, "generic" in wanted)
     return SUCCESS
 
 

@@ -12,11 +12,14 @@ If there are none, a key-signing key and a zone-signing key are made.
 from __future__ import annotations
 
 import argparse
+import contextlib
 import os
+import sys
 import time
 
 from ideleg_twisted.cli.console import SUCCESS, CommandError, note, track, warn
 from ideleg_twisted.cli.zone_argument import add_zone_argument, origin_and_path, read_given_zone
+from ideleg_twisted.cli.zone_output import print_zone, warn_of_fragile_signatures
 from ideleg_twisted.dnssec.keys import ALGORITHM_NAMES, DEFAULT_ALGORITHM, SigningKey
 from ideleg_twisted.dnssec.rdata import ZONE_KEY, key_tag
 from ideleg_twisted.records import names, types
@@ -25,7 +28,7 @@ from ideleg_twisted.zone import key_directory
 from ideleg_twisted.zone.content import ZoneContent, ZoneError
 from ideleg_twisted.zone.key_directory import StoredKey
 from ideleg_twisted.zone.rdata_writer import RdataWriter, time_text
-from ideleg_twisted.zone.reader import read_serial
+from ideleg_twisted.zone.reader import read_serial, read_zone
 from ideleg_twisted.zone.signer import VALIDITY, publish_keys, sign_zone
 from ideleg_twisted.zone.writer import write_zone
 
@@ -33,13 +36,17 @@ MAX_DAYS = 3650
 _DAY = 86400
 _RSASHA1 = 5
 _SERIALS = 1 << 32
+_STANDARD_OUTPUT = "-", "/dev/stdout"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_zone_argument(parser)
     add = parser.add_argument
-    add("--output", required=True, metavar="FILE", help="the signed zone; replaced atomically")
-    add("--keys", required=True, metavar="DIR", help="the key directory; made if it is missing")
+    for option, word, text in (
+        ("--output", "FILE", "the signed zone, replaced atomically; or - for standard output"),
+        ("--keys", "DIR", "the key directory; made if it is missing"),
+    ):
+        add(option, required=True, type=_path, metavar=word, help=text)
     add("--nsec3", action="store_true", help="use NSEC3, with no salt or extra iterations")
     add("--opt-out", action="store_true", help="use NSEC3, and skip delegations that have no DS")
     add("--generic", action="store_true", help="write RFC 3597 notation, for stock servers")
@@ -61,16 +68,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    content = read_given_zone(arguments)
-    _check_output(arguments, content)
+    sources: set[str] = set()
+    content = read_given_zone(arguments, sources)
+    output = None if arguments.output in _STANDARD_OUTPUT else arguments.output
+    if output:
+        _check_output(arguments, content, sources)
     now = int(time.time())
     uses_nsec3 = arguments.nsec3 or arguments.opt_out
-    stored = _find_or_make_keys(content, arguments, uses_nsec3, now)
+    stored = _find_or_make_keys(content, arguments, output, uses_nsec3, now)
     signers = [each.at(now) for each in stored if each.signs(now)]
     _publish(content, stored, signers, now)
     if not uses_nsec3 and content.get(content.origin, types.NSEC3PARAM):
         warn("the input has NSEC3 and the output will have NSEC: give --nsec3 to keep it")
-    _set_serial(content, _next_serial(content, arguments.output))
+    _set_serial(content, _next_serial(content, output))
     expiration = now + arguments.days * _DAY
     signed = sign_zone(
         content,
@@ -80,18 +90,34 @@ def run(arguments: argparse.Namespace) -> int:
         expiration=expiration,
         track=track,
     )
-    try:
-        write_zone(signed, arguments.output, arguments.generic, track)
-    except OSError as error:
-        raise CommandError(f"cannot write {arguments.output}: {error.strerror}") from None
+    _write(signed, output, arguments.generic)
     zone = names.to_text(signed.origin)
     note(
-        f"wrote {arguments.output}: {zone} with serial {soa_serial(signed.soa)}, "
+        f"wrote {output or 'to standard output'}: {zone} with serial {soa_serial(signed.soa)}, "
         f"to be signed again before {time_text(expiration)} UTC"
     )
     for key in _entry_points(stored, signers, now):
-        print(f"{zone} IN DS {RdataWriter(False).text(types.DS, key.ds())}")
+        ds = f"{zone} IN DS {RdataWriter(False).text(types.DS, key.ds())}"
+        print(ds, file=sys.stdout if output else sys.stderr)
     return SUCCESS
+
+
+def _write(signed: ZoneContent, output: str | None, generic: bool) -> None:
+    if generic:
+        warn_of_fragile_signatures(signed)
+    if not output:
+        print_zone(signed, generic)
+        return
+    try:
+        write_zone(signed, output, generic, track)
+    except OSError as error:
+        raise CommandError(f"cannot write {output}: {error.strerror}") from None
+
+
+def _path(text: str) -> str:
+    if not text:
+        raise argparse.ArgumentTypeError("the path is empty")
+    return text
 
 
 def _algorithm(text: str) -> int:
@@ -107,7 +133,7 @@ def _days(text: str) -> int:
     return int(text)
 
 
-def _check_output(arguments: argparse.Namespace, content: ZoneContent) -> None:
+def _check_output(arguments: argparse.Namespace, content: ZoneContent, sources: set[str]) -> None:
     """Before any key is made."""
     output, (_, source) = arguments.output, origin_and_path(arguments)
     if os.path.isdir(output):
@@ -117,12 +143,24 @@ def _check_output(arguments: argparse.Namespace, content: ZoneContent) -> None:
         arguments.keys
     ):
         raise CommandError(f"cannot write {output}: there is no directory {directory}")
-    if os.path.isfile(output) and os.path.samefile(output, source) and not content.is_signed:
-        raise CommandError(f"{output} is the unsigned input; its comments and layout would be lost")
+    if key_directory.is_key_file(output):
+        raise CommandError(f"cannot write {output}: that is the name of a key file")
+    if not os.path.isfile(output):
+        return
+    if os.path.samefile(output, source):
+        if not content.is_signed:
+            cause = "is the unsigned input; its comments and layout would be lost"
+            raise CommandError(f"{output} {cause}")
+    elif any(os.path.samefile(output, included) for included in sources):
+        raise CommandError(f"cannot write {output}: the input includes it")
 
 
 def _find_or_make_keys(
-    content: ZoneContent, arguments: argparse.Namespace, uses_nsec3: bool, now: int
+    content: ZoneContent,
+    arguments: argparse.Namespace,
+    output: str | None,
+    uses_nsec3: bool,
+    now: int,
 ) -> list[StoredKey]:
     directory, wanted = arguments.keys, arguments.algorithm
     with key_directory.locked(directory):
@@ -146,10 +184,21 @@ def _find_or_make_keys(
                 stored += key_directory.make_keys(directory, content.origin, algorithm, now)
             for each in stored:
                 note(f"made the {'key' if each.key.is_ksk else 'zone'}-signing key {each.path}")
+            if output and _is_signed_already(output, content.origin):
+                warn(
+                    f"{output} was signed with keys that are not in {directory}: if the parent has "
+                    "their DS, validation will fail, so sign again with the right --keys"
+                )
     for each in stored:
         if each.is_exposed:
             warn(f"{each.path} can be read by every user")
     return stored
+
+
+def _is_signed_already(output: str, origin: bytes) -> bool:
+    with contextlib.suppress(ZoneError):
+        return os.path.isfile(output) and read_zone(output, origin).is_signed
+    return False
 
 
 def _zone_keys(content: ZoneContent) -> list[bytes]:
@@ -188,11 +237,11 @@ def _publish(
             warn(f"no key-signing key of algorithm {algorithm} is active: check the parent's DS")
 
 
-def _next_serial(content: ZoneContent, output: str) -> int:
+def _next_serial(content: ZoneContent, output: str | None) -> int:
     """Secondaries fetch new signatures only if the serial has grown (RFC 1982)."""
     serial = soa_serial(content.soa)
     earlier = [serial] if content.is_signed else []
-    if os.path.isfile(output) and os.path.getsize(output):
+    if output and os.path.isfile(output) and os.path.getsize(output):
         try:
             earlier.append(read_serial(output, content.origin))
         except ZoneError as error:

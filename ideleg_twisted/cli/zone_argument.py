@@ -25,7 +25,7 @@ def origin_and_path(arguments: argparse.Namespace) -> tuple[bytes | None, str]:
     return origin, _STANDARD_INPUT if path == "-" else path
 
 
-def read_given_zone(arguments: argparse.Namespace) -> ZoneContent:
+def read_given_zone(arguments: argparse.Namespace, files: set[str] | None = None) -> ZoneContent:
     origin, path = origin_and_path(arguments)
     with working("Reading"):
-        return read_zone(path, origin, warn)
+        return read_zone(path, origin, warn, files)

@@ -86,6 +86,10 @@ def read_keys(directory: str, origin: bytes) -> list[StoredKey]:
     return [_read_key(os.path.join(directory, stem), origin) for stem in sorted(stems)]
 
 
+def is_key_file(path: str) -> bool:
+    return bool(_FILE_NAME.fullmatch(os.path.basename(os.path.realpath(path))))
+
+
 def make_keys(directory: str, origin: bytes, algorithm: int, now: int) -> list[StoredKey]:
     """A new key-signing key and zone-signing key."""
     ksk = SigningKey.generate(origin, algorithm, KSK_FLAGS)

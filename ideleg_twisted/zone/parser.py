@@ -60,6 +60,7 @@ class Parser:
         try:
             with file.open() as lines:
                 self._report.file = file.name
+                self._report.files.add(file.name)
                 self._open_files.append(os.path.realpath(file.name))
                 try:
                     yield from entries(lines, self._report)

@@ -27,9 +27,17 @@ _STREAMS = "/dev/stdin", "/dev/fd/", "/proc/"
 _FILE_NAME = re.compile(r"(?:db\.)?(.+?)(?:\.(?:zone|db|signed|unsigned|txt|hosts))*", re.I | re.S)
 
 
-def read_zone(path: Path, origin: bytes | None = None, warn: Listener | None = None) -> ZoneContent:
-    """Without `origin`, the apex is the owner of the SOA, which the file's name may complete."""
-    return _read_to_first_error(TextFile(path), origin, warn)
+def read_zone(
+    path: Path,
+    origin: bytes | None = None,
+    warn: Listener | None = None,
+    files: set[str] | None = None,
+) -> ZoneContent:
+    """Without `origin`, the apex is the owner of the SOA, which the file's name may complete.
+
+    `files`, if given, receives the path and each file that it includes.
+    """
+    return _read_to_first_error(TextFile(path), origin, warn, files)
 
 
 def parse_zone(text: str, origin: bytes | None = None, warn: Listener | None = None) -> ZoneContent:
@@ -82,7 +90,7 @@ def origin_from_file_name(path: str) -> bytes | None:
 
 
 def _read_to_first_error(
-    source: Source, origin: bytes | None, warn: Listener | None
+    source: Source, origin: bytes | None, warn: Listener | None, files: set[str] | None = None
 ) -> ZoneContent:
     count = 0
 
@@ -92,7 +100,10 @@ def _read_to_first_error(
         if warn and count <= MAX_WARNINGS:
             warn(warning)
 
-    content = _read(source, origin, Report(pass_on if warn else None), None)
+    report = Report(pass_on if warn else None)
+    content = _read(source, origin, report, None)
+    if files is not None:
+        files |= report.files
     if warn and count > MAX_WARNINGS:
         cause = f"{count - MAX_WARNINGS} more warnings; `ideleg check` lists them all"
         warn(ZoneError(cause, _name_of(source)))

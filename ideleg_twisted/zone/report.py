@@ -13,11 +13,12 @@ Place = tuple[str, int]  # file and line
 class Report:
     """Without `on_error` the first error is raised; with it, reading goes on at the next entry."""
 
-    __slots__ = "_on_error", "_on_warning", "file", "line"
+    __slots__ = "_on_error", "_on_warning", "file", "files", "line"
 
     def __init__(self, on_warning: Listener | None = None, on_error: Listener | None = None):
         self.file = ""
         self.line = 0
+        self.files: set[str] = set()  # all that were opened
         self._on_warning = on_warning
         self._on_error = on_error
 

@@ -105,3 +105,9 @@ def test_a_changed_zone_gets_its_digest_recomputed(convert, tmp_path):
 
 def test_the_two_notations_exclude_each_other(convert):
     assert convert(HEAD, "generic", "ideleg")[:2] == (2, "")
+
+
+@pytest.mark.parametrize(("target", "warns"), [("Web", True), ("web", False)])
+def test_a_signed_target_that_nsd_would_change_gets_a_warning(convert, target, warns):
+    signed = sign_zone(parse_zone(f"{HEAD}@ HTTPS 1 {target}"), [KEY])
+    assert ("NSD serves" in convert("\n".join(zone_lines(signed)), "generic").err) == warns

@@ -6,7 +6,7 @@ from ideleg_twisted.dnssec.rdata import key_tag, make_ds, read_signature
 from ideleg_twisted.records import types
 from ideleg_twisted.records.rrset import soa_serial
 from ideleg_twisted.zone import key_directory
-from ideleg_twisted.zone.reader import read_zone
+from ideleg_twisted.zone.reader import parse_zone, read_zone
 from tests.support.records import N, rrset
 from tests.support.zone_files import SAMPLE, ideleg
 
@@ -172,6 +172,8 @@ def test_a_damaged_key_stops_signing_and_nothing_is_replaced(tmp_path, pattern, 
         (["--output", "zone"], "", "is the unsigned input"),
         (["--output", "no/such"], "", "no directory"),
         (["--output", "."], "", "is a directory"),
+        (["--output", "Kexample.+013+00001.private"], "", "name of a key file"),
+        (["--output", ""], "", "path is empty"),
         (["--keys", "zone"], "", "Not a directory"),
         (["--algorithm", "5", "--nsec3"], "", "cannot sign with NSEC3"),
         (["--algorithm", "md5"], "", "is none of"),
@@ -191,3 +193,24 @@ def test_bad_input_is_one_line_and_makes_no_keys(tmp_path, options, extra, cause
 def test_the_algorithm_of_existing_keys_is_not_changed_by_an_option():
     sign()
     assert "is for new keys" in sign("--algorithm", "15").err
+
+
+def test_a_file_that_the_input_includes_is_not_replaced(tmp_path):
+    (tmp_path / "top").write_text("$INCLUDE zone")
+    status, _, err = sign("--output", "zone", source="top")
+    assert (status, "the input includes it" in err) == (2, True)
+    assert (tmp_path / "zone").read_text() == SAMPLE
+
+
+@pytest.mark.parametrize("output", ["-", "/dev/stdout"])
+def test_a_zone_on_standard_output_has_no_ds_record_after_it(tmp_path, output):
+    status, out, err = sign("--output", output)
+    zone = parse_zone(out)
+    assert (status, zone.is_signed, zone.get(APEX, types.DS)) == (0, True, None)
+    assert "example. IN DS " in err
+    assert not (tmp_path / "-").exists()
+
+
+def test_new_keys_for_a_zone_that_was_signed_before_get_a_warning():
+    assert "warning" not in sign().err
+    assert "signed was signed with keys that are not in typo" in sign(keys="typo").err
