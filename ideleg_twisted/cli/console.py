@@ -29,7 +29,13 @@ def console(*, stderr: bool = False) -> Console:
     """Has colour only on a terminal. Strings print as they are: style with `rich.text.Text`."""
     from rich.console import Console
 
-    return Console(stderr=stderr, markup=False, emoji=False, highlight=False, soft_wrap=True)
+    class Piped(Console):
+        def on_broken_pipe(self) -> None:
+            """rich would exit with 1, which here means a failed lookup."""
+            self.quiet = True
+            raise BrokenPipeError
+
+    return Piped(stderr=stderr, markup=False, emoji=False, highlight=False, soft_wrap=True)
 
 
 def note(text: object, label: str = "", style: str = "") -> None:

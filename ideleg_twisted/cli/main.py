@@ -48,13 +48,14 @@ class _Version(argparse.Action):
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if argv is None:
+        _prepare_process()
     words = list(sys.argv[1:] if argv is None else argv)
-    parser = _make_parser(words[0] if words else None)
     if not words:
-        parser.print_help(sys.stderr)
+        _make_parser(None).print_help(sys.stderr)
         return USAGE_ERROR
-    arguments = parser.parse_args(words)
     try:
+        arguments = _read_arguments(words)
         status: int = _module_of(words[0]).run(arguments)
         sys.stdout.flush()
     except (CommandError, ZoneError) as error:
@@ -73,6 +74,22 @@ def main(argv: Sequence[str] | None = None) -> int:
     return USAGE_ERROR
 
 
+def _prepare_process() -> None:
+    # Python has None for a stream that the caller closed.
+    for stream in "stdout", "stderr":
+        if getattr(sys, stream) is None:
+            setattr(sys, stream, open(os.devnull, "w"))  # noqa: SIM115
+    # Unwind, so that no half-written file is left behind.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+
+
+def _read_arguments(words: list[str]) -> argparse.Namespace:
+    arguments, unknown = _make_parser(words[0]).parse_known_args(words)
+    if unknown:
+        arguments.refuse(f"unrecognized arguments: {' '.join(unknown)}")
+    return arguments
+
+
 def _make_parser(chosen: str | None) -> argparse.ArgumentParser:
     layout = argparse.RawDescriptionHelpFormatter
     description = "Deploy, debug and evaluate IDELEG, extensible delegation for the DNS."
@@ -81,6 +98,7 @@ def _make_parser(chosen: str | None) -> argparse.ArgumentParser:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name, summary in COMMANDS.items():
         command = commands.add_parser(name, help=summary, formatter_class=layout)
+        command.set_defaults(refuse=command.error)
         if name == chosen:  # the others are not imported, which keeps start-up quick
             module = _module_of(name)
             command.description = module.__doc__

@@ -18,7 +18,8 @@ import socket
 
 from ideleg_twisted.cli.console import FAILURE, SUCCESS, CommandError, note
 from ideleg_twisted.cli.query_view import Answer, print_answer, short_lines, to_json
-from ideleg_twisted.records import names, types
+from ideleg_twisted.cli.question import read_question
+from ideleg_twisted.records import types
 from ideleg_twisted.testbed.lifetime import run_to_end
 from ideleg_twisted.transport.network import SocketNetwork
 from ideleg_twisted.transport.reactor import Reactor
@@ -50,11 +51,12 @@ _SERVER = re.compile(
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s NAME [TYPE] @SERVER [options]"
-    # One at a time, so that the three words may come in any order and between options.
+    # One at a time, so that the words may come in any order and between options.
     for word, text in (
         ("NAME", "the name to ask about"),
         ("TYPE", "default: A"),
         ("@SERVER", "the server to ask"),
+        ("CLASS", argparse.SUPPRESS),
     ):
         parser.add_argument("words", metavar=word, action="append", help=text).required = False
     add = parser.add_argument
@@ -97,10 +99,7 @@ def _read_words(words: list[str]) -> tuple[bytes, int, str]:
     question = [word for word in words if not word.startswith("@")]
     if len(servers) != 1 or not question:
         raise CommandError("give a name and one server, as in: example.org IDELEG @127.0.0.1")
-    try:
-        name, rtype = names.from_text(question[0]), types.from_text([*question, "A"][1])
-    except ValueError as error:
-        raise CommandError(error) from None
+    name, rtype = read_question(question)
     if types.is_meta(rtype) and rtype != types.ANY:
         raise CommandError(f"cannot ask for {types.to_text(rtype)}")
     return name, rtype, servers[0]

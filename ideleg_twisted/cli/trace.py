@@ -13,8 +13,9 @@ import json
 from typing import Any
 
 from ideleg_twisted.cli.console import FAILURE, SUCCESS, CommandError, console, working
+from ideleg_twisted.cli.question import read_question
 from ideleg_twisted.cli.trace_steps import Trace, to_json
-from ideleg_twisted.records import names, types
+from ideleg_twisted.records import types
 from ideleg_twisted.resolver.results import Resolution
 from ideleg_twisted.service.resolver_options import (
     OptionError,
@@ -30,7 +31,8 @@ from ideleg_twisted.wire.header import NOERROR, NXDOMAIN
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s NAME [TYPE] [--json] [--config FILE] [resolver options]"
     parser.add_argument("name", metavar="NAME", help="the name to resolve")
-    parser.add_argument("type", metavar="TYPE", nargs="?", default="A", help="default: A")
+    # With nargs="?" it could not come after an option.
+    parser.add_argument("type", metavar="TYPE", help="default: A").required = False
     parser.add_argument("--json", action="store_true", help="print one JSON object instead")
     parser.add_argument(
         "--config", metavar="FILE", help="take resolver options from ideleg-resolver's TOML file"
@@ -57,10 +59,10 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _question(arguments: argparse.Namespace) -> tuple[bytes, int]:
-    try:
-        name, rtype = names.from_text(arguments.name), types.from_text(arguments.type)
-    except ValueError as error:
-        raise CommandError(error) from None
+    words = [arguments.name, *filter(None, [arguments.type])]
+    if any(word.startswith("@") for word in words):
+        raise CommandError("a trace starts at the root or a --stub: `ideleg query` asks one server")
+    name, rtype = read_question(words)
     if types.is_meta(rtype) and rtype != types.ANY:
         raise CommandError(f"a resolver does not look up {types.to_text(rtype)}")
     return name, rtype

@@ -24,7 +24,7 @@ from ideleg_twisted.wire.header import NOERROR, rcode_to_text
 from ideleg_twisted.zone.content import printable
 
 _SHOWN_SERVERS = 4
-_ORDINARY_OUTCOMES = ("answer", "referral", "alias", "NODATA", "NXDOMAIN", "truncated")
+_ORDINARY_OUTCOMES = ("answer", "referral", "alias", "NODATA", "NXDOMAIN", "truncated", "abandoned")
 _ERRANDS = {
     Purpose.PRIMING: "prime with",
     Purpose.ADDRESS: "find the address",
@@ -81,12 +81,17 @@ def _nodes(trace: Trace, steps: Sequence[Step]) -> list[_Node]:
     """Each delegation heads the steps that come after it."""
     nodes: list[_Node] = []
     current = nodes
+    by_zone: dict[bytes, list[_Node]] = {}
     for step in _with_primed_zones(steps):
         if isinstance(step, Delegated):
             nodes.append(_delegation(trace, step))
-            current = nodes[-1].children
+            current = by_zone[step.zone] = nodes[-1].children
         elif isinstance(step, Exchanged):
-            current.append(_query(trace, step))
+            # The reply to a parallel query may come after the referral has been followed.
+            is_parallel = step.purpose is Purpose.DELEG_PARALLEL
+            (by_zone.get(step.zone, current) if is_parallel else current).append(
+                _query(trace, step)
+            )
         else:
             current += _lookup(trace, step)
     return nodes

@@ -1,6 +1,7 @@
 import contextlib
 import os
 import pty
+import signal
 import subprocess
 import sys
 
@@ -29,6 +30,10 @@ def test_bad_usage_and_unreadable_input_get_one_line_and_status_2(words):
     assert (status, out, err[:-1].isprintable(), err[:6]) == (2, "", True, "ideleg")
 
 
+def test_an_unknown_option_points_to_the_help_of_its_command():
+    assert ideleg("check", "a", "--frob").err.endswith("--frob (see ideleg check --help)\n")
+
+
 def test_with_no_command_the_commands_are_listed():
     status, _, err = ideleg()
     assert (status, "convert" in err) == (2, True)
@@ -40,6 +45,28 @@ def test_a_pipeline_that_ends_early_gets_no_traceback():
         process.stdout.close()
         _, err = process.communicate(LARGE.encode())
     assert (process.returncode, err) == (141, b"")
+
+
+def test_styled_output_into_a_closed_pipe_is_not_taken_for_a_failed_lookup():
+    command = [*MODULE, "trace", "localhost", "--upstream-allow", "127.0.0.0/8"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        process.stdout.close()
+        assert (process.stderr.read(), process.wait()) == (b"", 141)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_ends_a_command_quietly_by_unwinding_it(tmp_path, number):
+    def default_signals_and_no_output():
+        signal.signal(number, signal.SIG_DFL)
+        os.close(1)
+
+    os.mkfifo(zone := tmp_path / "zone")
+    options = {"stderr": subprocess.PIPE, "preexec_fn": default_signals_and_no_output}
+    # Opening the pipe waits until the command reads it.
+    with subprocess.Popen([*MODULE, "check", zone], **options) as process:
+        with open(zone, "w"):
+            process.send_signal(number)
+        assert (process.stderr.read(), process.wait()) == (b"", 128 + number)
 
 
 def test_a_terminal_gets_colour_and_progress(tmp_path):

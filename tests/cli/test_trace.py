@@ -48,6 +48,12 @@ def queries_in(report):
             yield from queries_in(step)
 
 
+@ensureDeferred
+async def test_a_parallel_query_is_drawn_under_the_zone_that_was_asked():
+    tree, _, _ = await traced("www.a.example", parallel=True)
+    assert tree.index("example._deleg. IDELEG") < tree.index("zone example. ")
+
+
 def test_every_purpose_that_a_legacy_resolver_lacks_has_a_reason():
     assert REASONS.keys() == set(Purpose) - LEGACY_PURPOSES
 
