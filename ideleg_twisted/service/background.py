@@ -6,6 +6,7 @@ import contextlib
 import gc
 import os
 import sys
+import traceback
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -18,6 +19,7 @@ _T = TypeVar("_T")
 # 5 ms, which would leave the server a hundred queries a second.
 SWITCH_INTERVAL = 0.00001
 MANY_OBJECTS = 20_000  # a collection of these takes about 10 ms
+MAX_GROWTH = 1.25  # of the heap, from one full collection to the next; Python's own figure
 
 
 @contextlib.contextmanager
@@ -28,6 +30,7 @@ def starting_up() -> Iterator[None]:
     try:
         yield
         gc.freeze()
+        _jobs.note_heap()
     finally:
         if was_enabled:
             gc.enable()
@@ -39,11 +42,19 @@ class _Jobs:
     def __init__(self) -> None:
         self._running = 0
         self._usual = sys.getswitchinterval(), gc.isenabled()
+        self._heap = 0
         if hasattr(os, "register_at_fork"):
             os.register_at_fork(after_in_child=self._forget)
 
+    def note_heap(self) -> None:
+        self._heap = sys.getallocatedblocks()
+
     def begin(self) -> None:
         if not self._running:
+            # What `end` passes over hides from Python's own count, and its garbage would pile up.
+            if sys.getallocatedblocks() > MAX_GROWTH * self._heap:
+                gc.collect()
+                self.note_heap()
             self._usual = sys.getswitchinterval(), gc.isenabled()
             sys.setswitchinterval(SWITCH_INTERVAL)
         gc.disable()  # a collection holds the GIL throughout
@@ -76,5 +87,17 @@ _jobs = _Jobs()
 def in_background(reactor: Any, function: Callable[..., _T], *arguments: Any) -> Deferred[_T]:
     """Call `function` in a thread that gives way to the reactor."""
     _jobs.begin()
-    job = deferToThreadPool(reactor, reactor.getThreadPool(), function, *arguments)
+    job = deferToThreadPool(reactor, reactor.getThreadPool(), _run, function, *arguments)
     return job.addBoth(_jobs.end)
+
+
+def _run(function: Callable[..., _T], *arguments: Any) -> _T:
+    try:
+        return function(*arguments)
+    except Exception as error:
+        # An exception ends up in a cycle, and its frames hold all that was half built.
+        link: BaseException | None = error
+        while link is not None:
+            traceback.clear_frames(link.__traceback__)
+            link = link.__context__
+        raise

@@ -7,6 +7,7 @@ import signal
 import socket
 import struct
 import sys
+import weakref
 
 import dns.edns
 import dns.flags
@@ -20,7 +21,7 @@ from twisted.internet.threads import deferToThread
 from twisted.logger import capturedLogs, formatEvent
 
 from ideleg_twisted.service import auth_tap, resolver_tap
-from ideleg_twisted.service.background import in_background
+from ideleg_twisted.service.background import in_background, starting_up
 from ideleg_twisted.service.option import OptionError
 from ideleg_twisted.service.zone_files import has_same_records, pack_zone, unpack_zone
 from ideleg_twisted.transport.listeners import ListenerLimits
@@ -219,3 +220,36 @@ async def test_the_interpreter_gets_its_settings_back_after_a_job_that_fails():
     with pytest.raises(ValueError):
         await in_background(reactor, int, "x")
     assert sys.getswitchinterval() == pytest.approx(usual) and gc.isenabled()
+
+
+class Built:
+    """Stands for what a job builds."""
+
+
+@pytest_twisted.ensureDeferred
+async def test_a_job_that_fails_frees_what_it_had_built():
+    watched = []
+
+    def load():
+        built = Built()
+        watched.append(weakref.ref(built))
+        raise ValueError
+
+    with pytest.raises(ValueError) as kept:
+        await in_background(reactor, load)
+    assert kept.value and watched[0]() is None
+
+
+@pytest_twisted.ensureDeferred
+async def test_the_garbage_of_large_jobs_does_not_pile_up():
+    with starting_up():
+        size = sys.getallocatedblocks() // 2
+
+    def load():
+        built = Built()
+        built.parts = [built, *([] for _ in range(size))]
+        return weakref.ref(built)
+
+    watched = await in_background(reactor, load)
+    await in_background(reactor, int)
+    assert watched() is None
