@@ -8,12 +8,14 @@ from typing import Any
 
 from prometheus_client import core, exposition
 from twisted.internet.defer import Deferred
-from twisted.internet.interfaces import IAddress, IListeningPort
+from twisted.internet.interfaces import IAddress
+from twisted.internet.task import deferLater
 from twisted.logger import Logger
 from twisted.protocols.policies import WrappingFactory
 from twisted.web import http
 
 from ideleg_twisted.service.samples import COUNTER, HISTOGRAM, METRICS, SUM, Samples
+from ideleg_twisted.transport.listening.accepting import Acceptor
 
 PREFIX = "ideleg_"
 MAX_CONNECTIONS = 32
@@ -77,8 +79,6 @@ async def _answer(request: http.Request, gather: Gather) -> None:
 
 
 class _Connections(WrappingFactory[Any]):
-    noisy = False
-
     def __init__(self, site: http.HTTPFactory) -> None:
         WrappingFactory.__init__(self, site)
 
@@ -87,8 +87,6 @@ class _Connections(WrappingFactory[Any]):
 
 
 class _Site(http.HTTPFactory):
-    noisy = False
-
     def __init__(self, reactor: Any, gather: Gather) -> None:
         super().__init__(timeout=IDLE_TIME, reactor=reactor)
         self.gather = gather
@@ -110,19 +108,17 @@ class MetricsEndpoint:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         self._socket = socket.create_server((host, port), family=family)
         self._socket.setblocking(False)
-        self._serving: tuple[IListeningPort, _Connections] | None = None
+        self._serving: tuple[Acceptor, _Connections] | None = None
 
     def start(self, gather: Gather) -> None:
         factory = _Connections(_Site(self._reactor, gather))
-        with self._socket as bound:
-            port = self._reactor.adoptStreamPort(bound.fileno(), bound.family, factory)
-        self._serving = port, factory
+        self._serving = Acceptor(self._reactor, self._socket, factory), factory
 
     async def stop(self) -> None:
-        self._socket.close()
         if self._serving:
-            port, factory = self._serving
+            acceptor, factory = self._serving
+            acceptor.close_socket()
             for connection in list(factory.protocols):
                 connection.transport.abortConnection()
-            if closing := port.stopListening():
-                await closing
+            await deferLater(self._reactor, 0)  # which takes effect in the next turn
+        self._socket.close()

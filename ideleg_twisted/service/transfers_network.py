@@ -14,6 +14,7 @@ from twisted.protocols.basic import Int16StringReceiver
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
+from ideleg_twisted.transport.asking.streams import connect_error
 from ideleg_twisted.wire.exchange import Endpoint, ExchangeError, TimedOutError, UnreachableError
 from ideleg_twisted.wire.header import MAX_MESSAGE
 
@@ -180,7 +181,7 @@ class _Stream(_Exchange[None], ClientFactory):
 
     def clientConnectionFailed(self, connector: Any, reason: Failure) -> None:
         self.closed.callback(None)
-        self.fail(ExchangeError(f"cannot connect: {reason.getErrorMessage().rstrip('.')}"))
+        self.fail(ExchangeError(f"cannot connect: {connect_error(reason)}"))
 
     def clientConnectionLost(self, connector: Any, reason: Failure = connectionDone) -> None:
         self.closed.callback(None)

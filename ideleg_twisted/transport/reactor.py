@@ -41,8 +41,8 @@ class Timer:
 
 
 @implementer(IReadDescriptor)
-class DatagramReader:
-    """A UDP socket that the reactor watches.
+class SocketReader:
+    """A UDP or listening socket that the reactor watches.
 
     Twisted's own UDP port is of no use here: it starves timers, raises when the send buffer is
     full, and cannot tell which of the host's addresses was asked.

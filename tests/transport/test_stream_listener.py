@@ -1,13 +1,16 @@
 """Listening on TCP and TLS, as clients with plain sockets see it."""
 
 import contextlib
+import errno
 import socket
 import ssl
 
 import pytest
 from pytest_twisted import ensureDeferred
+from twisted.logger import capturedLogs, formatEvent
 
 from ideleg_twisted.transport.framing import frame
+from ideleg_twisted.transport.listening import streams
 from ideleg_twisted.wire.exchange import HTTPS, TCP, TLS
 from tests.support.processes import HOST, PATIENCE
 from tests.support.transport import (
@@ -170,4 +173,50 @@ async def test_replies_follow_the_clients_close_notify(rig):
     client.settimeout(PATIENCE)
     await rig.turns(10)
     rig.responder.release()
+    assert text_of(await in_thread(receive, client)) == HOST
+
+
+@ensureDeferred
+async def test_stopping_answers_what_the_kernel_has_taken_and_logs_nothing(rig):
+    with capturedLogs() as events:
+        client = rig.socket(rig.listen(TCP))
+        send(client, question())
+        end_input(client)
+        await rig.listeners.stop(PATIENCE)
+    assert len(receive_all(client)) == 1 and not events
+
+
+@ensureDeferred
+async def test_a_client_refused_while_it_sends_gets_the_reply_and_no_reset(rig, monkeypatch):
+    monkeypatch.setattr(streams, "LINGER", PATIENCE)
+    client = await in_thread(rig.secure_socket, rig.listen(HTTPS))
+    head = b"POST /x HTTP/1.1\r\nhost: a\r\ncontent-length: 16000000\r\n\r\n"
+    await in_thread(client.sendall, head + bytes(16_000_000))
+    assert (await in_thread(client.recv, 100)).startswith(b"HTTP/1.1 404")
+
+
+@ensureDeferred
+async def test_a_client_that_never_hangs_up_does_not_hold_up_stopping(rig, connect, monkeypatch):
+    monkeypatch.setattr(streams, "LINGER", 0.01)
+    client = await connect(idle_time=10 * PATIENCE)
+    send(client, question())
+    await in_thread(receive, client)
+    stopped = rig.listeners.stop(10 * PATIENCE)
+    await rig.until(lambda: stopped.called)
+
+
+@ensureDeferred
+async def test_a_shortage_of_descriptors_is_logged_once_and_waited_out(rig, monkeypatch):
+    attempts = []
+
+    def accept(sock):
+        attempts.append(sock)
+        raise OSError(errno.EMFILE, "Too many open files")
+
+    with monkeypatch.context() as patch, capturedLogs() as events:
+        patch.setattr(socket.socket, "accept", accept)
+        client = rig.socket(rig.listen(TCP))
+        send(client, question())
+        await rig.until(lambda: len(attempts) > 1)
+    assert list(map(formatEvent, events)) == ["Cannot accept connections: Too many open files"]
     assert text_of(await in_thread(receive, client)) == HOST

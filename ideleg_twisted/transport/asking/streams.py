@@ -98,7 +98,7 @@ class StreamConnection(Connection):
         return data
 
     def connection_failed(self, reason: Failure) -> None:
-        self.close(_connect_error(reason))
+        self.close(connect_error(reason))
 
     def connection_lost(self) -> None:
         self._reset.cancel()
@@ -129,7 +129,7 @@ class DnsConnection(StreamConnection):
                 self._complete(key, reply)
 
 
-def _connect_error(reason: Failure) -> ExchangeError:
+def connect_error(reason: Failure) -> ExchangeError:
     code = getattr(reason.value, "osError", None)
     cause = os.strerror(code).lower() if isinstance(code, int) else "could not connect"
     if code in _LOCAL_ERRORS or reason.check(errors.ConnectBindError):

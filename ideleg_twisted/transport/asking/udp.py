@@ -11,7 +11,7 @@ from twisted.python.failure import Failure
 
 from ideleg_twisted.transport.addresses import socket_address
 from ideleg_twisted.transport.asking.messages import is_reply_to
-from ideleg_twisted.transport.reactor import DatagramReader, Reactor
+from ideleg_twisted.transport.reactor import Reactor, SocketReader
 from ideleg_twisted.wire.exchange import ExchangeError, TimedOutError, UnreachableError
 from ideleg_twisted.wire.header import MAX_MESSAGE
 
@@ -22,7 +22,7 @@ def describe(error: OSError) -> str:
     return (error.strerror or "socket error").lower()
 
 
-class ConnectedSocket(DatagramReader):
+class ConnectedSocket(SocketReader):
     """A UDP socket for one server. Raises `UnreachableError`.
 
     Connecting makes the kernel draw a random source port (RFC 6056), drop datagrams from anywhere

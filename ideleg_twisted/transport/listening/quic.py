@@ -19,7 +19,7 @@ from ideleg_twisted.transport.listening.datagrams import Datagrams, Route
 from ideleg_twisted.transport.listening.quic_sessions import DoqSession, Http3Session, QuicSession
 from ideleg_twisted.transport.listening.server import Server, log
 from ideleg_twisted.transport.quic import PROTOCOLS, WINDOW
-from ideleg_twisted.transport.reactor import DatagramReader
+from ideleg_twisted.transport.reactor import SocketReader
 from ideleg_twisted.wire.exchange import QUIC
 
 # With this many under way, a client must first show that its address is real (RFC 9000 §8.1.2).
@@ -30,7 +30,7 @@ _IDLE_MARGIN = 15.0  # seconds; QUIC's own timeout is silent, and blind to a slo
 _VERSIONS: list[int] = [packet.QuicProtocolVersion.VERSION_1, packet.QuicProtocolVersion.VERSION_2]
 
 
-class QuicListener(DatagramReader):
+class QuicListener(SocketReader):
     def __init__(self, server: Server, sock: socket.socket, kind: str) -> None:
         super().__init__(server.reactor, sock)
         self.server = server

@@ -19,7 +19,7 @@ from ideleg_twisted.wire.access import AddressSet
 from ideleg_twisted.wire.exchange import H3, HTTPS, UDP, Reply, Responder
 from ideleg_twisted.wire.query import Query, error_reply, read_query
 
-log = Logger(namespace="ideleg_twisted.transport")
+log = Logger("ideleg.transport")
 
 Deliver = Callable[[bytes | None], None]
 

@@ -7,12 +7,12 @@ import socket
 import time
 from typing import TYPE_CHECKING, Any
 
-from twisted.internet.defer import Deferred, maybeDeferred
 from twisted.internet.interfaces import IHalfCloseableProtocol, IPushProducer
 from twisted.internet.protocol import Factory, Protocol, connectionDone
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
+from ideleg_twisted.transport.listening.accepting import Acceptor
 from ideleg_twisted.transport.listening.limits import TURN
 from ideleg_twisted.transport.listening.proxy import read_proxy_header
 from ideleg_twisted.transport.listening.server import Server
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from ideleg_twisted.transport.tls import TlsChannel
 
 _LAST_CHANCE = 0.05  # seconds for a goodbye to leave, so that a client that reads sees no reset
+LINGER = 0.5  # seconds for which input is still taken, and ignored, after our last output
 
 
 def _limit_unsent(sock: socket.socket, size: int) -> None:
@@ -33,14 +34,10 @@ def _limit_unsent(sock: socket.socket, size: int) -> None:
 
 
 class StreamListener(Factory):
-    noisy = False
-
     def __init__(self, server: Server, sock: socket.socket, kind: str) -> None:
         self._server = server
         self._kind = kind
-        self._closed: Deferred[Any] | None = None
-        self._port = server.reactor.adoptStreamPort(sock.fileno(), sock.family, self)
-        sock.close()  # the reactor has a copy
+        self._acceptor = Acceptor(server.reactor, sock, self)
 
     def buildProtocol(self, addr: Any) -> StreamConnection | None:
         if not self._server.make_room():
@@ -48,11 +45,10 @@ class StreamListener(Factory):
         return StreamConnection(self._server, self._kind, addr.host.partition("%")[0])
 
     def drain(self) -> None:
-        self._closed = maybeDeferred(self._port.stopListening)
+        self._acceptor.drain()
 
     async def close(self) -> None:
-        if self._closed is not None:
-            await self._closed
+        self._acceptor.close_socket()
 
 
 @implementer(IHalfCloseableProtocol, IPushProducer)
@@ -73,10 +69,12 @@ class StreamConnection(Protocol):
         self._is_blocked = False  # the client is behind with its reading
         self._is_working = False
         self._input_ended = False
+        self._has_hung_up = False
         self._is_closed = False
         self._next_turn = Timer(server.reactor, self.work)
         self._handshake_deadline = Timer(server.reactor, self.abort)
         self._reset = Timer(server.reactor, lambda: self.transport.abortConnection())
+        self._linger = Timer(server.reactor, lambda: self.transport.loseConnection())
 
     def connectionMade(self) -> None:
         self.server.add(self)
@@ -92,6 +90,8 @@ class StreamConnection(Protocol):
             self._session = DnsSession(self)
 
     def dataReceived(self, data: bytes) -> None:
+        if self._is_closed:
+            return
         try:
             if self._tls is not None:
                 data = self._decrypt(self._tls, data)
@@ -198,17 +198,27 @@ class StreamConnection(Protocol):
             self.transport.write(self._tls.close())
         self._is_closed = True
         self.transport.unregisterProducer()
-        self.transport.loseConnection()
+        if self._has_hung_up or self._session is None:
+            self.transport.loseConnection()
+        else:
+            # Closing with input unread is a reset, which loses our output too (RFC 9112 §9.6).
+            self.transport.loseWriteConnection()
+            self.transport.resumeProducing()
 
     def abort(self) -> None:
         self.close()
         self._reset.within(_LAST_CHANCE)
+        self.transport.loseConnection()
 
     def readConnectionLost(self) -> None:
-        self.drain()
+        self._has_hung_up = True
+        if self._is_closed:
+            self.transport.loseConnection()
+        else:
+            self.drain()
 
     def writeConnectionLost(self) -> None:
-        pass
+        self._linger.within(LINGER)
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         was_closed, self._is_closed = self._is_closed, True
@@ -217,7 +227,7 @@ class StreamConnection(Protocol):
         # The timers make a cycle, in which buffers should not wait for the garbage collector.
         self._session = self._tls = self.transport = None
         self._output.clear()
-        for timer in self._next_turn, self._handshake_deadline, self._reset:
+        for timer in self._next_turn, self._handshake_deadline, self._reset, self._linger:
             timer.cancel()
         self.server.remove(self)
 

@@ -14,14 +14,14 @@ from ideleg_twisted.transport.listening.limits import TURN
 from ideleg_twisted.transport.listening.mmsg import fastest_datagrams
 from ideleg_twisted.transport.listening.proxy import SIGNATURE, read_proxy_header
 from ideleg_twisted.transport.listening.server import Server, failure_reply
-from ideleg_twisted.transport.reactor import DatagramReader
+from ideleg_twisted.transport.reactor import SocketReader
 from ideleg_twisted.wire.access import AddressSet
 from ideleg_twisted.wire.exchange import UDP, Reply
 
 _LAST_TURN = 0.25  # seconds
 
 
-class UdpListener(DatagramReader):
+class UdpListener(SocketReader):
     def __init__(self, server: Server, sock: socket.socket) -> None:
         super().__init__(server.reactor, sock)
         self._server = server

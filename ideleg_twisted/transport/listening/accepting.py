@@ -1,0 +1,65 @@
+"""Accepting TCP connections on a socket that listens already."""
+
+from __future__ import annotations
+
+import errno
+import socket
+
+from twisted.internet.interfaces import IProtocolFactory
+from twisted.python.failure import Failure
+
+from ideleg_twisted.transport.addresses import BACKLOG
+from ideleg_twisted.transport.listening.server import log
+from ideleg_twisted.transport.reactor import Reactor, SocketReader, Timer
+
+SHORTAGE_PAUSE = 0.1  # seconds
+_WARNING_INTERVAL = 60
+_BATCH = 64
+_SHORTAGES = errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM
+
+
+class Acceptor(SocketReader):
+    """Twisted's own port logs its start and end, and a line for each connection it has to drop."""
+
+    def __init__(self, reactor: Reactor, sock: socket.socket, factory: IProtocolFactory) -> None:
+        super().__init__(reactor, sock)
+        self._factory = factory
+        self._pause = Timer(reactor, lambda: reactor.addReader(self))
+        self._next_warning = 0.0
+        reactor.addReader(self)
+
+    def doRead(self) -> None:
+        self._accept(_BATCH)
+
+    def connectionLost(self, reason: Failure) -> None:
+        self.close_socket()
+
+    def drain(self) -> None:
+        """Take no connections but those that the kernel has completed."""
+        if self.fileno() >= 0:
+            self._accept(BACKLOG)
+        self.close_socket()
+
+    def close_socket(self) -> None:
+        self._pause.cancel()
+        super().close_socket()
+
+    def _accept(self, most: int) -> None:
+        for _ in range(most):
+            try:
+                with self._socket.accept()[0] as sock:  # the reactor takes a copy
+                    self._reactor.adoptStreamConnection(sock.fileno(), sock.family, self._factory)
+            except BlockingIOError:
+                return
+            except OSError as error:  # as a rule, the client has left already
+                if error.errno in _SHORTAGES:
+                    self._wait_out(error)
+                    return
+
+    def _wait_out(self, shortage: OSError) -> None:
+        """The socket stays readable, so watching it would take the whole processor."""
+        self._reactor.removeReader(self)
+        self._pause.within(SHORTAGE_PAUSE)
+        if (now := self._reactor.seconds()) >= self._next_warning:
+            self._next_warning = now + _WARNING_INTERVAL
+            log.warn("Cannot accept connections: {cause}", cause=shortage.strerror)
