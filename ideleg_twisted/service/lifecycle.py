@@ -13,7 +13,7 @@ from twisted.application.service import Service
 from twisted.internet.defer import Deferred
 from twisted.logger import Logger
 
-from ideleg_twisted.service.process import tell_systemd
+from ideleg_twisted.service.process import heed_one_stop_signal, tell_systemd
 from ideleg_twisted.service.samples import Samples, labelled
 from ideleg_twisted.service.server import Server, reload_certificate
 from ideleg_twisted.service.workers import WorkerPool
@@ -48,6 +48,7 @@ class DnsService(Service):
         Service.startService(self)
         if hasattr(signal, "SIGHUP") and threading.current_thread() is threading.main_thread():
             self._earlier_handler = signal.signal(signal.SIGHUP, self._on_hangup)
+            self._reactor.callWhenRunning(heed_one_stop_signal, self._reactor)
         self._answering.start()
         if self._metrics:
             self._metrics.start(self._samples)

@@ -7,8 +7,11 @@ import contextlib
 import importlib
 import os
 import pkgutil
+import signal
 import socket
 import sys
+from types import FrameType
+from typing import Any
 
 import dns.rdata
 
@@ -45,6 +48,20 @@ def import_ahead(encrypted_transports: bool) -> None:
     if encrypted_transports:
         for module in pkgutil.walk_packages(transport.__path__, f"{transport.__name__}."):
             importlib.import_module(module.name)
+
+
+def heed_one_stop_signal(reactor: Any) -> None:
+    """Twisted's handlers log a traceback for a second, as comes while we finish our queries."""
+    handlers = {signal.SIGINT: reactor.sigInt, signal.SIGTERM: reactor.sigTerm}
+
+    def handle(number: int, frame: FrameType | None) -> None:
+        if handler := handlers.get(signal.Signals(number)):
+            handlers.clear()
+            handler(number, frame)
+
+    for number, handler in list(handlers.items()):
+        if signal.getsignal(number) == handler:
+            signal.signal(number, handle)
 
 
 def tell_systemd(state: str) -> None:

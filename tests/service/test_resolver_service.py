@@ -104,6 +104,7 @@ def test_sigterm_lets_a_query_in_flight_finish(tmp_path, workers):
         assert select.select([root], [], [], PATIENCE)[0]
         process.send_signal(signal.SIGTERM)
         wait_until(is_refusing)
+        process.send_signal(signal.SIGTERM)  # an impatient operator's
         while select.select([root, client], [], [], PATIENCE)[0] == [root]:
             answer_as_root(root, *root.recvfrom(512))
         assert texts(dns.message.from_wire(client.recv(512, socket.MSG_DONTWAIT))) == ["127.0.0.9"]
