@@ -73,4 +73,5 @@ def _unknown(key: str, given: object, options: Mapping[str, Option]) -> str:
         return f"{key!r} is an option of twistd: put --{key} before the service's name"
     if isinstance(given, dict):
         return f"unknown table {key!r}; all keys go at the top level"
-    return f"unknown key {key!r}{suggestion(key, sorted(options.keys() - {'config'}))}"
+    hint = suggestion(key, sorted(options.keys() - {"config"}))
+    return f"unknown key {key!r}{hint or '; the keys are the long options in --help'}"

@@ -60,7 +60,7 @@ def test_a_file_saved_on_windows_reads_the_same(tmp_path, encoding):
     [
         ("prot = 53", "unknown key 'prot'; did you mean 'port'?"),
         ("rate_limit = 5", "unknown key 'rate_limit'; did you mean 'rate-limit'?"),
-        ("xyzzy = 1", "unknown key 'xyzzy'"),
+        ("xyzzy = 1", "unknown key 'xyzzy'; the keys are the long options in --help"),
         ("[server]", "unknown table 'server'; all keys go at the top level"),
         ('uid = "dns"', "'uid' is an option of twistd: put --uid before the service's name"),
         ('config = "other"', "one configuration file cannot name another"),
