@@ -16,6 +16,7 @@ from ideleg_twisted.resolver.health import MIN_PATIENCE
 from ideleg_twisted.resolver.inbox import Inbox
 from ideleg_twisted.resolver.replies import Reply, UnusableReplyError, read_reply
 from ideleg_twisted.resolver.results import BadReplyError, OutOfBudgetError, ResolutionError
+from ideleg_twisted.resolver.steps import Step
 from ideleg_twisted.resolver.upstream import Flight, Manner
 from ideleg_twisted.resolver.work import Lookup, fault
 from ideleg_twisted.wire import header
@@ -24,8 +25,8 @@ from ideleg_twisted.wire.exchange import TCP, UDP, Endpoint, TimedOutError, Unre
 from ideleg_twisted.wire.message import Message
 
 ERRAND_PATIENCE = 1.0
+PRIORITY_PATIENCE = 1.0  # a server is not passed over for its backup just for being far away
 _TRY_WITHOUT_EDNS = 3  # to a server that has never replied: some drop queries that have OPT
-_EDNS_REFUSALS = (header.FORMERR, header.NOTIMP, header.SERVFAIL, header.BADVERS)
 _CAUSES_NAMED = 2
 _ERRAND_DONE = "done"
 
@@ -58,9 +59,14 @@ class Asking:
         self._follow_ups: list[tuple[Candidate, Manner]] = []
         self._last_resorts: list[tuple[Candidate, Manner]] = []
         self._followed_up: set[Manner] = set()
+        self._doubtful: tuple[Reply, Candidate, Flight] | None = None
         self._causes: list[str] = []
         self.bogus: ResolutionError | None = None
         self.has_sent = False
+
+    @property
+    def is_late(self) -> bool:
+        return self._state.now() >= self._deadline or self._lookup.task.is_over
 
     async def until(self, digest: Callable[[Reply], Awaitable[Result]]) -> Result | None:
         """What `digest` makes of the first reply that it accepts; None if there is none.
@@ -97,15 +103,19 @@ class Asking:
 
     async def _next_reply(self) -> tuple[Reply, Candidate, Flight] | None:
         inbox, now = self._inbox, self._state.now
-        while inbox.has_items or not (now() >= self._deadline or self._lookup.task.is_over):
+        while inbox.has_items or not self.is_late:
             patience = 0.0 if inbox.has_items else self._move()
             if not inbox.expected:
                 break
             event = await inbox.next(min(now() + patience, self._deadline))
             if isinstance(event, Flight):
                 candidate = self._flights[event][0]
-                if reply := self._read(candidate, event):
+                reply = self._read(candidate, event)
+                if reply and not reply.is_doubtful:
                     return reply, candidate, event
+                if reply:
+                    self._state.health.note_lame(candidate.endpoint, self._cut.zone, self._rtype)
+                    self._doubtful = reply, candidate, event
             elif isinstance(event, OutOfBudgetError):
                 raise event
             elif isinstance(event, ResolutionError):
@@ -113,7 +123,8 @@ class Asking:
             elif event is None:
                 for flight in self._flights:
                     self._state.health.note_overdue(flight.endpoint, self._rtype)
-        return None
+        doubtful, self._doubtful = self._doubtful, None
+        return doubtful
 
     def _move(self) -> float:
         """Try the next thing, if there is one. Returns how long to give it."""
@@ -132,6 +143,8 @@ class Asking:
         use_edns = move.tries != _TRY_WITHOUT_EDNS if speaks_edns is None else speaks_edns
         patience = self._send(move, Manner(move.endpoint, use_edns)) * 2.0 ** (move.tries - 1)
         if untried := self._candidates.untried:  # leave each of them a turn
+            if patience and self._candidates.is_last_of_its_priority(move):
+                patience = max(patience, PRIORITY_PATIENCE)
             share = (self._deadline - self._state.now()) / (untried + 2)
             patience = min(patience, max(share, MIN_PATIENCE))
         return patience
@@ -263,11 +276,16 @@ class Asking:
             )
 
 
+async def step_of(reply: Reply) -> Step | None:
+    """A digest that takes any answer or denial as it is."""
+    return reply.step
+
+
 def _refuses_edns(message: Message) -> bool:
-    """RFC 6891 §7. A server that knows EDNS would have put OPT in its error."""
-    return message.rcode in _EDNS_REFUSALS and (
-        message.options is None or message.rcode == header.BADVERS
-    )
+    """RFC 6891 §7. OPT in an error shows support, but a FORMERR may just echo our query."""
+    if message.rcode in (header.NOTIMP, header.SERVFAIL):
+        return message.options is None
+    return message.rcode in (header.FORMERR, header.BADVERS)
 
 
 def _is_from_a_cache(message: Message) -> bool:

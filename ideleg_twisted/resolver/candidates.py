@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -31,6 +31,10 @@ class Candidate:
     round_trip: float
     tries: int = 0
     is_spent: bool = False  # it has had its say
+
+    @property
+    def is_fresh(self) -> bool:
+        return not self.tries and not self.is_suspect
 
 
 class Errand(NamedTuple):
@@ -62,14 +66,23 @@ class Candidates:
 
     def next(self) -> Candidate | Errand | None:
         """A fresh server; else an errand to find one; else a server to try once more."""
+        if self._cut.source == LEGACY and not self._errands and not self._has_fresh():
+            self._doubt_glue()
+            self._borrow_glue()
         left = [c for c in self._candidates.values() if self._may_try(c)]
         best = min(left, key=lambda c: (c.tries, c.is_suspect, c.rank, c.round_trip), default=None)
-        if best and not best.tries and not best.is_suspect:
-            if not self._errands or best.rank <= self._errands[0].rank:
-                return self._explore(best, left)
-        elif not self._errands:
-            self._doubt_glue()
+        if best and best.is_fresh and (not self._errands or best.rank <= self._errands[0].rank):
+            return self._explore(best, left)
         return self._errands.pop(0) if self._errands else best
+
+    def is_last_of_its_priority(self, candidate: Candidate) -> bool:
+        """Whether the next server to try is one that the records put behind it."""
+        ranks = [c.rank for c in self._candidates.values() if c.is_fresh]
+        following = min(ranks + [errand.rank for errand in self._errands], default=candidate.rank)
+        return following[:2] == candidate.rank[:2] and following > candidate.rank
+
+    def _has_fresh(self) -> bool:
+        return any(candidate.is_fresh for candidate in self._candidates.values())
 
     def _may_try(self, candidate: Candidate) -> bool:
         if candidate.is_spent or not candidate.tries:
@@ -84,7 +97,7 @@ class Candidates:
             return best
         if self._state.random.random() >= EXPLORATION:
             return best
-        peers = [c for c in left if (c.rank, c.is_suspect, c.tries) == (best.rank, False, 0)]
+        peers = [c for c in left if c.is_fresh and c.rank == best.rank]
         return self._state.random.choice([c for c in peers if c.endpoint.transport == UDP])
 
     def _add(self, endpoint: Endpoint, rank: Rank) -> None:
@@ -119,11 +132,21 @@ class Candidates:
 
     def _doubt_glue(self) -> None:
         """Glue can be out of date, so ask the name servers' own zones."""
-        if self._cut.source == LEGACY and not self._has_doubted_glue:
+        if not self._has_doubted_glue:
             self._has_doubted_glue = True
             for _, server in self._cut.servers:
                 if server.addresses:
                     self._plan_addresses(LAST_RANK, server)
+
+    def _borrow_glue(self) -> None:
+        """A name server's own zone can be wrong about it, while the glue for that zone is right."""
+        for _, server in self._cut.servers:
+            for zone in names.ancestors(names.from_text(server.name)):
+                lender = self._state.cuts.get(zone)
+                if lender and lender.source == LEGACY and lender is not self._cut:
+                    for _, namesake in lender.servers:
+                        if namesake.name == server.name:
+                            self._add_all(LAST_RANK, server, namesake.addresses)
 
     @property
     def _checks_addresses(self) -> bool:
@@ -174,6 +197,8 @@ class Candidates:
         return ResolutionError(ErrorCode.NO_REACHABLE_AUTHORITY, cause)
 
     def _add_addresses(self, rank: Rank, server: NameServer, step: Step) -> None:
-        addresses = [address_to_text(packed) for packed in step.records[0].rdatas]
+        self._add_all(rank, server, [address_to_text(packed) for packed in step.records[0].rdatas])
+
+    def _add_all(self, rank: Rank, server: NameServer, addresses: Sequence[str]) -> None:
         for endpoint, its_rank in endpoints_of(server, addresses, rank, self._state.settings):
             self._add(endpoint, its_rank)

@@ -56,6 +56,7 @@ class Resolver:
         self._jobs: dict[Question, _Job] = {}
         self.statistics = self._state.statistics
         self.now = self._state.now
+        self.clock = clock
 
     def cached(self, name: bytes, rtype: int, checking_disabled: bool = False) -> Resolution | None:
         """The outcome of a question, if it is known already."""
@@ -85,6 +86,8 @@ class Resolver:
         self.statistics.cache_misses += 1
         question = self._question(name, rtype, checking_disabled)
         running = self._jobs.get(question)
+        if running and running.task.is_over:  # setting the clock back has held up its timers
+            running = None
         job = running or _Job(Task(self._state, self._engine, observer))
         client: Deferred[Resolution] = Deferred(lambda left: self._leave(question, job, left))
         job.clients.append(client)

@@ -30,6 +30,7 @@ class Cut:
     # Each takes the lookup that pays for it, and adds servers to this cut.
     reserves: list[Callable[..., Awaitable[None]]] = field(default_factory=list)
     reserve_size: int = 0  # of the reply that the reserves hold on to
+    has_heard_child: bool = False  # about its own NS records
 
     @property
     def branches(self) -> int:
@@ -45,10 +46,12 @@ class Cut:
         """Add servers, to be tried after those that it has."""
         branch = self.branches
         for server in sorted(servers, key=lambda s: s.priority)[: settings.limits.servers]:
-            rank = False, branch, server.priority
-            self.servers.append((rank, server))
-            for endpoint, its_rank in endpoints_of(server, server.addresses, rank, settings):
-                self.endpoints[endpoint] = min(its_rank, self.endpoints.get(endpoint, its_rank))
+            self.add_server(server, (False, branch, server.priority), settings)
+
+    def add_server(self, server: NameServer, rank: Rank, settings: ResolverSettings) -> None:
+        self.servers.append((rank, server))
+        for endpoint, its_rank in endpoints_of(server, server.addresses, rank, settings):
+            self.endpoints[endpoint] = min(its_rank, self.endpoints.get(endpoint, its_rank))
 
     def path_through(self, endpoint: Endpoint) -> tuple[Hop, ...]:
         return (*self.path, Hop(self.zone, self.source, self.secure, endpoint))

@@ -52,6 +52,8 @@ class LookupEngine:
         if step and not (task.is_refreshing and not parent.trail and is_running_out(step, now)):
             return [step]
         question = name, rtype, checked
+        if step := task.steps.get(question):
+            return [step]
         if error := state.failures.get(question):
             raise error
         lookup = parent.child(name, rtype, purpose, checked)
@@ -67,6 +69,7 @@ class LookupEngine:
                 task.observer(LookupEnded(lookup.id, security, error))
             raise
         state.failures.discard(question)
+        task.steps[question] = steps[0]
         self._keep(steps, checked)
         if task.observer:
             task.observer(LookupEnded(lookup.id, weakest(steps), None))
@@ -94,7 +97,7 @@ class LookupEngine:
         for zone in names.ancestors(name):
             if meanwhile := unsettled.get(zone):
                 return meanwhile
-            if cut := self._state.cuts.get(zone):
+            if cut := self._state.cuts.get(zone) or lookup.task.cuts.get(zone):
                 return cut
             if self._priming.has_hints(zone):
                 break

@@ -21,6 +21,7 @@ FIRST_PATIENCE, MIN_PATIENCE, MAX_PATIENCE = 0.4, 0.25, 3.0
 CONNECTION_PATIENCE = 1.5
 # The round trip assumed of a stranger: a working connection is not left to open another.
 _STRANGER_UDP, _STRANGER_CONNECTION = 0.1, 1.0
+_SILENT_STRANGERS = 2  # in a row, after which the route to their address family is in doubt
 
 # Some servers drop or refuse types that they do not know. Only these count against them.
 _UNIVERSAL_TYPES = frozenset(
@@ -32,6 +33,7 @@ _UNIVERSAL_TYPES = frozenset(
 class _Record:
     round_trip: float | None = None  # smoothed as in RFC 6298
     variation: float = 0.0
+    last_reply: float = 0.0
     backoff: float = 0.0
     down_until: float = 0.0
     speaks_edns: bool | None = None
@@ -45,6 +47,7 @@ class ServerHealth:
         self._now = now
         self._records = ExpiringTable[Endpoint, _Record](limit, now)
         self._lame = ExpiringTable[tuple[Endpoint, bytes], bool](limit, now)
+        self._silent_strangers = [0, 0]  # since the last reply over IPv4, and over IPv6
 
     def standing(self, endpoint: Endpoint, zone: bytes) -> tuple[bool, float]:
         """Whether a server is best avoided for a zone, and the round trip to expect."""
@@ -52,7 +55,10 @@ class ServerHealth:
         is_suspect = record.down_until > self._now() or bool(self._lame.get((endpoint, zone)))
         if record.round_trip is not None:
             return is_suspect, record.round_trip
-        return is_suspect, _STRANGER_UDP if endpoint.transport == UDP else _STRANGER_CONNECTION
+        guess = _STRANGER_UDP if endpoint.transport == UDP else _STRANGER_CONNECTION
+        if self._silent_strangers[_is_ipv6(endpoint)] >= _SILENT_STRANGERS:
+            guess += FIRST_PATIENCE
+        return is_suspect, guess
 
     def is_down(self, endpoint: Endpoint) -> bool:
         return (self._records.get(endpoint) or _STRANGER).down_until > self._now()
@@ -72,7 +78,9 @@ class ServerHealth:
 
     def note_reply(self, endpoint: Endpoint, elapsed: float) -> None:
         record = self._record(endpoint)
+        record.last_reply = self._now()
         record.backoff = record.down_until = 0.0
+        self._silent_strangers[_is_ipv6(endpoint)] = 0
         if record.round_trip is None:
             record.round_trip, record.variation = elapsed, elapsed / 2
         else:
@@ -83,10 +91,12 @@ class ServerHealth:
         """A reply is late. Other queries need not wait for its timeout to go elsewhere."""
         if rtype in _UNIVERSAL_TYPES and endpoint.transport == UDP:
             record = self._record(endpoint)
+            self._silent_strangers[_is_ipv6(endpoint)] += record.round_trip is None
             record.round_trip = max(record.round_trip or 0.0, MIN_PATIENCE)
 
-    def note_silence(self, endpoint: Endpoint, rtype: int) -> None:
-        if rtype in _UNIVERSAL_TYPES:
+    def note_silence(self, endpoint: Endpoint, rtype: int, since: float) -> None:
+        """A query has timed out. If the server has replied meanwhile, only a packet was lost."""
+        if rtype in _UNIVERSAL_TYPES and self._record(endpoint).last_reply <= since:
             self.note_down(endpoint)
 
     def note_down(self, endpoint: Endpoint) -> None:
@@ -104,3 +114,7 @@ class ServerHealth:
             record = _Record()
             self._records.put(endpoint, record, self._now() + MEMORY)
         return record
+
+
+def _is_ipv6(endpoint: Endpoint) -> bool:
+    return ":" in endpoint.address

@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import math
+
+from ideleg_twisted.interfaces import NameServer
 from ideleg_twisted.records import names, types
 from ideleg_twisted.resolver.asking import Asking
-from ideleg_twisted.resolver.cuts import Cut
+from ideleg_twisted.resolver.cuts import LAST_RANK, LEGACY, Cut
 from ideleg_twisted.resolver.delegation.chain import Chain
 from ideleg_twisted.resolver.delegation.deleg_query import EarlyQueries
 from ideleg_twisted.resolver.minimisation import shorter_names
-from ideleg_twisted.resolver.replies import Reply, negative_step, positive_step
+from ideleg_twisted.resolver.replies import Reply, find, negative_step, positive_step
 from ideleg_twisted.resolver.results import BadReplyError, Security
 from ideleg_twisted.resolver.steps import Kind, Step
 from ideleg_twisted.resolver.validation import validate
 from ideleg_twisted.resolver.work import Lookup
+
+MINIMISED_TIME_LIMIT = 4.5  # seconds, which leaves as much for the whole question
 
 Outcome = Cut | list[Step]
 
@@ -38,9 +43,10 @@ class _Visit:
     async def run(self) -> Outcome:
         lookup = self._lookup
         for shorter in shorter_names(lookup, self._cut.zone):
-            asking = self._asking(shorter, types.A)
+            asking = self._asking(shorter, types.A, MINIMISED_TIME_LIMIT)
             outcome = await asking.until(self._digest_minimised)
-            if outcome is None and (asking.bogus or not asking.has_sent or lookup.task.is_over):
+            is_hopeless = (asking.bogus or not asking.has_sent) and not asking.is_late
+            if outcome is None and (is_hopeless or lookup.task.is_over):
                 raise asking.failure()
             if not isinstance(outcome, Step):
                 if outcome:
@@ -53,11 +59,10 @@ class _Visit:
             return found
         raise asking.failure()
 
-    def _asking(self, name: bytes, rtype: int) -> Asking:
+    def _asking(self, name: bytes, rtype: int, time_limit: float = math.inf) -> Asking:
         beside = self._early.beside(name, rtype) if self._early else None
-        return Asking(
-            self._lookup, self._cut, name, rtype, self._lookup.purpose, on_first_query=beside
-        )
+        lookup = self._lookup
+        return Asking(lookup, self._cut, name, rtype, lookup.purpose, time_limit, beside)
 
     async def _digest_minimised(self, reply: Reply) -> Outcome | Step:
         if not (step := reply.step):
@@ -86,6 +91,7 @@ class _Visit:
             return await self._chain.follow(self._lookup, self._cut, reply, self._early)
         steps = [reply.step]
         await self._finish(reply.step, reply)
+        self._note_own_servers(reply)
         while step := self._next_step(reply, steps):
             try:
                 await self._finish(step, reply)
@@ -93,6 +99,21 @@ class _Visit:
                 break  # it will be asked for by itself
             steps.append(step)
         return steps
+
+    def _note_own_servers(self, reply: Reply) -> None:
+        """Servers that only the child names are a last resort, while the delegation lasts."""
+        state, cut, message = self._state, self._cut, reply.message
+        if cut.source != LEGACY or cut.has_heard_child:
+            return
+        if not (own := find(message.answer + message.authority, cut.zone, types.NS)):
+            return
+        cut.has_heard_child = True
+        known = {server.name for _, server in cut.servers}
+        for host, addresses in reply.glue_for(own.rdatas[: state.limits.servers]).items():
+            if (name := names.to_text(host)) not in known:
+                cut.add_server(NameServer(name, tuple(addresses)), LAST_RANK, state.settings)
+        if state.cuts.get(cut.zone) is cut:
+            state.keep(cut)  # it may now weigh more
 
     def _next_step(self, reply: Reply, steps: list[Step]) -> Step | None:
         """What the reply has for the target of an alias, if these servers speak for it."""

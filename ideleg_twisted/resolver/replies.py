@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ideleg_twisted.records import names, types
-from ideleg_twisted.records.rrset import RRset, negative_ttl
+from ideleg_twisted.records.rrset import RRset, address_to_text, negative_ttl
 from ideleg_twisted.resolver.settings import Limits
 from ideleg_twisted.resolver.steps import PROOF_TYPES, Kind, Step
 from ideleg_twisted.wire import header
@@ -35,6 +35,7 @@ class Reply:
     size: int
     step: Step | None = None
     child: bytes = b""
+    is_doubtful: bool = False  # it may be NODATA, or only the reply of a lame server
 
     @property
     def outcome(self) -> str:
@@ -46,6 +47,15 @@ class Reply:
 
     def authority(self, name: bytes, rtype: int) -> RRset | None:
         return find(self.message.authority, name, rtype)
+
+    def glue_for(self, hosts: Sequence[bytes]) -> dict[bytes, list[str]]:
+        """Each name server, with the addresses that came along if they are the zone's to give."""
+        glue: dict[bytes, list[str]] = {host.lower(): [] for host in hosts}
+        for rrset in self.message.additional:
+            is_glue = rrset.rtype in (types.A, types.AAAA) and rrset.name in glue
+            if is_glue and names.is_subdomain(rrset.name, self.zone):
+                glue[rrset.name] += map(address_to_text, rrset.rdatas)
+        return glue
 
 
 def find(section: Sequence[RRset], name: bytes, rtype: int) -> RRset | None:
@@ -85,10 +95,14 @@ def read_reply(reply: Reply, name: bytes, rtype: int, limits: Limits) -> None:
             reply.step = step or negative_step(reply, name, rtype, Kind.NODATA, None, limits)
         else:
             reply.child = servers.name
-    elif soa or (message.flags & header.AA and (servers or not _has_servers(message))):
+    elif soa or (message.flags & header.AA and (servers or not _has(message, types.NS))):
         reply.step = negative_step(reply, name, rtype, Kind.NODATA, soa, limits)
-    elif reply.proofs and not _has_servers(message):
+    elif reply.proofs and not _has(message, types.NS):
         reply.step = negative_step(reply, name, rtype, Kind.NODATA, None, limits)
+    elif rtype != types.A and (_has(message, types.SOA) or not _has(message, types.NS)):
+        # Load balancers that know only A records leave out AA, or give another zone's SOA.
+        reply.step = negative_step(reply, name, rtype, Kind.NODATA, None, limits)
+        reply.is_doubtful = True
     else:
         raise UnusableReplyError("lame: neither an answer nor a referral downwards")
 
@@ -150,5 +164,5 @@ def _closest(section: Sequence[RRset], rtype: int, name: bytes, zone: bytes) -> 
     return max(found, key=lambda rrset: len(rrset.name), default=None)
 
 
-def _has_servers(message: Message) -> bool:
-    return any(rrset.rtype == types.NS for rrset in message.authority)
+def _has(message: Message, rtype: int) -> bool:
+    return any(rrset.rtype == rtype for rrset in message.authority)

@@ -14,20 +14,20 @@ Key = bytes | tuple[bytes, str]  # the query less its ID; with its transport, un
 
 
 class CachedReply:
-    """`tail` is the reply less its ID, and is right until `until`, when its TTLs next drop."""
+    """`tail` is the reply less its ID, and its TTLs are right from `since` to `until`."""
 
-    __slots__ = ("born", "expires", "tail", "ttls", "until")
+    __slots__ = ("born", "expires", "since", "tail", "ttls", "until")
 
     def __init__(self, reply: bytes, ttl_offsets: Sequence[int], now: float, life: float) -> None:
         self.tail = reply[_ID_SIZE:]
         self.ttls = [(at - _ID_SIZE, _TTL.unpack_from(reply, at)[0]) for at in ttl_offsets]
-        self.born = now
+        self.born = self.since = now
         self.expires = now + life
         self.until = now + 1
 
     def count_down(self, now: float) -> bool:
-        """Bring the TTLs up to date; False if the reply has run out."""
-        if not self.born <= now < self.expires:
+        """Bring the TTLs up to date; False if the reply has run out or the clock went back."""
+        if not self.since <= now < self.expires:
             return False
         # Rounded up, since the TTLs were themselves.
         age = int(now - self.born) + 1
@@ -35,7 +35,7 @@ class CachedReply:
         for at, ttl in self.ttls:
             _TTL.pack_into(tail, at, ttl - age)
         self.tail = bytes(tail)
-        self.until = min(self.born + age, self.expires)
+        self.since, self.until = now, min(self.born + age, self.expires)
         return True
 
 

@@ -41,7 +41,7 @@ class ResolverResponder:
         self._allowed: set[str] = set()
         self._replies = ReplyCache(resolver.settings.cache_size // REPLY_CACHE_SHARE)
         self._cached_reply = self._replies.entries.get
-        self._now = resolver.now
+        self._now = resolver.clock.seconds
         self._statistics = resolver.statistics
 
     def respond(self, packet: bytes, client: str, transport: str) -> Reply:
@@ -49,7 +49,7 @@ class ResolverResponder:
         entry = self._cached_reply(key)
         if entry is not None and client in self._allowed:
             now = self._now()
-            if now < entry.until or entry.count_down(now):
+            if entry.since <= now < entry.until or entry.count_down(now):
                 self._statistics.cache_hits += 1
                 return packet[:2] + entry.tail
         return self._respond_afresh(packet, client, transport, key)

@@ -20,7 +20,7 @@ class Limits:
     """Bounds on work and memory. The first five are the budget of one client query."""
 
     deadline: float = 9.0  # seconds
-    queries: int = 100
+    queries: int = 200
     depth: int = 12  # lookups that wait on one another
     signature_checks: int = 128
     hashes: int = 20_000  # SHA-1 rounds for NSEC3

@@ -124,8 +124,9 @@ class ZoneKeys:
 
     def _verify(self, rrset: RRset, step: Step) -> Signature:
         """A valid signature over an RRset, whose life then bounds the step's."""
-        settings = self._task.state.settings
-        now = int(step.received) if settings.validation_time is None else settings.validation_time
+        state = self._task.state
+        if (now := state.settings.validation_time) is None:
+            now = int(state.time.to_wall_time(step.received))
         code, flaw = ErrorCode.RRSIGS_MISSING, "has no signature by this zone"
         attempts = 0
         for signature in map(rdata.read_signature, rrset.signatures):

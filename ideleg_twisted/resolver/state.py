@@ -18,6 +18,7 @@ from ideleg_twisted.resolver.events import Statistics
 from ideleg_twisted.resolver.health import ServerHealth
 from ideleg_twisted.resolver.root import ROOT_ANCHOR
 from ideleg_twisted.resolver.settings import ResolverSettings
+from ideleg_twisted.resolver.steady_time import SteadyTime
 from ideleg_twisted.resolver.tables import ExpiringTable
 from ideleg_twisted.resolver.upstream import Upstream
 from ideleg_twisted.wire.exchange import Network
@@ -47,7 +48,8 @@ class State:
         self.settings = settings
         self.limits = settings.limits
         self.clock = clock
-        self.now: Callable[[], float] = clock.seconds
+        self.time = SteadyTime(clock.seconds)
+        self.now = self.time.now
         self.random = random
         self.statistics = Statistics()
         self.lookup_ids = itertools.count(1)

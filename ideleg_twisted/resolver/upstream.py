@@ -95,13 +95,16 @@ class Upstream:
             # A truncated reply may break off anywhere, and is not used anyway.
             flight.message = Message(0, flags, 0) if flags & header.TC else read_message(packet)
         except MalformedMessageError as error:
-            flight.error = ExchangeError(f"malformed reply: {error}")
+            if flags & header.RCODE_MASK == header.FORMERR:  # it may count an OPT that it lacks
+                flight.message = Message(0, flags, header.FORMERR)
+            else:
+                flight.error = ExchangeError(f"malformed reply: {error}")
         self._end(flight)
 
     def _failed(self, failure: Failure, flight: Flight) -> None:
         error = failure.value
         if isinstance(error, TimedOutError):
-            self._health.note_silence(flight.endpoint, flight.rtype)
+            self._health.note_silence(flight.endpoint, flight.rtype, flight.started)
         elif isinstance(error, ExchangeError):
             self._health.note_down(flight.endpoint)
         elif not isinstance(error, CancelledError):

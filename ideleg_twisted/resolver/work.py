@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Protocol
 
 from ideleg_twisted.records import names, types
+from ideleg_twisted.resolver.cache import Question
 from ideleg_twisted.resolver.cuts import Cut
 from ideleg_twisted.resolver.events import Observer, Purpose
 from ideleg_twisted.resolver.results import OutOfBudgetError, ResolutionError
@@ -42,6 +43,9 @@ class Task:
         self.queries = self.lookups = limits.queries
         self.signature_checks = limits.signature_checks
         self.hashes = limits.hashes
+        # What it has found holds until it ends, even with a TTL of zero (RFC 1035 §3.2.1).
+        self.cuts: dict[bytes, Cut] = {}
+        self.steps: dict[Question, Step] = {}
         self.is_priming = False
         self.is_refreshing = False
         self.is_abandoned = False

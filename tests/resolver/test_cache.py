@@ -4,7 +4,17 @@ from ideleg_twisted.resolver.settings import Limits
 from ideleg_twisted.resolver.tables import ExpiringTable
 from ideleg_twisted.wire import header
 from ideleg_twisted.wire.edns import ErrorCode
-from tests.support.simulation import dead, direct, editing, failing, family, stripping
+from tests.support.simulation import (
+    SIGNATURE_LIFE,
+    START,
+    Internet,
+    dead,
+    direct,
+    editing,
+    failing,
+    family,
+    stripping,
+)
 
 
 def ttl_of(outcome):
@@ -169,3 +179,42 @@ def test_prefetch_renews_an_answer_in_use_before_it_expires():
     assert (outcome.elapsed, outcome.heard_by("parent")) == (0, ["brief.example. TXT"])
     net.advance(10)
     assert ttl_of(client.ask("brief.example")) in (90, 91)
+
+
+def test_setting_the_clock_back_prolongs_neither_a_ttl_nor_a_failure():
+    net = family(signing="nsec")
+    client = net.resolver()
+    net.advance(SIGNATURE_LIFE + 86400)
+    assert client.ask("www.example").security == "bogus"
+    net.clock.rightNow = START
+    assert client.ask("www.example").result == "SERVFAIL"
+    net.advance(10)
+    assert client.ask("www.example").security == "secure"
+    net.clock.rightNow -= 1000
+    assert client.ask("www.example").resolution.answer[0].ttl == 3600
+
+
+def test_a_question_whose_timers_the_clock_has_put_off_holds_up_no_other():
+    net = family()
+    client = net.resolver()
+    client.ask("example")
+    net["parent"].tamper = dead
+    client.start("www.example")
+    net.clock.rightNow -= 1000
+    net["parent"].tamper = None
+    client.ask("example")
+    net.advance(10)
+    outcome = client.ask("www.example")
+    assert (outcome.result, outcome.elapsed < 1) == ("parent", True)
+
+
+def test_what_has_a_ttl_of_zero_is_fetched_once_for_a_question_and_again_for_the_next():
+    net = Internet()
+    for origin in "a.", "b.a.", "c.b.a.", "d.c.b.a.":
+        net.zone(origin, origin[0], signing="nsec", ttl=0)
+    client = net.resolver()
+    for _ in range(2):
+        outcome = client.ask("www.d.c.b.a")
+        assert (outcome.result, outcome.security) == ("d", "secure")
+        assert [sent.question for sent in outcome.sent].count("a. DNSKEY") == 1
+        assert len(outcome.sent) < 25

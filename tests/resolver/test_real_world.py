@@ -4,11 +4,12 @@ import pytest
 
 from ideleg_twisted.records import types
 from ideleg_twisted.wire import header
-from ideleg_twisted.wire.edns import ErrorCode
+from ideleg_twisted.wire.edns import OPT_SIZE, ErrorCode
 from ideleg_twisted.wire.header import HEADER
+from ideleg_twisted.wire.query import error_reply
 from ideleg_twisted.wire.render import render
 from tests.support.records import N, rrset
-from tests.support.simulation import DROP, Internet, dead, failing, family
+from tests.support.simulation import DROP, Internet, dead, direct, failing, family
 
 
 def pair(signing=None, servers="one two", text=""):
@@ -261,3 +262,111 @@ def test_a_cname_at_an_apex_does_not_hide_the_records_beside_it():
     client = net.resolver()
     assert client.ask("example", "A").resolution.answer[0].rtype == types.CNAME
     assert [r.rtype for r in client.ask("example", "NS").resolution.answer] == [types.NS]
+
+
+def test_servers_that_all_drop_an_intermediate_name_leave_time_for_the_whole():
+    net = pair(servers="a b c d", text="x.y TXT found")
+    for server in "abcd":
+        net[server].tamper = lambda query, _: DROP if query.name == N("y.example") else None
+    assert net.resolver().ask("x.y.example").result == "found"
+
+
+@pytest.mark.parametrize("own_view", ["ns A {gone}", "ns TXT no-address", ""])
+def test_glue_stands_in_when_a_name_servers_own_zone_is_wrong_about_it(own_view):
+    net = Internet(root="ns.hosting. A {web}")
+    net.zone("hosting.", "web", own_view, ns_names=["ns.hosting."])
+    net.zone("tld.", "registry")
+    net.zone("example.tld.", "web", ns_names=["ns.hosting."])
+    net["gone"].tamper = failing(header.SERVFAIL)
+    assert net.resolver().ask("www.example.tld").result == "web"
+
+
+@pytest.mark.parametrize("host", ["spare.kid.example.", "spare.example."])
+@pytest.mark.parametrize(("point", "later"), [("", "alt"), (direct("kid", "old"), "SERVFAIL")])
+def test_a_server_that_only_the_child_names_is_a_last_resort_without_ideleg(host, point, later):
+    net = family(point + "spare A {alt}")
+
+    def name_another(query, response):
+        response.authority = [rrset("kid.example.", "NS", host)]
+        response.additional = [rrset(host, "A", net["alt"].address)]
+
+    net["old"].tamper = name_another
+    net["old"].delay = 0.2
+    client = net.resolver()
+    assert [client.ask(name).result for name in ("www.kid.example", "kid.example")] == ["old"] * 2
+    net["old"].tamper = dead
+    assert client.ask("mail.kid.example").result == later
+
+
+@pytest.mark.parametrize(
+    ("flags", "authority"), [(0, ""), (0, "SOA"), (header.AA, "SOA"), (header.AA, "SOA NS")]
+)
+def test_a_load_balancers_sloppy_nodata_counts_if_no_server_knows_better(flags, authority):
+    net = pair(text="www AAAA 2001:db8::80\nmail AAAA 2001:db8::25")
+    records = {"SOA": "ns. admin. 1 2 3 4 5", "NS": "ns."}
+
+    def sloppy(query, response):
+        response.flags, response.answer = flags, []
+        response.authority = [rrset(".", rtype, records[rtype]) for rtype in authority.split()]
+
+    net["one"].tamper = net["two"].tamper = sloppy
+    assert net.resolver().ask("www.example", "AAAA").result == "NODATA"
+    if not flags:
+        net["two"].tamper = None
+        assert {net.resolver(n).ask("www.example", "AAAA").result for n in range(4)} == {"AAAA"}
+
+
+def test_an_ipv6_route_that_loses_everything_soon_costs_nothing():
+    net = Internet()
+    for number in range(12):
+        net.zone(f"z{number}.", f"s{number}-4 s{number}-6 t{number}-6")
+        net[f"s{number}-6"].tamper = net[f"t{number}-6"].tamper = dead
+    client = net.resolver()
+    outcomes = [client.ask(f"www.z{number}") for number in range(12)]
+    assert not any(outcome.error for outcome in outcomes)
+    assert sum(outcome.elapsed for outcome in outcomes) < 1.5
+
+
+@pytest.mark.parametrize("parallel", [False, True])
+def test_a_cold_chain_of_aliases_through_content_networks_fits_the_budget(parallel):
+    """Each link is in a subzone, and has name servers whose own zone has no glue either."""
+    net = Internet()
+    for tld in "com", "net", "org":
+        net.zone(f"{tld}.", tld, signing="opt-out")
+    for n in range(7):
+        net.zone(f"base{n}.com.", "base", "ns.pool A {dns}")
+        net.zone(f"dns{n}.org.", "dns", "ns.pool A {cdn}", ns_names=[f"ns.pool.base{n}.com."])
+        net.zone(f"cdn{n}.net.", "cdn", ns_names=[f"ns.pool.dns{n}.org."])
+        data = f"CNAME a.b.edge.cdn{n + 1}.net." if n < 6 else "TXT found"
+        net.zone(f"edge.cdn{n}.net.", "edge", f"a.b {data}")
+    for server in net.servers.values():
+        server.supporting = False
+    assert net.resolver(parallel=parallel).ask("a.b.edge.cdn0.net").result == "found"
+
+
+@pytest.mark.parametrize("length", [-OPT_SIZE, None], ids=["OPT counted and cut off", "OPT echoed"])
+def test_formerr_made_from_the_query_itself_also_means_no_edns(length):
+    net = pair(servers="one")
+
+    def echo(query, response):
+        return error_reply(query, header.FORMERR)[:length] if query.has_edns else None
+
+    net["one"].tamper = echo
+    assert net.resolver().ask("www.example").result == "one"
+
+
+def test_a_lost_packet_does_not_count_against_a_server_that_has_replied_since():
+    net = pair(servers="one")
+    client = net.resolver()
+    client.ask("example")
+    lost = set()
+
+    def lose_the_first(query, response):
+        is_first = query.name not in lost
+        lost.add(query.name)
+        return DROP if is_first else None
+
+    net["one"].tamper = lose_the_first
+    assert client.ask("www.example").result == "one"
+    net.advance(4)
+    assert client.ask("mail.example").result == "one"

@@ -146,3 +146,13 @@ def test_past_the_limit_of_recursions_new_ones_fail_at_once_and_the_cache_still_
     service.net.advance(10)
     service.net["parent"].tamper = None
     assert service.ask("mail.example").answer
+
+
+def test_setting_the_clock_back_does_not_freeze_kept_bytes():
+    service = Service("brief 100 TXT x")
+    for _ in range(3):
+        service.ask("brief.example")
+    service.net.clock.rightNow -= 1000
+    service.ask("brief.example")
+    service.net.advance(50)
+    assert service.ask("brief.example").answer[0].ttl in (49, 50)

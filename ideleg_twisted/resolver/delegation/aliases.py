@@ -59,15 +59,14 @@ class Trail:
         services = [binding for binding in bindings if not binding.is_alias]
         if not aliases:
             return await trail._serve(step.name, services, referral)
-        random = referral.work.state.random
         if step.records[0].rtype == types.SVCB:  # RFC 9460 §2.4.1 and §2.4.2
-            if (target := random.choice(aliases)) == names.ROOT:
-                return None
-            return await trail._onward(referral, step.name).visit(referral, target, SVCB_ONLY)
-        branches: list[Branch] = [partial(trail._outsource, step.name, to) for to in aliases]
+            onward, services = trail._redirect, []
+        else:
+            onward = trail._outsource
+        branches: list[Branch] = [partial(onward, step.name, target) for target in aliases]
         if services:
             branches.append(partial(trail._serve, step.name, services))
-        random.shuffle(branches)
+        referral.work.state.random.shuffle(branches)
         return await first_working(referral, branches)
 
     async def visit(
@@ -100,6 +99,14 @@ class Trail:
             return None  # draft §4.2
         full = in_full(referral)
         return await replace(self._onward(full, owner), host=target).visit(full, name, AT_A_SERVICE)
+
+    async def _redirect(
+        self, owner: bytes, target: bytes, referral: IReferral
+    ) -> Delegation | None:
+        if target == names.ROOT:
+            return None  # RFC 9460 §2.5.1
+        full = in_full(referral)
+        return await self._onward(full, owner).visit(full, target, SVCB_ONLY)
 
     async def _serve(
         self, owner: bytes, bindings: Sequence[Binding], referral: IReferral

@@ -67,6 +67,8 @@ class Chain:
         cut.path = above.path_through(reply.endpoint)
         if cut.expires > reply.received:
             state.keep(cut)
+        if cut.expires:  # or else it was found without validation
+            lookup.task.cuts[cut.zone] = cut
         return cut
 
     async def follow_priming(

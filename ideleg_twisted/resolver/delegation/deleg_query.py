@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
+from twisted.internet.defer import Deferred
+
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.points import DELEG_LABEL, point_of
 from ideleg_twisted.resolver.anchors import Trust
@@ -108,10 +110,17 @@ class DelegQuery:
             finding = self._unanswered()
         else:
             finding = self._read_unsigned(reply)
-        # A positive answer has settled it, and outranks whatever the test may say.
-        if test.expected and (not finding.step or finding.step.is_negative):
+        if test.expected and finding.step and finding.step.records:
+            Deferred.fromCoroutine(self._confirm_presence(test))
+        elif test.expected:
             self._read_presence(await test.outcome())
         return finding
+
+    async def _confirm_presence(self, test: Inbox[Reply]) -> None:
+        """Records at the point outrank a denial of `_deleg`, so the test can only add its TTL."""
+        outcome = await test.outcome()
+        if isinstance(outcome, Reply) and outcome.step and outcome.step.kind is not Kind.NXDOMAIN:
+            self._read_presence(outcome)
 
     async def _ask(self, name: bytes, rtype: int, purpose: Purpose) -> Reply:
         asking = Asking(self._lookup, self._above, name, rtype, purpose, UNSIGNED_TIME_LIMIT)

@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Coroutine
+from typing import Any
+
 from twisted.plugin import IPlugin
 from zope.interface import implementer
 
@@ -9,14 +13,16 @@ from ideleg_twisted.dnssec.rdata import has_type
 from ideleg_twisted.interfaces import Delegation, IDelegationSource, IReferral
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.points import point_of, service_name
+from ideleg_twisted.resolver.asking import Asking, step_of
 from ideleg_twisted.resolver.delegation import registry
 from ideleg_twisted.resolver.delegation.aliases import AT_A_POINT, Trail
-from ideleg_twisted.resolver.delegation.deleg_query import DelegQuery, Finding
+from ideleg_twisted.resolver.delegation.deleg_query import UNSIGNED_TIME_LIMIT, DelegQuery, Finding
 from ideleg_twisted.resolver.delegation.published import DELEGATING_TYPES, Published
 from ideleg_twisted.resolver.delegation.referral import Referral, in_full
 from ideleg_twisted.resolver.events import Purpose
-from ideleg_twisted.resolver.results import BadReplyError
-from ideleg_twisted.resolver.steps import Step
+from ideleg_twisted.resolver.inbox import Inbox
+from ideleg_twisted.resolver.results import BadReplyError, ResolutionError
+from ideleg_twisted.resolver.steps import Kind, Step
 from ideleg_twisted.resolver.work import fault
 from ideleg_twisted.wire.edns import ErrorCode
 
@@ -38,9 +44,46 @@ class IdelegSource:
         if step.is_negative:
             _refuse_cut_below_a_delegation(full, step)
             return None
+        if registry.is_apex_wildcard_alias(full.apex, step):
+            return None
         if finding.published and finding.published.reply is not full.reply:
             full.size += finding.published.reply.size
-        return await Trail(finding.published).follow(full, step, AT_A_POINT)
+        following = Trail(finding.published).follow(full, step, AT_A_POINT)
+        if not full.parent_trust and step.records[0].rtype == types.CNAME:
+            return await _unless_by_accident(full, step, following)
+        return await following
+
+
+async def _unless_by_accident(
+    referral: Referral, cname: Step, following: Coroutine[Any, Any, Delegation | None]
+) -> Delegation | None:
+    """`*.<apex> CNAME` matches every point of a zone that has never heard of IDELEG.
+
+    It may lead into the child, or to a load balancer that drops unknown types. An unsigned reply
+    does not show that a wildcard was used, so that is asked if the alias gives trouble.
+    """
+    work = referral.work
+    inbox = Inbox[Delegation | None](work.task)
+    inbox.start(following)
+    outcome = await inbox.next(work.state.now() + UNSIGNED_TIME_LIMIT)
+    if inbox.expected or isinstance(outcome, ResolutionError):
+        with contextlib.suppress(ResolutionError):
+            asking = Asking(
+                work,
+                referral.above,
+                names.WILDCARD + referral.apex,
+                types.CNAME,
+                Purpose.ALIAS,
+                UNSIGNED_TIME_LIMIT,
+            )
+            wildcard = await asking.until(step_of)
+            if wildcard and wildcard.kind is Kind.DATA and wildcard.target == cname.target:
+                return None
+    if inbox.expected:
+        outcome = await inbox.outcome()
+    if isinstance(outcome, ResolutionError):
+        raise outcome
+    return outcome
 
 
 async def _in_referral(referral: Referral, point: bytes) -> Finding | None:

@@ -9,14 +9,13 @@ from __future__ import annotations
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.points import point_of
 from ideleg_twisted.resolver.anchors import Trust
-from ideleg_twisted.resolver.asking import Asking
+from ideleg_twisted.resolver.asking import Asking, step_of
 from ideleg_twisted.resolver.delegation import registry
 from ideleg_twisted.resolver.delegation.deleg_query import UNSIGNED_TIME_LIMIT
 from ideleg_twisted.resolver.delegation.referral import Referral
 from ideleg_twisted.resolver.events import Purpose
-from ideleg_twisted.resolver.replies import Reply
 from ideleg_twisted.resolver.results import BadReplyError, OutOfBudgetError, ResolutionError
-from ideleg_twisted.resolver.steps import Kind, Step
+from ideleg_twisted.resolver.steps import Kind
 from ideleg_twisted.resolver.validation import keys_of, trust_in
 from ideleg_twisted.resolver.work import fault
 from ideleg_twisted.wire.edns import ErrorCode
@@ -93,12 +92,8 @@ async def _unsigned_parent(referral: Referral) -> bytes:
     if apex := work.state.non_cuts.get((zone, inner)) or b"":
         return apex
     asking = Asking(work, referral.above, inner, types.SOA, Purpose.APEX, UNSIGNED_TIME_LIMIT)
-    if not (step := await asking.until(_step_of)):
+    if not (step := await asking.until(step_of)):
         return zone
     apex = step.name if step.kind is Kind.DATA else soa.name if (soa := step.soa) else zone
     work.state.non_cuts.put((zone, inner), apex, step.expires)
     return apex
-
-
-async def _step_of(reply: Reply) -> Step | None:
-    return reply.step

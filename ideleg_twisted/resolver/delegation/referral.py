@@ -11,7 +11,7 @@ from zope.interface import implementer
 from ideleg_twisted.interfaces import IReferral, NameServer
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.presentation import parse_rdata
-from ideleg_twisted.records.rrset import RRset, address_to_text
+from ideleg_twisted.records.rrset import RRset
 from ideleg_twisted.resolver.anchors import Trust
 from ideleg_twisted.resolver.cuts import LEGACY, Cut
 from ideleg_twisted.resolver.delegation.deleg_query import EarlyQueries
@@ -43,7 +43,7 @@ class Referral:
         self.glue: dict[bytes, list[str]] = {}
         if servers:
             self.limit_life(reply.received + servers.ttl)
-            self._read_glue(servers)
+            self.glue = reply.glue_for(servers.rdatas[: work.state.limits.servers])
 
     @property
     def parent(self) -> str:
@@ -82,14 +82,6 @@ class Referral:
         meanwhile = Cut(self.cut, LEGACY, self.expires, path=self.above.path)
         meanwhile.add_branch(servers, self.work.state.settings)
         return self.work.settling(self.cut, meanwhile)
-
-    def _read_glue(self, servers: RRset) -> None:
-        hosts = servers.rdatas[: self.work.state.limits.servers]
-        self.glue = {host.lower(): [] for host in hosts}
-        for rrset in self.reply.message.additional:
-            is_glue = rrset.rtype in (types.A, types.AAAA) and rrset.name in self.glue
-            if is_glue and names.is_subdomain(rrset.name, self.reply.zone):
-                self.glue[rrset.name] += map(address_to_text, rrset.rdatas)
 
     def limit_life_to_glue(self) -> None:
         for rrset in self.reply.message.additional:

@@ -32,10 +32,17 @@ def register_presence(state: State, zone: bytes, is_signed: bool, present: bool,
 def learn_presence(state: State, zone: bytes, is_signed: bool, step: Step) -> None:
     """Register what the answer for a delegation point shows about `_deleg`, if anything."""
     denial = step.denial
-    if not step.is_negative:
+    if is_apex_wildcard_alias(zone, step):
+        register_presence(state, zone, True, False, denial_ttl(state, zone, step))
+    elif not step.is_negative:
         register_presence(state, zone, is_signed, True, step.records[0].ttl)
     elif denial and (denial.encloser or step.kind is Kind.NODATA):
         register_presence(state, zone, True, denial.encloser != zone, denial_ttl(state, zone, step))
+
+
+def is_apex_wildcard_alias(zone: bytes, step: Step) -> bool:
+    """Whether a point's CNAME is provably that of `*.<apex>`, so that there is no `_deleg`."""
+    return step.kind is Kind.ALIAS and step.denial is not None and step.denial.encloser == zone
 
 
 def denial_ttl(state: State, zone: bytes, step: Step) -> int:

@@ -118,7 +118,7 @@ def test_an_unsigned_operator_that_drops_ideleg_queries_still_serves_svcb():
 
 def test_lower_priority_comes_first_however_slow_and_the_next_when_it_is_dead():
     net = family("kid._deleg IDELEG 1 a ipv4hint={new}\nkid._deleg IDELEG 2 b ipv4hint={alt}")
-    net["new"].delay = 0.2
+    net["new"].delay = 0.7
     client = net.resolver()
     assert {
         sent.server for n in range(99) for sent in client.ask(f"{n}.kid.example").sent[-1:]
@@ -182,3 +182,9 @@ def test_a_delegation_ends_with_the_shortest_ttl_in_its_chain(shortest):
     assert client.ask("kid.example").result == "new"
     net.advance(3)
     assert client.ask("mail.kid.example").result == "alt"
+
+
+def test_each_of_several_svcb_aliases_is_a_branch():
+    aliases = "".join(f"_dns.pool SVCB 0 {target}\n" for target in ("gone", ".", "_dns.ns"))
+    net = outsourced("kid._deleg IDELEG 0 pool.operator.", SERVICE + aliases)
+    assert {served_by(net, seed) for seed in range(6)} == {"new"}

@@ -5,7 +5,7 @@ import pytest
 from ideleg_twisted.records import types
 from ideleg_twisted.wire import header
 from tests.support.records import N
-from tests.support.simulation import DROP, SIGNINGS, Internet, direct, failing, family
+from tests.support.simulation import DROP, SIGNINGS, Internet, dead, direct, failing, family
 
 PRESENCE = "_deleg.example. NS"
 EVERY_SIGNING = pytest.mark.parametrize("signing", [None, *SIGNINGS])
@@ -255,3 +255,34 @@ class TestPriming:
         net = family("", signing, supporting=False)
         client = net.resolver(stubs={N("example"): [net["parent"].address]})
         assert visit(client, "kid") == ("old", {"_deleg.example. IDELEG"})
+
+
+@pytest.mark.parametrize("test_is_late", [False, True])
+def test_presence_lasts_as_the_test_says_though_the_record_is_brief(test_is_late):
+    net = family(direct("kid", ttl=2), kids="kid two", supporting=False)
+    parent = net["parent"]
+
+    def pace(query, response):
+        parent.delay = 0.1 if (query.rtype == types.NS) == test_is_late else 0.01
+
+    parent.tamper = pace
+    client = net.resolver()
+    assert visit(client, "kid") == ("new", {deleg("kid"), PRESENCE})
+    net.advance(10)
+    assert visit(client, "two") == ("old", {deleg("two")})
+
+
+@pytest.mark.parametrize("signing", [None, "nsec", "opt-out"])
+@pytest.mark.parametrize("supporting", [False, True])
+@pytest.mark.parametrize("target", ["www.kid", "www.balancer."])
+def test_a_wildcard_cname_at_the_apex_does_not_break_the_children(signing, supporting, target):
+    net = family(f"* CNAME {target}", signing, supporting=supporting)
+    net.zone("balancer.", "balancer")
+    net["balancer"].tamper = dead
+    outcome = net.resolver().ask("www.kid.example")
+    assert (outcome.result, outcome.elapsed < 2.5) == ("old", True)
+
+
+def test_a_broken_cname_at_a_point_is_not_taken_for_the_wildcards():
+    net = family("* CNAME www\nkid._deleg CNAME www.kid")
+    assert net.resolver().ask("www.kid.example").result == "SERVFAIL"

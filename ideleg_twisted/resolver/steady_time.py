@@ -1,0 +1,25 @@
+"""Time for TTLs and deadlines, which setting the system's clock back must not prolong."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+
+class SteadyTime:
+    """Follows a wall clock forwards only. A step forwards may be a suspension, and so counts."""
+
+    def __init__(self, wall_clock: Callable[[], float]) -> None:
+        self._wall_clock = wall_clock
+        self._latest = wall_clock()
+        self._lead = 0.0
+
+    def now(self) -> float:
+        now = self._wall_clock() + self._lead
+        if now < self._latest:
+            self._lead += self._latest - now
+            return self._latest
+        self._latest = now
+        return now
+
+    def to_wall_time(self, moment: float) -> float:
+        return moment - self._lead
