@@ -142,14 +142,26 @@ def _find_soa(source: Source, origin: bytes | None) -> tuple[bytes, bytes]:
         if origin and owner != origin:
             cause = f"the SOA record is at {names.to_text(owner)}, not the apex"
             raise ZoneError(f"{cause} {names.to_text(origin)}", *report.place)
-        if not (parser.origin_was_set or parser.owner_text.endswith(".") or owner == assumed):
+        is_stated = origin or parser.origin_was_set or parser.owner_text.endswith(".")
+        if not is_stated and owner != assumed:
             raise ZoneError(
                 "the zone's name is unknown: end the SOA's owner or the $ORIGIN with a dot, "
                 "or give the name as ORIGIN=FILE",
                 *report.place,
             )
-        return owner, rdata
+        return owner if is_stated else _whole_file_name(file, rdata) or owner, rdata
     raise errors[0] if errors else ZoneError("the zone has no SOA record", file)
+
+
+def _whole_file_name(file: str, soa: bytes) -> bytes | None:
+    """`my.zone` and `db.org` may be zones themselves. A name in the SOA shows if they are."""
+    try:
+        whole = names.from_text(os.path.basename(file))
+    except ValueError:
+        return None
+    split = names.end_of(soa)
+    mentioned = soa[:split].lower(), soa[split:-20].lower()
+    return whole if any(names.is_subdomain(name, whole) for name in mentioned) else None
 
 
 def _noting(records: Iterable[Record], report: Report, places: Places) -> Iterator[Record]:

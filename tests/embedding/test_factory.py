@@ -41,7 +41,7 @@ from tests.support.embedding import (
 DATA = ZONE_FILE.split("\n", 3)[3] + f"secure NS ns\nsecure {DS}\nmoved DNAME wild\n"
 DATA += "".join(f"big TXT {letter * 200}\n" for letter in "abcd")
 NAMES = "example www alias dangling x.wild empty nowhere a.old a.CHILD secure a.moved big _deleg"
-QUERY = dns.message.make_query("www.example", "A", use_edns=0).to_wire()
+QUERY = dns.message.make_query("www.example", "A", use_edns=0, id=1).to_wire()
 
 
 class Bind(IdelegAuthorityMixin, BindAuthority):
