@@ -55,6 +55,10 @@ def read_signature(rdata: bytes) -> Signature:
     return Signature._make((*RRSIG_FIELDS.unpack_from(rdata), signer, rdata[end:]))
 
 
+def signer_of(rrsig: bytes) -> bytes:
+    return rrsig[RRSIG_FIELDS.size : names.end_of(rrsig, RRSIG_FIELDS.size)].lower()
+
+
 def read_nsec(rdata: bytes) -> Nsec:
     end = names.end_of(rdata)
     return Nsec(rdata[:end].lower(), rdata[end:])

@@ -133,9 +133,9 @@ def replace_suffix(name: bytes, old: bytes, new: bytes) -> bytes | None:
 
 def end_of(data: bytes, start: int = 0) -> int:
     """The offset just past the uncompressed name at `start`. Raises `ValueError` if malformed."""
-    at = start
-    while at < len(data) and data[at] <= MAX_LABEL and at - start < MAX_LENGTH:
-        if not data[at]:
-            return at + 1
-        at += data[at] + 1
+    at, limit = start, min(len(data), start + MAX_LENGTH)
+    while at < limit and (length := data[at]) <= MAX_LABEL:
+        at += length + 1
+        if not length:
+            return at
     raise ValueError("malformed name in record data")

@@ -53,7 +53,7 @@ class Asking:
         self._deadline = min(lookup.task.deadline, self._state.now() + time_limit)
         self._on_first_query = on_first_query
         self._candidates = Candidates(lookup, cut)
-        self._inbox = Inbox[Flight | str](lookup.task)
+        self._inbox: Inbox[Flight | str] = Inbox(lookup.task)
         # For each query awaited: the candidate behind it, and whether we sent it ourselves.
         self._flights: dict[Flight, tuple[Candidate, bool]] = {}
         self._follow_ups: list[tuple[Candidate, Manner]] = []

@@ -116,7 +116,8 @@ class Candidates:
             self._add(endpoint, rank)
         unaddressed = [pair for pair in cut.servers[self._servers_seen :] if not pair[1].addresses]
         self._servers_seen = len(cut.servers)
-        self._state.random.shuffle(unaddressed)
+        if len(unaddressed) > 1:
+            self._state.random.shuffle(unaddressed)
         for rank, server in unaddressed:
             self._plan_addresses(rank, server)
         for reserve in cut.reserves:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Coroutine, Sequence
 from dataclasses import dataclass, field, replace
-from random import Random, SystemRandom
+from random import Random
 from typing import Any
 
 from twisted.internet.defer import Deferred, succeed
@@ -51,7 +51,7 @@ class Resolver:
     ) -> None:
         """`random` picks servers and branches. IDs and ports are for the network to choose."""
         self.settings = settings
-        self._state = State(settings, network, clock, random or SystemRandom())
+        self._state = State(settings, network, clock, random or Random())
         self._engine = LookupEngine(self._state, Chain(settings, sources))
         self._jobs: dict[Question, _Job] = {}
         self.statistics = self._state.statistics
@@ -145,7 +145,7 @@ class Resolver:
         self, question: Question, job: _Job, work: Coroutine[Any, Any, list[Step]]
     ) -> list[Step] | ResolutionError:
         """Do the work, but answer from stale data if it takes long."""
-        inbox = Inbox[list[Step]](job.task)
+        inbox: Inbox[list[Step]] = Inbox(job.task)
         inbox.start(work)
         if (outcome := await inbox.next(self.now() + STALE_WAIT)) is None:
             job.is_late = True

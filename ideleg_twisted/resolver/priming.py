@@ -44,7 +44,7 @@ class Priming:
         """Prime a zone, or wait for the priming that is under way."""
         if lookup.task.is_priming:  # two primings must not wait on each other
             return self._from_hints(zone)
-        inbox = Inbox[Cut](lookup.task)
+        inbox: Inbox[Cut] = Inbox(lookup.task)
         self._waiting.setdefault(zone, []).append(inbox)
         if len(self._waiting[zone]) == 1:
             Deferred.fromCoroutine(self._run(lookup, zone))

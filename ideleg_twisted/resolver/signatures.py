@@ -27,7 +27,7 @@ _NEVER_EXPANDED = frozenset({types.SOA, types.DNSKEY, types.DS, types.DNAME, typ
 
 
 def signers_of(rrsets: Iterable[RRset]) -> list[bytes]:
-    found = {rdata.read_signature(s).signer: None for rrset in rrsets for s in rrset.signatures}
+    found = {rdata.signer_of(s): None for rrset in rrsets for s in rrset.signatures}
     return list(found)
 
 

@@ -156,7 +156,7 @@ class Trail:
         )
         if lacks_ideleg and (step := await self._offered(referral, name, types.SVCB)):
             return step
-        inbox = Inbox[Step](referral.work.task)
+        inbox: Inbox[Step] = Inbox(referral.work.task)
         inbox.start(self._step(referral, name, types.IDELEG))
         outcome = await inbox.next(referral.work.state.now() + UNSIGNED_TIME_LIMIT)
         if outcome is None or _is_mere_silence(outcome):

@@ -24,7 +24,7 @@ async def first_working(referral: Referral, branches: Sequence[Branch]) -> Deleg
     if len(branches) == 1:
         return await branches[0](referral)
     task = referral.work.task
-    inbox = Inbox[tuple[Branch, Delegation | None]](task)
+    inbox: Inbox[tuple[Branch, Delegation | None]] = Inbox(task)
     reserves = list(branches[:MAX_BRANCHES])
     unstarted = reserves[::-1]
     error: ResolutionError | None = None

@@ -100,7 +100,7 @@ class DelegQuery:
 
     async def _run_unsigned(self, purpose: Purpose) -> Finding:
         state = self._state
-        test = Inbox[Reply](self._lookup.task)
+        test: Inbox[Reply] = Inbox(self._lookup.task)
         is_unknown = registry.presence_in(state, self._apex, False) is None
         if is_unknown and self._point != self._deleg:
             test.start(self._ask(self._deleg, types.NS, Purpose.PRESENCE_TEST))

@@ -35,7 +35,7 @@ class ForeignSource:
         self, function: Callable[[IReferral], object], referral: IReferral
     ) -> Delegation | None:
         full = in_full(referral)
-        inbox = Inbox[list[Delegation]](full.work.task)
+        inbox: Inbox[list[Delegation]] = Inbox(full.work.task)
         inbox.start(self._checked(function, full))
         outcome = await inbox.next()
         if outcome is None:

@@ -63,7 +63,7 @@ async def _unless_by_accident(
     does not show that a wildcard was used, so that is asked if the alias gives trouble.
     """
     work = referral.work
-    inbox = Inbox[Delegation | None](work.task)
+    inbox: Inbox[Delegation | None] = Inbox(work.task)
     inbox.start(following)
     outcome = await inbox.next(work.state.now() + UNSIGNED_TIME_LIMIT)
     if inbox.expected or isinstance(outcome, ResolutionError):
