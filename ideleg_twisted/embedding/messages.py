@@ -35,7 +35,7 @@ def message_for(protocol: Any, packet: bytes) -> dns.Message:
     message.data = packet
     if getattr(protocol.writeMessage, "__func__", None) not in _STOCK_WRITERS:
         with contextlib.suppress(EOFError, ValueError):
-            message.fromStr(packet)  # type: ignore[no-untyped-call]
+            message.fromStr(packet)
     return message
 
 
