@@ -15,8 +15,6 @@ from typing import Any
 
 import dns.rdata
 
-from ideleg_twisted import transport
-
 MAX_OPEN_FILES = 2**20
 
 _CODECS = (
@@ -24,6 +22,9 @@ _CODECS = (
     *("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"),
 )
 _MODULES = ("twisted.python.threadpool", "twisted.internet.unix", "twisted.internet.process")
+# Whole packages: cryptography imports its backend when a key is first used.
+_PACKAGES = ("cryptography",)
+_ENCRYPTING_PACKAGES = (*_PACKAGES, "ideleg_twisted.transport", "aioquic", "h2")
 
 
 def allow_more_files() -> None:
@@ -45,8 +46,8 @@ def import_ahead(encrypted_transports: bool) -> None:
         codecs.lookup(codec)
     for name in _MODULES:
         importlib.import_module(name)
-    if encrypted_transports:
-        for module in pkgutil.walk_packages(transport.__path__, f"{transport.__name__}."):
+    for name in _ENCRYPTING_PACKAGES if encrypted_transports else _PACKAGES:
+        for module in pkgutil.walk_packages(importlib.import_module(name).__path__, f"{name}."):
             importlib.import_module(module.name)
 
 
