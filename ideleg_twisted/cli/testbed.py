@@ -55,7 +55,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--plot",
         metavar="FILE",
         type=Path,
-        help="compare, and draw the result as .svg or, with Pillow installed, .png",
+        help="compare, and draw the result as .svg or .png",
     )
 
 

@@ -1,10 +1,9 @@
-"""Pictures of boxes and text, as SVG or, if Pillow is installed, as PNG."""
+"""Pictures of boxes and text, as SVG or PNG."""
 
 from __future__ import annotations
 
 import functools
 import html
-import importlib.util
 import io
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -51,8 +50,6 @@ def renderer_for(path: Path) -> Callable[[Picture], bytes]:
         return to_svg
     if suffix != ".png":
         raise TestbedError(f"cannot draw {suffix} files; end the name in .svg or .png")
-    if importlib.util.find_spec("PIL") is None:
-        raise TestbedError("PNG needs Pillow: run `pip install pillow`, or end the name in .svg")
     return to_png
 
 

@@ -1,4 +1,3 @@
-import sys
 from pathlib import Path
 
 import pytest
@@ -9,7 +8,6 @@ from twisted.internet.defer import Deferred
 
 from ideleg_twisted.records import types
 from ideleg_twisted.resolver.events import Purpose
-from ideleg_twisted.testbed import TestbedError
 from ideleg_twisted.testbed.chart import chart
 from ideleg_twisted.testbed.comparison import Deployment, MeasurementError, compare, measure
 from ideleg_twisted.testbed.pictures import renderer_for
@@ -84,9 +82,3 @@ def test_a_png_file_gets_a_png(rows):
     pytest.importorskip("PIL")
     picture = chart(list(rows.values()), "subtitle")
     assert renderer_for(Path("cost.PNG"))(picture).startswith(b"\x89PNG")
-
-
-def test_without_pillow_the_user_is_told_both_ways_out(monkeypatch):
-    monkeypatch.setitem(sys.modules, "PIL", None)
-    with pytest.raises(TestbedError, match=r"pip install pillow.*\.svg"):
-        renderer_for(Path("cost.png"))
