@@ -12,7 +12,7 @@ from ideleg_twisted.dnssec.rdata import hashed_owner
 from ideleg_twisted.records import names, types
 from ideleg_twisted.zone.reader import parse_zone
 from ideleg_twisted.zone.signer import sign_zone
-from tests.support.records import N
+from tests.support.records import N, rrset
 from tests.support.simulation import key_of
 
 APEX = N("example.")
@@ -76,6 +76,15 @@ def test_only_the_parent_side_of_a_cut_denies_ds(nsec3):
     assert proofs.no_data(N("cut.example."), types.DS).shows_delegation
     assert not proofs.no_data(N("host.example."), types.DS).shows_delegation
     assert proofs.no_data(APEX, types.DS) is None
+
+
+@pytest.mark.parametrize("rtype", [types.A, types.DS, types.IDELEG, types.ANY])
+def test_a_compact_denial_is_no_data_and_no_cut(rtype):
+    """RFC 9824: online signers say that a missing name exists, with nothing at it."""
+    nsec = rrset("gone.example.", "NSEC", "\\000.gone.example. RRSIG NSEC TYPE128")
+    proofs = read_proofs(APEX, [nsec], lambda rounds: None)
+    assert not proofs.no_data(nsec.name, rtype).shows_delegation
+    assert proofs.name_error(nsec.name) is None
 
 
 def test_the_hash_of_rfc_5155_appendix_a():
