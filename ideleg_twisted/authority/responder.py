@@ -118,13 +118,9 @@ class AuthorityResponder:
         """The longest matching zone; but for DS, the one that delegates (RFC 4035 §3.1.4.1)."""
         if rtype == types.DS and name in self._templates.hosted:
             above = self._templates.closest(names.parent(name))
-            if above and (above.zone is None or _delegates(above.zone, name)):
+            if above and (above.zone is None or above.zone.delegates(name)):
                 return above
         return self._templates.closest(name)
-
-
-def _delegates(zone: Zone, name: bytes) -> bool:
-    return name in zone.cuts and name in zone.nodes
 
 
 def _concerns_transfer(query: Query) -> bool:

@@ -24,6 +24,7 @@ from ideleg_twisted.dnssec.keys import ALGORITHM_NAMES, DEFAULT_ALGORITHM, Signi
 from ideleg_twisted.dnssec.rdata import ZONE_KEY, key_tag
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.rrset import soa_serial
+from ideleg_twisted.records.serials import is_newer, successor
 from ideleg_twisted.zone import key_directory
 from ideleg_twisted.zone.content import ZoneContent, ZoneError
 from ideleg_twisted.zone.key_directory import StoredKey
@@ -35,7 +36,6 @@ from ideleg_twisted.zone.writer import write_zone
 MAX_DAYS = 3650
 _DAY = 86400
 _RSASHA1 = 5
-_SERIALS = 1 << 32
 _STANDARD_OUTPUT = "-", "/dev/stdout"
 
 
@@ -247,8 +247,8 @@ def _next_serial(content: ZoneContent, output: str | None) -> int:
         except ZoneError as error:
             warn(f"the old output gives no serial to count on from ({error})")
     for old in earlier:
-        if not 0 < (serial - old) % _SERIALS < _SERIALS // 2:
-            serial = (old + 1) % _SERIALS
+        if not is_newer(serial, old):
+            serial = successor(old)
     return serial
 
 

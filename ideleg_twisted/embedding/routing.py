@@ -189,7 +189,7 @@ def _candidates(resolver: Any, query: Query) -> list[Any]:
 
 def _delegates(authority: Any, name: bytes) -> bool:
     zone = authority._current_zone() if isinstance(authority, ZoneResolver) else None
-    return zone is not None and name in zone.cuts and name in zone.nodes
+    return zone is not None and zone.delegates(name)
 
 
 def _apex(resolver: Any) -> bytes | None:

@@ -47,7 +47,7 @@ def read_binding(rdata: bytes) -> Binding:
     priority, target = int.from_bytes(rdata[:2]), rdata[2:end].lower()
     if not priority:
         return Binding(0, target)
-    params = _split_params(rdata, end)
+    params = split_params(rdata, end)
     mandatory = frozenset(map(int.from_bytes, _items(params, MANDATORY, 2)))
     if MANDATORY in mandatory or not mandatory <= params.keys():
         raise ValueError("a mandatory key is missing")
@@ -65,7 +65,8 @@ def read_binding(rdata: bytes) -> Binding:
     )
 
 
-def _split_params(rdata: bytes, at: int) -> dict[int, bytes]:
+def split_params(rdata: bytes, at: int) -> dict[int, bytes]:
+    """The values from an offset on, by key. Raises `ValueError`."""
     params = {}
     previous = -1
     while at + 4 <= len(rdata):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import socket
 from typing import NamedTuple
 
-from ideleg_twisted.records import types
+from ideleg_twisted.records import names, types
 
 
 class RRset(NamedTuple):
@@ -25,6 +25,11 @@ class RRset(NamedTuple):
     def target(self) -> bytes:
         """Where a CNAME or DNAME points, in lower case."""
         return self.rdatas[0].lower()
+
+
+def describe(name: bytes, rtype: int) -> str:
+    """An RRset or a question, as messages name it."""
+    return f"{names.to_text(name)} {types.to_text(rtype)}"
 
 
 def soa_serial(soa: RRset) -> int:

@@ -12,16 +12,15 @@ from ideleg_twisted.dnssec import rdata
 from ideleg_twisted.dnssec.denial import Denial, Proofs, Strength, read_proofs
 from ideleg_twisted.dnssec.rdata import Signature
 from ideleg_twisted.dnssec.verify import signed_data, signed_owner, verify_data
-from ideleg_twisted.records import names, types
-from ideleg_twisted.records.rrset import RRset
+from ideleg_twisted.records import names, serials, types
+from ideleg_twisted.records.rrset import RRset, describe
 from ideleg_twisted.resolver.results import BadReplyError, Security
 from ideleg_twisted.resolver.steps import PROOF_TYPES, Kind, Step
-from ideleg_twisted.resolver.work import Task, describe
+from ideleg_twisted.resolver.work import Task
 from ideleg_twisted.wire.edns import ErrorCode
 
 MAX_ATTEMPTS = 8  # for one RRset, however many signatures and colliding key tags it brings
 
-_SERIAL_RANGE = 1 << 32
 # These shape the zone, and no wildcard stands in for them (RFC 4592 §4).
 _NEVER_EXPANDED = frozenset({types.SOA, types.DNSKEY, types.DS, types.DNAME, types.NSEC3})
 
@@ -133,7 +132,7 @@ class ZoneKeys:
             if not self._may_cover(signature, rrset):
                 continue
             keys = self._keys.get((signature.key_tag, signature.algorithm), [])
-            life = _seconds_from(now, signature.expiration)
+            life = serials.distance(now, signature.expiration)
             if not keys:
                 if code is ErrorCode.RRSIGS_MISSING:
                     code = ErrorCode.DNSKEY_MISSING
@@ -141,7 +140,7 @@ class ZoneKeys:
             elif life < 0:
                 code = ErrorCode.SIGNATURE_EXPIRED
                 flaw = f"has a signature that expired on {_date(now + life)}"
-            elif (wait := _seconds_from(now, signature.inception)) > 0:
+            elif (wait := serials.distance(now, signature.inception)) > 0:
                 code = ErrorCode.SIGNATURE_NOT_YET_VALID
                 flaw = f"has a signature that is not valid until {_date(now + wait)}"
             else:
@@ -187,11 +186,6 @@ def _signed_part(step: Step) -> Sequence[RRset]:
 def _can_sign(dnskey: bytes) -> bool:
     flags = int.from_bytes(dnskey[:2]) & (rdata.ZONE_KEY | rdata.REVOKED)
     return len(dnskey) > 4 and flags == rdata.ZONE_KEY and dnskey[2] == rdata.DNSKEY_PROTOCOL
-
-
-def _seconds_from(now: int, stamp: int) -> int:
-    """Signature times wrap around (RFC 4034 §3.1.5)."""
-    return (stamp - now + _SERIAL_RANGE // 2) % _SERIAL_RANGE - _SERIAL_RANGE // 2
 
 
 def _date(seconds: int) -> str:

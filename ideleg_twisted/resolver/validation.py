@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 from ideleg_twisted.dnssec.denial import Strength
 from ideleg_twisted.records import names, types
+from ideleg_twisted.records.rrset import describe
 from ideleg_twisted.resolver.anchors import Trust, usable_ds
 from ideleg_twisted.resolver.events import Purpose
 from ideleg_twisted.resolver.replies import Reply, find
@@ -19,7 +20,7 @@ from ideleg_twisted.resolver.results import (
 from ideleg_twisted.resolver.signatures import ZoneKeys, signers_of
 from ideleg_twisted.resolver.state import CutEvidence, State
 from ideleg_twisted.resolver.steps import PROOF_TYPES, Kind, Step
-from ideleg_twisted.resolver.work import Lookup, describe, fault
+from ideleg_twisted.resolver.work import Lookup, fault
 from ideleg_twisted.wire.edns import ErrorCode
 
 _SIGNERS_TRIED = 3

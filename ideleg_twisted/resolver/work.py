@@ -27,10 +27,6 @@ def fault(zone: bytes, cause: str, code: ErrorCode = ErrorCode.OTHER) -> Resolut
     return ResolutionError(code, f"{names.to_text(zone)}: {cause}")
 
 
-def describe(name: bytes, rtype: int) -> str:
-    return f"{names.to_text(name)} {types.to_text(rtype)}"
-
-
 class Task:
     """One client query, or one priming."""
 

@@ -12,7 +12,7 @@ from twisted.logger import Logger
 from ideleg_twisted.authority.responder import AuthorityResponder
 from ideleg_twisted.records import names
 from ideleg_twisted.service.background import in_background
-from ideleg_twisted.service.option import OptionError, printable
+from ideleg_twisted.service.option import OptionError
 from ideleg_twisted.service.role import Broadcast
 from ideleg_twisted.service.samples import Samples, labelled
 from ideleg_twisted.service.transfers import TransferService, TransferSettings
@@ -21,7 +21,7 @@ from ideleg_twisted.wire.access import AddressSet
 from ideleg_twisted.wire.cookies import CookieJar
 from ideleg_twisted.wire.exchange import Responder
 from ideleg_twisted.wire.rate_limit import RateLimiter
-from ideleg_twisted.zone.content import ZoneError
+from ideleg_twisted.zone.content import ZoneError, printable
 from ideleg_twisted.zone.index import Zone
 
 if TYPE_CHECKING:

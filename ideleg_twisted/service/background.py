@@ -13,6 +13,8 @@ from typing import Any, TypeVar
 from twisted.internet.defer import Deferred
 from twisted.internet.threads import deferToThreadPool
 
+from ideleg_twisted.zone.reader import collector_paused
+
 _T = TypeVar("_T")
 
 # The reactor gives up the GIL at every system call. By default a busy thread then keeps it for
@@ -25,15 +27,10 @@ MAX_GROWTH = 1.25  # of the heap, from one full collection to the next; Python's
 @contextlib.contextmanager
 def starting_up() -> Iterator[None]:
     """What is built at start-up stays, so the garbage collector need never look at it."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
+    with collector_paused():
         yield
         gc.freeze()
         _jobs.note_heap()
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 class _Jobs:

@@ -9,16 +9,14 @@ from typing import Any
 
 from twisted.python.usage import UsageError
 
+from ideleg_twisted.zone.content import printable
+
 
 class OptionError(UsageError, ValueError):
     """An option, or a file that it names, cannot be used. The message is one line."""
 
     def __init__(self, message: object) -> None:
         super().__init__(printable(str(message)))
-
-
-def printable(text: str) -> str:
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
 @dataclass(frozen=True)

@@ -13,11 +13,11 @@ from twisted.internet.error import ReactorNotRunning
 from twisted.logger import LogEvent, Logger, formatEvent, globalLogPublisher
 
 from ideleg_twisted.service.channel import Channel
-from ideleg_twisted.service.option import printable
 from ideleg_twisted.service.role import Broadcast, Role
 from ideleg_twisted.service.samples import Samples
 from ideleg_twisted.service.watching import Meter
 from ideleg_twisted.transport.listeners import Certificate, Listeners
+from ideleg_twisted.zone.content import printable
 
 GRACE = 10.0  # seconds for queries in flight at shutdown; longer than a resolution may take
 

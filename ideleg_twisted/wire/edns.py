@@ -27,8 +27,6 @@ class ErrorCode(enum.IntEnum):
     """Extended DNS errors (RFC 8914 §4, RFC 9276 §6)."""
 
     OTHER = 0
-    UNSUPPORTED_DNSKEY_ALGORITHM = 1
-    UNSUPPORTED_DS_DIGEST = 2
     STALE_ANSWER = 3
     DNSSEC_BOGUS = 6
     SIGNATURE_EXPIRED = 7
@@ -36,16 +34,12 @@ class ErrorCode(enum.IntEnum):
     DNSKEY_MISSING = 9
     RRSIGS_MISSING = 10
     NSEC_MISSING = 12
-    CACHED_ERROR = 13
     NOT_READY = 14
     PROHIBITED = 18
     STALE_NXDOMAIN_ANSWER = 19
     NOT_AUTHORITATIVE = 20
     NOT_SUPPORTED = 21
     NO_REACHABLE_AUTHORITY = 22
-    NETWORK_ERROR = 23
-    INVALID_DATA = 24
-    UNSUPPORTED_NSEC3_ITERATIONS = 27
 
 
 def option(code: int, value: bytes) -> bytes:

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.embedded_names import canonical_rdata
-from ideleg_twisted.records.rrset import RRset
+from ideleg_twisted.records.rrset import RRset, describe
 from ideleg_twisted.zone.parser import Record
 from ideleg_twisted.zone.report import Place, Report
 
@@ -48,7 +48,7 @@ class Builder:
                 except ValueError as error:
                     self._report.error(str(error))
             elif not names.is_subdomain(name, apex):
-                outside = f"{_title(name, rtype)} is outside the zone {names.to_text(apex)}"
+                outside = f"{describe(name, rtype)} is outside the zone {names.to_text(apex)}"
                 self._report.warn(f"{outside} and is left out")
             elif rtype == types.RRSIG:
                 nodes[name] = self._with_signature((), name, ttl, rdata)
@@ -57,7 +57,7 @@ class Builder:
 
     def finish(self) -> dict[bytes, Node]:
         for (name, covered), place in self._early_signatures.items():
-            cause = f"an RRSIG covers {_title(name, covered)}, but there is no such record"
+            cause = f"an RRSIG covers {describe(name, covered)}, but there is no such record"
             self._report.warn(cause, place)
         for name in {name for name, _ in self._early_signatures}:
             self._nodes[name] = _with_orphans_apart(self._nodes[name])
@@ -97,14 +97,14 @@ class Builder:
             return _new(RRset, (name, rtype, ttl, (rdata,), signatures))
         if _holds(rdatas, name, rtype, rdata):
             if rtype != types.SOA:  # a transfer ends with its SOA again
-                self._report.warn(f"this {_title(name, rtype)} record is a duplicate")
+                self._report.warn(f"this {describe(name, rtype)} record is a duplicate")
         elif rtype in _SINGLETONS:
             raise ValueError(f"{names.to_text(name)} has a second {types.to_text(rtype)} record")
         else:
             rdatas += (rdata,)
         if ttl != old_ttl:
             self._report.warn(
-                f"the records of {_title(name, rtype)} have the TTLs {old_ttl} and {ttl}; "
+                f"the records of {describe(name, rtype)} have the TTLs {old_ttl} and {ttl}; "
                 "the lower is used for all (RFC 2181 §5.2)"
             )
             ttl = min(ttl, old_ttl)
@@ -124,7 +124,7 @@ class Builder:
             return (*node, RRset(name, covered, ttl, (), (signature,)))
         _, _, own_ttl, rdatas, signatures = node[at]
         if signatures and _holds(signatures, name, types.RRSIG, signature):
-            self._report.warn(f"this {_title(name, types.RRSIG)} record is a duplicate")
+            self._report.warn(f"this {describe(name, types.RRSIG)} record is a duplicate")
             return node
         if ttl != own_ttl:
             self._warn_of_signature_ttl(name, covered, ttl, own_ttl)
@@ -133,7 +133,7 @@ class Builder:
 
     def _warn_of_signature_ttl(self, name: bytes, rtype: int, its: int, theirs: int) -> None:
         self._report.warn(
-            f"an RRSIG over {_title(name, rtype)} has the TTL {its}; "
+            f"an RRSIG over {describe(name, rtype)} has the TTL {its}; "
             f"it gets that of the records, {theirs} (RFC 4034 §3)"
         )
 
@@ -149,10 +149,6 @@ class Builder:
             self._report.warn(f"{cause} (RFC 6672 §2.4)", self._dnames[owner])
 
 
-def _title(name: bytes, rtype: int) -> str:
-    return f"{names.to_text(name)} {types.to_text(rtype)}"
-
-
 def _holds(rdatas: tuple[bytes, ...], name: bytes, rtype: int, rdata: bytes) -> bool:
     """Whether the record is there already. Raises `ValueError` if there is no room for it."""
     size = len(rdata) + _RECORD_OVERHEAD
@@ -164,7 +160,7 @@ def _holds(rdatas: tuple[bytes, ...], name: bytes, rtype: int, rdata: bytes) -> 
             return True
         size += len(other) + _RECORD_OVERHEAD
     if size > MAX_RRSET_SIZE:
-        raise ValueError(f"the records of {_title(name, rtype)} do not fit in one DNS message")
+        raise ValueError(f"the records of {describe(name, rtype)} do not fit in one DNS message")
     return False
 
 

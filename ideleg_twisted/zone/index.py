@@ -43,6 +43,10 @@ class Zone:
             name = name[name[0] + 1 :]
         return name
 
+    def delegates(self, name: bytes) -> bool:
+        """Whether there is a cut at exactly this name, and nothing above it hides it."""
+        return name in self.cuts and name in self.nodes
+
     def authoritative(self, name: bytes, rtype: int) -> RRset | None:
         """The RRset at exactly this name, unless that is at or below a cut."""
         return None if name in self.cuts else rrset_in(self.nodes.get(name, ()), rtype)

@@ -118,7 +118,7 @@ def _read(
     parser = Parser(apex, report, minimum)
     builder = Builder(apex, report)
     records = parser.records(source)
-    with _collector_paused():
+    with collector_paused():
         builder.add_all(records if places is None else _noting(records, report, places))
     if parser.fell_back_at:
         cause = f"there is no $TTL, so records with no TTL get the SOA's minimum, {minimum}"
@@ -176,7 +176,7 @@ def _name_of(source: Source) -> str:
 
 
 @contextmanager
-def _collector_paused() -> Iterator[None]:
+def collector_paused() -> Iterator[None]:
     """A zone has no cycles, and each pass over its growing heap would stall every thread."""
     was_enabled = gc.isenabled()
     gc.disable()

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from socket import AF_INET, AF_INET6, inet_ntop, inet_pton
 
 from ideleg_twisted.records import names, types
-from ideleg_twisted.records.binding import ALPN, DOHPATH, IPV4HINT, IPV6HINT, PORT
+from ideleg_twisted.records.binding import ALPN, DOHPATH, IPV4HINT, IPV6HINT, PORT, split_params
 from ideleg_twisted.zone.words import OCTETS, read_number
 
 SVCB_FORMAT = frozenset({types.SVCB, types.HTTPS, types.IDELEG})
@@ -68,19 +68,7 @@ def pack_parameters(parameters: dict[int, bytes]) -> bytes:
 
 def parameters_of(rdata: bytes) -> dict[int, bytes]:
     """The values in a record's data, by key."""
-    found = {}
-    previous = -1
-    at = names.end_of(rdata, 2)
-    while at + _HEAD.size <= len(rdata):
-        key, length = _HEAD.unpack_from(rdata, at)
-        if key <= previous:
-            raise ValueError
-        previous = key
-        at += _HEAD.size + length
-        found[key] = rdata[at - length : at]
-    if at != len(rdata):
-        raise ValueError
-    return found
+    return split_params(rdata, names.end_of(rdata, 2))
 
 
 def check_parameters(parameters: dict[int, bytes]) -> None:

@@ -11,9 +11,9 @@ from twisted.logger import Logger
 
 from ideleg_twisted.authority.transfers.keyring import Keyring
 from ideleg_twisted.authority.transfers.outgoing import transfer_messages
-from ideleg_twisted.authority.transfers.serials import is_newer
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.rrset import soa_serial
+from ideleg_twisted.records.serials import is_newer
 from ideleg_twisted.wire import edns, header, tsig
 from ideleg_twisted.wire.access import AddressSet, packed_address
 from ideleg_twisted.wire.exchange import QUIC, TCP, TLS, UDP, Endpoint

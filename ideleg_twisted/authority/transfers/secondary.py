@@ -16,8 +16,8 @@ from twisted.python.failure import Failure
 from ideleg_twisted.authority.transfers.incoming import PrimaryClient, serial_in
 from ideleg_twisted.authority.transfers.replica import MIN_INTERVAL, Replica, Timers
 from ideleg_twisted.authority.transfers.requests import Record, TransferError
-from ideleg_twisted.authority.transfers.serials import is_newer
 from ideleg_twisted.records import names
+from ideleg_twisted.records.serials import is_newer
 from ideleg_twisted.wire.exchange import Endpoint, ExchangeError
 from ideleg_twisted.zone.content import ZoneError
 from ideleg_twisted.zone.index import Zone

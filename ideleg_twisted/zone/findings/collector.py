@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ideleg_twisted.records import names, types
-from ideleg_twisted.records.rrset import RRset
+from ideleg_twisted.records import types
+from ideleg_twisted.records.rrset import RRset, describe
 from ideleg_twisted.wire.render import Response
 from ideleg_twisted.zone.content import ZoneError
 from ideleg_twisted.zone.reader import Places
@@ -59,7 +59,7 @@ class Findings:
 
 
 def title(rrset: RRset) -> str:
-    return f"{names.to_text(rrset.name)} {types.to_text(rrset.rtype)}"
+    return describe(rrset.name, rrset.rtype)
 
 
 def listing(items: list[str]) -> str:

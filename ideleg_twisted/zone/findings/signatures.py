@@ -5,7 +5,7 @@ from __future__ import annotations
 from ideleg_twisted.dnssec import rdata as fields
 from ideleg_twisted.dnssec.rdata import Signature, key_tag, read_signature
 from ideleg_twisted.dnssec.verify import SUPPORTED_ALGORITHMS, verify_signature
-from ideleg_twisted.records import names, types
+from ideleg_twisted.records import names, serials, types
 from ideleg_twisted.records.rrset import RRset
 from ideleg_twisted.zone import zonemd
 from ideleg_twisted.zone.content import ZoneContent
@@ -117,18 +117,13 @@ class _SignatureChecker:
         return None
 
     def _note_time(self, rrset: RRset, rdata: bytes, signature: Signature) -> None:
-        left = _seconds_from(self._now, signature.expiration)
+        left = serials.distance(self._now, signature.expiration)
         if left < 0:
             code, moment = "signature-expired", signature.expiration
-        elif _seconds_from(self._now, signature.inception) > 0:
+        elif serials.distance(self._now, signature.inception) > 0:
             code, moment = "signature-not-yet-valid", signature.inception
         elif left < EXPIRY_WARNING:
             code, moment = "signature-expiring", signature.expiration
         else:
             return
         self._untimely.setdefault(code, []).append((moment, rrset, rdata))
-
-
-def _seconds_from(now: int, moment: int) -> int:
-    """In serial number arithmetic (RFC 4034 §3.1.5)."""
-    return (moment - now + (1 << 31)) % (1 << 32) - (1 << 31)

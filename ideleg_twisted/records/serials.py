@@ -1,0 +1,18 @@
+"""Serial number arithmetic (RFC 1982), for SOA serials and signature times (RFC 4034 §3.1.5)."""
+
+from __future__ import annotations
+
+_MODULUS = 1 << 32
+
+
+def distance(start: int, end: int) -> int:
+    """How far `end` is after `start`; negative if it is before, or exactly half the circle away."""
+    return (end - start + _MODULUS // 2) % _MODULUS - _MODULUS // 2
+
+
+def is_newer(serial: int, than: int) -> bool:
+    return distance(than, serial) > 0
+
+
+def successor(serial: int) -> int:
+    return (serial + 1) % _MODULUS
