@@ -7,15 +7,19 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from twisted.internet.defer import Deferred, DeferredLock, maybeDeferred
 from twisted.logger import Logger
 
 from ideleg_twisted.authority.responder import AuthorityResponder
+from ideleg_twisted.authority.transfers.keyring import Keyring
 from ideleg_twisted.records import names
-from ideleg_twisted.service.background import in_background
+from ideleg_twisted.records.serials import is_newer
+from ideleg_twisted.service.background import in_background, starting_up
 from ideleg_twisted.service.option import OptionError
+from ideleg_twisted.service.reloading import all_succeed
 from ideleg_twisted.service.role import Broadcast
 from ideleg_twisted.service.samples import Samples, labelled
-from ideleg_twisted.service.transfers import TransferService, TransferSettings
+from ideleg_twisted.service.transfers import News, TransferService, TransferSettings
 from ideleg_twisted.service.zone_files import ZoneFile, has_same_records, pack_zone, unpack_zone
 from ideleg_twisted.wire.access import AddressSet
 from ideleg_twisted.wire.cookies import CookieJar
@@ -57,8 +61,9 @@ class AuthRole:
         self.commands: Mapping[str, Callable[..., Any]] = {
             "take_piece": self._pieces.append,
             "install_zone": self._install_zone,
-            "finish_reload": self._transfers.reload,
-            "transfer_news": self._transfers.receive,
+            "take_keys": self._take_keys,
+            "finish_reload": self._finish_reload,
+            "transfer_news": self._take_news,
         }
 
     def _add(self, file: ZoneFile) -> None:
@@ -83,6 +88,11 @@ class AuthRole:
         zones = self._authority.zones
         return any(apex in zones and name in zones[apex].nodes for apex in names.ancestors(name))
 
+    def prepare_for_workers(self) -> None:
+        if self._transfers.origins:
+            with starting_up():
+                self._transfers.load_copies()
+
     def start(self, is_leader: bool, broadcast: Broadcast | None) -> None:
         self._transfers.leader = is_leader
         self._transfers.broadcast = partial(broadcast, "transfer_news") if broadcast else None
@@ -94,19 +104,41 @@ class AuthRole:
             await self._transfers.stopService()
 
     async def reload(self, workers: WorkerPool | None) -> bool:
-        results = [await self._reload_zone(origin, workers) for origin in self._files]
+        reading = DeferredLock()  # one file at a time, but no file waits for the workers
+        zones = [self._reload_zone(origin, reading, workers) for origin in self._files]
+        is_complete = await all_succeed([self._reload_keys(workers), *zones])
         # Only now, so that a secondary that gets NOTIFY finds the new zone at any worker.
-        if workers:
-            self._transfers.reload_keys()  # for the workers yet to be forked
-            await workers.ask("finish_reload")
-        else:
-            self._transfers.reload()
-        return all(results)
+        is_finished = await workers.ask("finish_reload") if workers else self._finish_reload()
+        return is_complete and is_finished
 
-    async def _reload_zone(self, origin: bytes, workers: WorkerPool | None) -> bool:
+    async def _reload_keys(self, workers: WorkerPool | None) -> bool:
+        try:
+            keys = self._transfers.read_keys()
+        except ValueError as error:
+            _log.error("Keeping the old TSIG keys: {cause}", cause=printable(str(error)))
+            return False
+        self._take_keys(keys)
+        return workers is None or await workers.ask("take_keys", keys)
+
+    def _take_keys(self, keys: Keyring) -> bool:
+        self._transfers.keyring.replace_with(keys)
+        return True
+
+    def _take_news(self, news: News) -> Deferred[bool]:
+        return maybeDeferred(self._transfers.receive, news).addCallback(lambda _: True)
+
+    def _finish_reload(self) -> bool:
+        self._transfers.check_zones()
+        return True
+
+    async def _reload_zone(
+        self, origin: bytes, reading: DeferredLock, workers: WorkerPool | None
+    ) -> bool:
         old, file, name = self._authority.zones[origin], self._files[origin], names.to_text(origin)
         try:
-            zone, warnings = await in_background(self._reactor, self._load_again, file, old)
+            zone, warnings = await reading.run(
+                in_background, self._reactor, self._load_again, file, old
+            )
         except ZoneError as error:
             cause = printable(_with_file(error, file))
             _log.error("Keeping the old zone {zone}: {cause}", zone=name, cause=cause)
@@ -117,14 +149,14 @@ class AuthRole:
         pieces = await in_background(self._reactor, pack_zone, zone.content) if workers else []
         # No pause from here to the command: a worker either gets it all or inherits the zone.
         self._put(zone)
+        is_everywhere = True
         if workers:
             for piece in pieces:
                 workers.tell("take_piece", piece)
-            await workers.ask("install_zone", origin)
+            is_everywhere = await workers.ask("install_zone", origin)
         _log.info("Reloaded the zone {zone} with serial {serial}", zone=name, serial=zone.serial)
-        if zone.serial == old.serial:
-            _log.warn("The zone {zone} changed but its serial did not", zone=name)
-        return True
+        _warn_of_serial(name, old.serial, zone.serial)
+        return is_everywhere
 
     def _load_again(self, file: ZoneFile, old: Zone) -> tuple[Zone, list[ZoneError]]:
         zone, warnings = file.load(self._ideleg)
@@ -132,10 +164,11 @@ class AuthRole:
             raise ZoneError(f"the file now holds the zone {names.to_text(zone.origin)}", file.path)
         return old if has_same_records(zone.content, old.content) else zone, warnings
 
-    async def _install_zone(self, origin: bytes) -> None:
+    async def _install_zone(self, origin: bytes) -> bool:
         pieces = self._pieces.copy()
         self._pieces.clear()
         self._put(await in_background(self._reactor, unpack_zone, origin, pieces))
+        return True
 
     async def samples(self) -> Samples:
         found: Samples = {}
@@ -177,6 +210,16 @@ def _make_transfers(reactor: Any, options: Mapping[str, Any]) -> TransferService
         return TransferService(reactor, settings)
     except ValueError as error:
         raise OptionError(error) from None
+
+
+def _warn_of_serial(name: str, old: int, new: int) -> None:
+    if not is_newer(new, old):
+        how = "did not" if new == old else f"went back from {old} to {new}"
+        _log.warn(
+            "The zone {zone} changed but its serial {how}: secondaries will keep the old one",
+            zone=name,
+            how=how,
+        )
 
 
 def _with_file(error: ZoneError, file: ZoneFile) -> str:

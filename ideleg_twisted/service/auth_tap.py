@@ -7,10 +7,10 @@ from typing import Any, ClassVar
 from twisted.application.service import IService
 
 from ideleg_twisted.service import values
-from ideleg_twisted.service.assembly import assemble
 from ideleg_twisted.service.auth_role import AuthRole
 from ideleg_twisted.service.option import Option, by_name
 from ideleg_twisted.service.options import SHARED_OPTIONS, ServiceOptions
+from ideleg_twisted.service.tap import make_service
 from ideleg_twisted.service.transfers import parse_peer, parse_secondary
 from ideleg_twisted.service.zone_files import bind_zone_file, python_zone_file
 
@@ -71,4 +71,5 @@ class Options(ServiceOptions):
 
 
 def makeService(options: Options, reactor: Any = None) -> IService:
-    return assemble(AuthRole, options, reactor)
+    reloaded = "bindzone", "pyzone", "secondary-directory", "tsig-keys"
+    return make_service(AuthRole, options, reactor, reloaded)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import signal
-import threading
 from collections import Counter
 from collections.abc import Sequence
 from types import FrameType
@@ -13,7 +12,11 @@ from twisted.application.service import Service
 from twisted.internet.defer import Deferred
 from twisted.logger import Logger
 
+from ideleg_twisted.service import hangups
+from ideleg_twisted.service.background import in_background
+from ideleg_twisted.service.fixed_files import FixedFiles
 from ideleg_twisted.service.process import heed_one_stop_signal, tell_systemd
+from ideleg_twisted.service.reloading import all_succeed
 from ideleg_twisted.service.samples import Samples, labelled
 from ideleg_twisted.service.server import Server, reload_certificate
 from ideleg_twisted.service.workers import WorkerPool
@@ -34,6 +37,7 @@ class DnsService(Service):
         metrics: MetricsEndpoint | None,
     ) -> None:
         self.addresses = servers[0].listeners.addresses
+        self.fixed_files: FixedFiles | None = None
         self._reactor = reactor
         self._role = servers[0].role
         self._certificate = certificate
@@ -41,14 +45,16 @@ class DnsService(Service):
         self._pool = WorkerPool(reactor, servers, certificate) if len(servers) > 1 else None
         self._answering = self._pool or servers[0]
         self._reloads: Counter[str] = Counter()
-        self._is_reloading = self._reload_again = False
+        self._is_reloading = self._reload_again = self._has_hangup = False
         self._earlier_handler: Any = None
 
     def startService(self) -> None:
         Service.startService(self)
-        if hasattr(signal, "SIGHUP") and threading.current_thread() is threading.main_thread():
+        if hangups.can_handle():
             self._earlier_handler = signal.signal(signal.SIGHUP, self._on_hangup)
             self._reactor.callWhenRunning(heed_one_stop_signal, self._reactor)
+            if hangups.has_come():  # perhaps for a file that had been read by then
+                self._reactor.callLater(0, self.reload)
         self._answering.start()
         if self._metrics:
             self._metrics.start(self._samples)
@@ -67,33 +73,45 @@ class DnsService(Service):
             signal.signal(signal.SIGHUP, self._earlier_handler)
 
     def _on_hangup(self, number: int, frame: FrameType | None) -> None:
-        self._reactor.callFromThread(self.reload)
+        if not self._has_hangup:  # a burst must not queue up in the reactor
+            self._has_hangup = True
+            self._reactor.callFromThread(self.reload)
         if callable(self._earlier_handler):  # another service in this process
             self._earlier_handler(number, frame)
 
     def reload(self) -> None:
         """Requests that come during a reload lead to one more, which sees the latest files."""
-        self._reload_again = True
+        self._has_hangup, self._reload_again = False, True
         if not self._is_reloading:
             self._is_reloading = True
             Deferred.fromCoroutine(self._keep_reloading())
 
     async def _keep_reloading(self) -> None:
         while self._reload_again and self.running:
-            self._reload_again = is_complete = False
-            with _log.failuresHandled("The reload failed"):
-                is_complete = await self._reload_certificate() & await self._role.reload(self._pool)
+            self._reload_again = False
+            is_complete = await self._reload_once()
             self._reloads["success" if is_complete else "failure"] += 1
-            _log.info("Reload finished{how}", how="" if is_complete else ", with errors")
+            how = "" if is_complete else ", with errors"
+            _log.info("Reload finished{how}", how=how)
+            tell_systemd(f"STATUS=Reload finished{how}")
         self._is_reloading = False
+
+    async def _reload_once(self) -> bool:
+        """Whether nothing old had to stay. No part is stopped or held up by another."""
+        parts = self._reload_certificate(), self._role.reload(self._pool), self._check_files()
+        return await all_succeed(parts)
 
     async def _reload_certificate(self) -> bool:
         if self._certificate is None:
             return True
-        is_loaded = reload_certificate(self._certificate)
-        if is_loaded and self._pool:
-            await self._pool.ask("reload_certificate")
-        return is_loaded
+        if not reload_certificate(self._certificate):
+            return False
+        return self._pool is None or await self._pool.ask("reload_certificate")
+
+    async def _check_files(self) -> bool:
+        if not self.fixed_files:
+            return True
+        return await in_background(self._reactor, self.fixed_files.are_unchanged)
 
     async def _samples(self) -> Samples:
         reloads = labelled("reloads", self._reloads, ("success", "failure"))

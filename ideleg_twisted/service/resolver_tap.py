@@ -7,11 +7,11 @@ from typing import Any, ClassVar
 from twisted.application.service import IService
 
 from ideleg_twisted.service import values
-from ideleg_twisted.service.assembly import assemble
 from ideleg_twisted.service.option import Option, by_name
 from ideleg_twisted.service.options import SHARED_OPTIONS, ServiceOptions
 from ideleg_twisted.service.resolver_options import RESOLVER_OPTIONS
 from ideleg_twisted.service.resolver_role import ResolverRole
+from ideleg_twisted.service.tap import make_service
 
 CLIENT_OPTIONS = (
     Option(
@@ -49,4 +49,4 @@ class Options(ServiceOptions):
 
 
 def makeService(options: Options, reactor: Any = None) -> IService:
-    return assemble(ResolverRole, options, reactor)
+    return make_service(ResolverRole, options, reactor)

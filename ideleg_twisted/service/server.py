@@ -6,11 +6,12 @@ import contextlib
 import signal
 import socket
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, Protocol, runtime_checkable
 
 from twisted.internet.defer import Deferred
 from twisted.internet.error import ReactorNotRunning
-from twisted.logger import LogEvent, Logger, formatEvent, globalLogPublisher
+from twisted.logger import LogEvent, Logger, LogLevel, formatEvent, globalLogPublisher
 
 from ideleg_twisted.service.channel import Channel
 from ideleg_twisted.service.role import Broadcast, Role
@@ -20,8 +21,16 @@ from ideleg_twisted.transport.listeners import Certificate, Listeners
 from ideleg_twisted.zone.content import printable
 
 GRACE = 10.0  # seconds for queries in flight at shutdown; longer than a resolution may take
+MAX_BACKLOG = 1000  # warnings and errors that a worker queues while its channel is full
 
 _log = Logger("ideleg")
+
+
+@runtime_checkable
+class Bequeathing(Protocol):
+    """A role with more for its workers to inherit than it could read with privileges."""
+
+    def prepare_for_workers(self) -> None: ...
 
 
 class Server:
@@ -75,7 +84,9 @@ def become_worker(
     channel.closed.addCallback(stop)
     # SIGTERM may come as well as the order to stop, and Twisted's own handler takes that badly.
     reactor.callWhenRunning(signal.signal, signal.SIGTERM, lambda *_: reactor.callFromThread(stop))
-    server.start(lambda *command: channel.tell("broadcast", *command))
+    # Its result fires when the main process has the command.
+    broadcast: Callable[..., Any] = partial(channel.ask, "broadcast")
+    server.start(broadcast)
     _forward_log(channel)
 
     async def finish() -> None:
@@ -87,11 +98,15 @@ def become_worker(
 
 def _forward_log(channel: Channel) -> None:
     """One process writes the log: several would each rotate the file under the others."""
-    dropped = 0
+    dropped = backlog = 0
 
     def forward(event: LogEvent) -> None:
-        nonlocal dropped
-        if channel.is_backed_up:
+        nonlocal dropped, backlog
+        if not channel.is_backed_up:
+            backlog = 0
+        elif event["log_level"] >= LogLevel.warn and backlog < MAX_BACKLOG:
+            backlog += 1  # a zone on its way fills the channel too
+        else:
             dropped += 1
             return
         if dropped:

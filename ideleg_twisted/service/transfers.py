@@ -11,19 +11,18 @@ from typing import Any, NamedTuple
 
 import dns.rdata
 from twisted.application.service import Service
-from twisted.internet.defer import Deferred
-from twisted.logger import Logger
+from twisted.internet.defer import Deferred, gatherResults
 
 from ideleg_twisted.authority.responder import AuthorityResponder
 from ideleg_twisted.authority.transfers.handler import RequestHandler
-from ideleg_twisted.authority.transfers.incoming import PrimaryClient
 from ideleg_twisted.authority.transfers.key_file import parse_key_file
 from ideleg_twisted.authority.transfers.keyring import Keyring
 from ideleg_twisted.authority.transfers.notifier import Notifier
-from ideleg_twisted.authority.transfers.replica import Replica
+from ideleg_twisted.authority.transfers.replica import Copy, Replica
 from ideleg_twisted.authority.transfers.secondary import Secondary, Surroundings
 from ideleg_twisted.service import values
 from ideleg_twisted.service.transfers_network import SocketPeerNetwork
+from ideleg_twisted.service.transfers_sharing import Confirmation, Piece, SharedCopies
 from ideleg_twisted.service.transfers_store import DirectoryStore
 from ideleg_twisted.wire.access import AddressSet
 from ideleg_twisted.wire.exchange import Endpoint
@@ -36,13 +35,12 @@ COUNTERS = (
     "transfers_refused",
     "transfers_in",
     "refresh_failures",
+    "save_failures",
     "notifies_in",
     "notifies_out",
     "notify_failures",
     "tsig_failures",
 )
-
-log = Logger("ideleg.transfers")
 
 
 class SecondaryZone(NamedTuple):
@@ -78,11 +76,22 @@ def parse_secondary(text: str) -> SecondaryZone:
     return SecondaryZone(values.zone_name(domain), parse_peer(peer))
 
 
+class Notification(NamedTuple):
+    """A NOTIFY that was accepted, on its way to the leader."""
+
+    origin: bytes
+    sender: str
+
+
+News = Notification | Piece | Confirmation
+
+
 class TransferService(Service):
     """Also the `TransferHandler` of the responder that it is attached to.
 
     Among worker processes one is the `leader`, which alone asks primaries and writes copies.
-    `broadcast` carries a line to `receive` in all the others. Both are set before `attach`.
+    `broadcast` carries news to `receive` in all the others and in the main process, and may return
+    a Deferred for its arrival there. Both are set before `attach`.
     """
 
     def __init__(
@@ -90,7 +99,7 @@ class TransferService(Service):
         reactor: Any,
         settings: TransferSettings,
         leader: bool = True,
-        broadcast: Callable[[str], None] | None = None,
+        broadcast: Callable[[News], Any] | None = None,
     ) -> None:
         """Raises `ValueError` if the key file is unusable."""
         self.leader = leader
@@ -98,41 +107,62 @@ class TransferService(Service):
         self.statistics = Counter(dict.fromkeys(COUNTERS, 0))
         self._reactor = reactor
         self._settings = settings
-        self._keyring = _read_keys(settings.key_file)
+        self.keyring = self.read_keys()
         self._primaries: dict[bytes, list[Endpoint]] = {}
         for origin, primary in dict.fromkeys(settings.secondaries):
             self._primaries.setdefault(origin, []).append(primary)
         self.origins = frozenset(self._primaries)
         self._secondaries: dict[bytes, Secondary] = {}
+        self._replicas: dict[bytes, Replica] = {}
+        self._store = DirectoryStore(reactor, settings.directory)
+        self._copies = SharedCopies(reactor)
+        self._are_copies_loaded = False
+        self._notified_zones: list[bytes] = []  # by the request being handled
         self._to_primaries = SocketPeerNetwork(reactor)
         self._to_secondaries = SocketPeerNetwork(reactor, settings.interfaces)
         self._notifier = Notifier(
-            settings.notify, self._to_secondaries, self._keyring, reactor, self.statistics
+            settings.notify, self._to_secondaries, self.keyring, reactor, self.statistics
         )
         if self.origins:
             # A transfer may bring any type, when we no longer have the right to import its module.
             dns.rdata.load_all_types(disable_dynamic_load=False)
 
+    def load_copies(self) -> None:
+        """Read the saved copies, once: a worker inherits them, or later ones. This blocks."""
+        if self.leader:  # the one before it may have been killed
+            self._store.remove_unfinished(self.origins)
+        if not self._are_copies_loaded:
+            self._are_copies_loaded = True
+            for copy in filter(None, map(self._store.load, self._primaries)):
+                self._copies.keep(copy)
+
     def attach(self, responder: AuthorityResponder) -> None:
-        """Give the responder the saved copies. This blocks."""
+        """Give the responder the copies. This blocks."""
         self._responder = responder
         self._handler = RequestHandler(
             responder.zones.get,
             self._settings.allow,
-            self._keyring,
+            self.keyring,
             self._primaries,
-            self._notified,
+            self._notified_zones.append,
             self._reactor.seconds,
             self.statistics,
         )
-        store = DirectoryStore(self._reactor, self._settings.directory)
-        client = PrimaryClient(self._to_primaries, self._keyring, self._reactor)
-        around = Surroundings(client, store, self._reactor, self.statistics, self._confirmed)
+        self.load_copies()
+        around = Surroundings(
+            self._to_primaries,
+            self.keyring,
+            self._store,
+            self._reactor,
+            self.statistics,
+            lambda replica, copy: Deferred.fromCoroutine(self._serve(replica, copy)),
+        )
         for origin, primaries in self._primaries.items():
-            replica = Replica(origin, responder, self._reactor)
-            if copy := store.load_now(origin):
+            self._replicas[origin] = replica = Replica(origin, responder, self._reactor)
+            if copy := self._copies.take(origin):
                 replica.confirm(*copy)
-            self._secondaries[origin] = Secondary(replica, primaries, around)
+            if self.leader:
+                self._secondaries[origin] = Secondary(replica, primaries, around)
 
     def handle(
         self,
@@ -142,84 +172,67 @@ class TransferService(Service):
         transport: str,
         answer: Callable[[Query], bytes],
     ) -> bytes | Iterator[bytes]:
-        return self._handler.handle(query, packet, client, transport, answer)
+        reply = self._handler.handle(query, packet, client, transport, answer)
+        while self._notified_zones:
+            news = Notification(self._notified_zones.pop(), str(client))
+            if self.leader:
+                self.receive(news)
+            elif self.broadcast is not None:
+                self.broadcast(news)
+        return reply
 
     def startService(self) -> None:
         Service.startService(self)
-        if self.leader:
-            self._share_all()
-        elif self.origins:
-            self._tell("hello")
-        self._check_zones()
+        self.check_zones()
 
     def stopService(self) -> Deferred[Any]:
         Service.stopService(self)
         self._notifier.stop()
-        for secondary in reversed(self._secondaries.values()):
-            secondary.stop()
-        return self._to_primaries.closed()
+        saved = [secondary.stop() for secondary in reversed(self._secondaries.values())]
+        for replica in self._replicas.values():
+            replica.stop()
+        return gatherResults([*saved, self._to_primaries.closed()])
 
-    def reload(self) -> None:
-        """To be called once the responder has its reloaded zones."""
-        self.reload_keys()
-        if self.running:
-            self._check_zones()
-
-    def reload_keys(self) -> None:
+    def read_keys(self) -> Keyring:
+        """What the key file now holds. Raises `ValueError`."""
+        file = self._settings.key_file
         try:
-            self._keyring.replace_with(_read_keys(self._settings.key_file))
-        except ValueError as error:
-            log.error("Keeping the old TSIG keys: {cause}", cause=str(error))
+            return Keyring() if file is None else parse_key_file(read_text(file), file)
+        except ZoneError as error:
+            raise ValueError(str(error)) from None
 
-    def receive(self, line: str) -> None:
-        """Take a line that another worker has broadcast."""
-        if not self.running:
-            return  # starting makes up for whatever is missed
-        match line.split():
-            case ["hello"] if self.leader:
-                self._share_all()
-            case ["notified", origin] if self.leader:
-                self._secondaries[bytes.fromhex(origin)].refresh()
-            case ["serving", origin, serial, at] if not self.leader:
-                self._secondaries[bytes.fromhex(origin)].follow(int(serial), float(at))
-
-    def _check_zones(self) -> None:
-        self._notifier.announce_all(self._responder.zones)
-        if self.leader:
+    def check_zones(self) -> None:
+        """To be called once the responder has its reloaded zones."""
+        if self.running:
+            self._notifier.announce_all(self._responder.zones)
             for secondary in self._secondaries.values():
                 secondary.refresh()
 
-    def _notified(self, origin: bytes) -> None:
-        if not self.leader:
-            self._tell(f"notified {origin.hex()}")
-        elif self.running:
-            self._secondaries[origin].refresh()
+    def receive(self, news: News) -> Deferred[None] | None:
+        """Take what another worker has broadcast."""
+        match news:
+            case Notification(origin, sender) if self.running and self.leader:
+                self._secondaries[origin].notified(sender)
+            case Piece():
+                self._copies.add(news)
+            case Confirmation() if not self._replicas:  # the main process serves nothing
+                self._copies.note(news)
+            case Confirmation() if self.running:
+                return Deferred.fromCoroutine(self._follow(news))
+        return None
 
-    def _confirmed(self, replica: Replica) -> None:
-        if self.leader:
-            self._share(replica)
-        # Every worker notifies. A secondary that asked one which did not yet have the new version
-        # is thus told again.
-        if replica.zone is not None and replica.is_served:
-            self._notifier.announce(replica.zone)
-
-    def _share_all(self) -> None:
-        for secondary in self._secondaries.values():
-            self._share(secondary.replica)
-
-    def _share(self, replica: Replica) -> None:
-        if replica.zone is not None and replica.is_served:
-            self._tell(
-                f"serving {replica.origin.hex()} {replica.zone.serial} {replica.confirmed_at}"
-            )
-
-    def _tell(self, line: str) -> None:
+    async def _serve(self, replica: Replica, copy: Copy) -> None:
+        # The main process comes first, so that our death never goes back on what we have served.
         if self.broadcast is not None:
-            self.broadcast(line)
+            await self._copies.send(copy, copy.zone is not replica.zone, self.broadcast)
+        replica.confirm(*copy)
+        self._announce(replica)
 
+    async def _follow(self, news: Confirmation) -> None:
+        await self._copies.follow(news, self._replicas[news.origin])
+        self._announce(self._replicas[news.origin])
 
-def _read_keys(file: str | None) -> Keyring:
-    try:
-        return Keyring() if file is None else parse_key_file(read_text(file), file)
-    except ZoneError as error:
-        raise ValueError(str(error)) from None
+    def _announce(self, replica: Replica) -> None:
+        """Every worker notifies, so a secondary that asked one which lagged is told again."""
+        if self.running and replica.zone is not None and replica.is_served:
+            self._notifier.announce(replica.zone)

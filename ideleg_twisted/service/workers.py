@@ -20,11 +20,12 @@ from twisted.logger import Logger, LogLevel
 from ideleg_twisted.service.channel import Channel
 from ideleg_twisted.service.forking import fork
 from ideleg_twisted.service.samples import Samples, combined, totals_of
-from ideleg_twisted.service.server import GRACE, Server, become_worker
+from ideleg_twisted.service.server import GRACE, Bequeathing, Server, become_worker
 from ideleg_twisted.transport.listeners import Certificate
 
 RESTART_INTERVAL = 1.0  # seconds, at least, between two starts on one set of sockets
 COMMAND_TIME = 300.0  # seconds after which a worker that has not carried out a command is killed
+UPDATE_NOTICE = 10.0  # seconds after which a reload's wait for a worker is logged
 SAMPLE_TIME = 2.0  # seconds that a scrape waits for a worker, before using its previous figures
 
 _log = Logger("ideleg.workers")
@@ -45,6 +46,7 @@ class WorkerPool:
     ) -> None:
         self._reactor = reactor
         self._servers = servers
+        self._role = servers[0].role
         self._certificate = certificate
         self._workers: list[_Worker] = []
         self._starts: dict[Server, IDelayedCall] = {}
@@ -52,6 +54,8 @@ class WorkerPool:
         self._of_the_dead: Samples = {("worker_deaths",): 0, ("workers",): 0}
 
     def start(self) -> None:
+        if isinstance(self._role, Bequeathing):
+            self._role.prepare_for_workers()
         for server in self._servers:
             self._spawn_later(server, 0)
 
@@ -67,9 +71,29 @@ class WorkerPool:
         for worker in self._workers:
             worker.channel.tell(command, *arguments)
 
-    async def ask(self, command: str, *arguments: Any) -> None:
-        """Return when every worker has carried out the command, or died."""
-        await DeferredList([self._ask(worker, command, *arguments) for worker in self._workers])
+    async def ask(self, command: str, *arguments: Any) -> bool:
+        """Give every worker an update that the main process has, and say whether all took it.
+
+        One that does not answer True is replaced, so none goes on with the old data.
+        """
+        updates = [self._update(worker, command, *arguments) for worker in self._workers]
+        delay = self._reactor.callLater(
+            UPDATE_NOTICE, _log.warn, "The reload is waiting for a worker to take its update"
+        )
+        results = await DeferredList(updates)
+        if delay.active():
+            delay.cancel()
+        return all(is_updated for _, is_updated in results)
+
+    def _update(self, worker: _Worker, command: str, *arguments: Any) -> Deferred[bool]:
+        return self._ask(worker, command, *arguments).addCallback(self._is_updated, worker)
+
+    def _is_updated(self, answer: object, worker: _Worker) -> bool:
+        if answer is not True and not self._is_stopping:
+            _log.error("Worker {pid} did not take the update, and is replaced", pid=worker.pid)
+            if worker in self._workers:
+                os.kill(worker.pid, signal.SIGKILL)
+        return answer is True
 
     async def samples(self) -> Samples:
         asked = [
@@ -141,9 +165,10 @@ class WorkerPool:
             return fork(self._reactor, prepare), ours
 
     def _relay(self, sender: int, command: str, *arguments: Any) -> None:
+        self._role.commands[command](*arguments)  # for the workers yet to be forked
         for worker in self._workers:
             if worker.pid != sender:
-                worker.channel.tell(command, *arguments)
+                self._update(worker, command, *arguments)
 
     def _bury(self, worker: _Worker) -> None:
         self._workers.remove(worker)

@@ -6,12 +6,15 @@ import signal
 from pathlib import Path
 from types import SimpleNamespace
 
+import dns.message
+import dns.query
+import dns.tsig
 import pytest
 
 from ideleg_twisted.records import types
 from ideleg_twisted.testbed.certificates import CertificateAuthority
 from ideleg_twisted.wire.query import make_query
-from tests.support.processes import HOST, free_port, running, twistd, wait_until
+from tests.support.processes import HOST, PATIENCE, free_port, running, twistd, wait_until
 from tests.support.records import N
 from tests.support.services import (
     Load,
@@ -22,6 +25,7 @@ from tests.support.services import (
     versions,
     write_zone,
 )
+from tests.support.transfers import KEY_FILE, SECRET
 
 
 @pytest.fixture(scope="module")
@@ -33,8 +37,12 @@ def server(tmp_path_factory):
     zone, other = write_zone(directory / "zone"), write_zone(directory / "other", origin="other.")
     command = twistd("ideleg-auth", port, "--bindzone", zone, "--bindzone", other)
     command += ["--listen", f"tls://{HOST}:{tls}", "--cert", cert, "--key", key]
+    (directory / "keys").write_text(KEY_FILE)
+    (directory / "config").write_text('tsig-keys = "keys"\n')
+    command += ["--config", "config"]
     with running([*command, "--metrics", f"{HOST}:{metrics}"], directory, port) as process:
         yield SimpleNamespace(
+            directory=directory,
             port=port,
             tls=tls,
             metrics=metrics,
@@ -87,6 +95,44 @@ def test_a_certificate_is_replaced_only_when_its_key_is_too(server):
     shutil.copy(key, server.key)
     server.reload()
     assert certificate_at(server.tls) == Path(cert).read_text() != old
+
+
+def test_new_keys_are_taken_and_a_bad_key_file_fails_the_reload(server):
+    keys, query = server.directory / "keys", dns.message.make_query("example.", "SOA")
+    query.use_tsig(dns.tsig.Key("new.", SECRET))
+    write_zone(server.zone, 4)
+    keys.write_text(KEY_FILE.replace("xfr", "new"))
+    assert "with errors" not in server.reload()
+    failures = scrape(server.metrics)["reloads_total/failure"]
+    keys.write_text("broken")
+    log = server.reload()
+    keys.write_text(KEY_FILE)
+    assert "Keeping the old TSIG keys" in log and "Reload finished, with errors" in log
+    assert scrape(server.metrics)["reloads_total/failure"] == failures + 1
+    assert dns.query.udp(query, HOST, PATIENCE, server.port).had_tsig
+
+
+@pytest.mark.parametrize(
+    "old, new, warning",
+    [(5, 3, "went back from 5 to 3"), (5, 5, "did not"), (2**32 - 1, 1, None)],
+)
+def test_a_change_that_secondaries_will_ignore_is_served_with_a_warning(server, old, new, warning):
+    write_zone(server.zone, old)
+    server.reload()
+    write_zone(server.zone, new, "more A 127.0.0.1")
+    log = server.reload()
+    assert f"changed but its serial {warning}" in log if warning else "#warn" not in log
+    assert versions(server.port) == {str(new)}
+
+
+def test_a_changed_configuration_fails_each_reload_until_it_is_changed_back(server):
+    write_zone(server.zone)
+    config = server.directory / "config"
+    config.write_text('tsig-keys = "keys"\nrate-limit = 5\n')
+    for log in server.reload(), server.reload():
+        assert f"Keeping the old --config: {config} has changed" in log and "with errors" in log
+    config.write_text('# as it was\ntsig-keys = "keys"\n')
+    assert "with errors" not in server.reload()
 
 
 def test_no_query_is_lost_while_100_000_records_load(server):

@@ -3,7 +3,6 @@
 import os
 import socket
 
-import dns.message
 import pytest
 import pytest_twisted
 from hypothesis import given
@@ -12,6 +11,7 @@ from twisted.internet import reactor
 from twisted.internet.task import deferLater
 
 from ideleg_twisted.authority.responder import AuthorityResponder
+from ideleg_twisted.authority.transfers.replica import Copy
 from ideleg_twisted.service.transfers import (
     SecondaryZone,
     TransferService,
@@ -20,15 +20,16 @@ from ideleg_twisted.service.transfers import (
     parse_secondary,
 )
 from ideleg_twisted.service.transfers_network import SocketPeerNetwork, source_for
-from ideleg_twisted.service.transfers_store import file_name
+from ideleg_twisted.service.transfers_sharing import Piece, SharedCopies
+from ideleg_twisted.service.transfers_store import DirectoryStore, file_name
 from ideleg_twisted.transport.listeners import ListenAddress, Listeners
 from ideleg_twisted.wire.access import LOOPBACK
 from ideleg_twisted.wire.exchange import TCP, UDP, Endpoint, ExchangeError, TimedOutError
 from ideleg_twisted.zone.reader import read_zone
+from ideleg_twisted.zone.writer import write_atomically
 from tests.support.processes import HOST, PATIENCE, free_port
 from tests.support.records import N
 from tests.support.transfers import (
-    KEY,
     KEY_FILE,
     ORIGIN,
     bulk,
@@ -73,7 +74,7 @@ class Node:
 
     def publish(self, zone):
         self.responder.put_zone(zone)
-        self.service.reload()
+        self.service.check_zones()
 
     @property
     def serial(self):
@@ -203,7 +204,7 @@ async def test_a_connection_cut_halfway_changes_nothing(start, tmp_path, logged)
     before = (tmp_path / COPY).read_bytes()
     primary.publish(make_zone(2, more=bulk(300)))
     primary.dies_in_transfer = True
-    secondary.service.reload()
+    secondary.service.check_zones()
     await until(lambda: logged("the connection closed before the reply was complete"))
     assert secondary.serial == 1
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == {COPY: before}
@@ -235,42 +236,73 @@ async def test_a_damaged_copy_is_replaced(start, tmp_path, logged):
     assert records_in(read_zone(tmp_path / COPY)) == records_in(make_zone(7).content)
 
 
-@pytest.mark.parametrize(("directory", "transfers"), [("copies", 2), ("file/copies", 4)])
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda text: "".join(text.splitlines(keepends=True)[:-2]),
+        lambda text: text.replace("127.0.0.2", "127.0.0.3"),
+    ],
+    ids=["cut between lines", "altered"],
+)
 @pytest_twisted.ensureDeferred
-async def test_a_notify_to_a_follower_updates_all_even_with_no_disk(
-    start, tmp_path, directory, transfers
-):
+async def test_damage_that_leaves_a_valid_zone_is_noticed_and_mended(tmp_path, logged, damage):
+    store, copy = DirectoryStore(reactor, str(tmp_path)), Copy(make_zone(), 1000)
+    assert await store.save(copy)
+    (tmp_path / COPY).write_text(damage((tmp_path / COPY).read_text()))
+    assert DirectoryStore(reactor, str(tmp_path)).load(ORIGIN) is None
+    assert logged("has been cut short or altered")
+    assert await store.save(copy)
+    zone, at = store.load(ORIGIN)
+    assert (records_in(zone.content), at) == (records_in(copy.zone.content), 1000)
+
+
+def test_an_unfinished_file_is_removed_at_start_unless_it_is_being_written(start, tmp_path):
+    def lines():
+        (unfinished,) = tmp_path.iterdir()
+        (tmp_path / "other.tmp").touch()
+        start(source=Endpoint(HOST, free_port()))
+        assert unfinished.exists()
+        names.append(unfinished.name)
+        yield "text"
+
+    names = []
+    write_atomically(tmp_path / "signed", lines())
+    (tmp_path / names[0]).write_text("left by a killed process")
+    start(source=Endpoint(HOST, free_port()))
+    assert sorted(os.listdir(tmp_path)) == ["other.tmp", "signed"]
+
+
+@pytest.mark.parametrize("directory", ["copies", "file/copies"])
+@pytest_twisted.ensureDeferred
+async def test_a_notify_to_a_follower_updates_all_even_with_no_disk(start, tmp_path, directory):
     (tmp_path / "file").touch()
-    workers, port = [], free_port()
-
-    def broadcast(line):
-        for worker in workers:
-            reactor.callLater(0, worker.service.receive, line)
-
+    workers, port = {}, free_port()
     primary = start([make_zone(1)], notify=[Endpoint(HOST, port)])
     shared = {"source": primary.endpoint, "directory": str(tmp_path / directory)}
-    workers.append(start(broadcast=broadcast, **shared))
-    await until(lambda: workers[0].serial == 1)
-    workers.append(start(broadcast=broadcast, leader=False, port=port, **shared))
-    await until(lambda: workers[1].serial == 1)
-    primary.publish(make_zone(2))
-    await until(lambda: [worker.serial for worker in workers] == [2, 2])
-    assert primary.service.statistics["transfers_out"] == transfers
+    workers["follower"] = start(
+        broadcast=lambda news: workers["leader"].service.receive(news),
+        leader=False,
+        port=port,
+        **shared,
+    )
+    workers["leader"] = start(broadcast=workers["follower"].service.receive, **shared)
+    for serial in 1, 2:
+        primary.publish(make_zone(serial))
+        await until(lambda: {worker.serial for worker in workers.values()} == {serial})  # noqa: B023
+    assert primary.service.statistics["transfers_out"] == 2
 
 
-def test_a_reload_takes_new_keys_and_keeps_the_old_if_the_file_is_bad(start, tmp_path, logged):
-    keys = tmp_path / "keys"
-    keys.write_text(KEY_FILE.replace("xfr", "old"))
-    node = start([make_zone()], key_file=str(keys))
-    query = dns.message.make_query("example.", "SOA")
-    query.use_tsig(KEY)
-    rcodes = []
-    for text in (KEY_FILE.replace("xfr", "old"), KEY_FILE, "broken"):
-        keys.write_text(text)
-        node.service.reload()
-        rcodes.append(node.respond(query.to_wire(), HOST, UDP)[3] & 0xF)
-    assert rcodes == [9, 0, 0]
-    assert logged("Keeping the old TSIG keys")
+@pytest_twisted.ensureDeferred
+async def test_a_leaders_death_halfway_through_a_zone_spoils_no_version():
+    main, news = SharedCopies(reactor), []
+    await SharedCopies(reactor).send(Copy(make_zone(1, more=bulk(600)), 10), True, news.append)
+    del news[2:]
+    await SharedCopies(reactor).send(Copy(make_zone(2), 20), True, news.append)
+    await SharedCopies(reactor).send(Copy(make_zone(2), 30), False, news.append)
+    for item in news + news[:2]:
+        (main.add if isinstance(item, Piece) else main.note)(item)
+    zone, at = main.take(ORIGIN)
+    assert (records_in(zone.content), at) == (records_in(make_zone(2).content), 30)
 
 
 def test_a_missing_key_file_is_one_line(tmp_path):

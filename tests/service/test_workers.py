@@ -1,21 +1,37 @@
+import contextlib
 import os
+import resource
 import shutil
 import signal
 from pathlib import Path
 from types import SimpleNamespace
 
 import dns.edns
+import dns.exception
+import dns.message
+import dns.query
 import pytest
 
 from ideleg_twisted.testbed.certificates import CertificateAuthority
-from tests.support.processes import BIN, HOST, PATIENCE, free_port, running, twistd, wait_until
+from tests.support.processes import (
+    BIN,
+    HOST,
+    PATIENCE,
+    free_port,
+    peer,
+    running,
+    twistd,
+    wait_until,
+)
 from tests.support.services import (
     ask,
     certificate_at,
     children_of,
+    delegations,
     hang_up,
     scrape,
     status_of,
+    texts,
     versions,
     write_zone,
 )
@@ -42,7 +58,7 @@ def pair(tmp_path_factory):
     cert, key = authority.issue("ns.example")
     zone = write_zone(directory / "zone")
     (directory / "keys").write_text(
-        'key "k" { algorithm hmac-sha256; secret "c2VjcmV0c2VjcmV0"; };'
+        'key "k" { algorithm hmac-sha256; secret "c2VjcmV0c2VjcmV0"; }; server ::1 { };'
     )
     both = ["--workers", WORKERS, "--tsig-keys", "keys"]
     first = twistd("ideleg-auth", port, *both, "--bindzone", zone, "--verbose")
@@ -96,7 +112,7 @@ def test_a_reload_reaches_every_worker_of_the_primary_and_of_the_secondary(pair)
     shutil.copy(cert, pair.cert)
     shutil.copy(key, pair.key)
     workers = workers_of(pair.primary)
-    pair.reload()
+    assert "with errors" not in pair.reload()
     assert versions(pair.port) == {"2"}
     assert {certificate_at(pair.tls) for _ in range(8)} == {Path(cert).read_text()}
     assert workers_of(pair.primary) == workers
@@ -127,6 +143,55 @@ def test_replacements_serve_the_last_good_zone_and_no_total_goes_back(pair):
     write_zone(pair.zone, 4)
     pair.reload()
     wait_until(lambda: versions(pair.secondary_port) == {"4"})
+
+
+def test_a_worker_that_cannot_take_an_update_fails_the_reload_and_is_replaced(pair):
+    pid = min(workers_of(pair.primary))
+    cert, key = pair.authority.issue("ns.example")
+    shutil.copy(cert, pair.cert)
+    shutil.copy(key, pair.key)
+    resource.prlimit(pid, resource.RLIMIT_NOFILE, (0, 0))
+    log = pair.reload()
+    assert f"Worker {pid} did not take the update" in log and "with errors" in log
+    assert {certificate_at(pair.tls) for _ in range(8)} == {Path(cert).read_text()}
+
+
+def test_a_stopped_worker_keeps_no_zone_from_the_others_and_the_reload_unfinished(pair):
+    stopped, other = workers_of(pair.primary)
+    start = len(pair.primary.log.read_text())
+    write_zone(pair.zone, 5)
+    os.kill(stopped, signal.SIGSTOP)
+    try:
+        os.killpg(pair.primary.pid, signal.SIGHUP)
+        query = dns.message.make_query("version.example", "TXT")
+
+        def is_served():
+            with contextlib.suppress(dns.exception.Timeout):
+                return texts(dns.query.udp(query, HOST, 0.05, pair.port)) == ["5"]
+
+        wait_until(is_served)
+        assert "Reload finished" not in pair.primary.log.read_text()[start:]
+    finally:
+        os.kill(stopped, signal.SIGCONT)
+    wait_until(lambda: "Reload finished" in pair.primary.log.read_text()[start:])
+    assert (versions(pair.port), workers_of(pair.primary)) == ({"5"}, {stopped, other})
+
+
+def test_no_workers_death_undoes_a_transfer_that_could_not_be_saved(tmp_path):
+    source, port = free_port(), free_port()
+    write_zone(tmp_path / "example.secondary", 1)
+    zone = write_zone(tmp_path / "zone", 2, delegations(300))
+    primary = twistd("ideleg-auth", source, "--bindzone", zone, "--allow-transfer", HOST)
+    command = twistd("ideleg-auth", port, "--secondary", f"{HOST}:{source}/example")
+    command = [peer("prlimit"), "--fsize=16384", *command, "--workers", WORKERS]
+    with running(command, tmp_path, port) as secondary:
+        assert versions(port) == {"1"}
+        with running(primary, tmp_path, source):
+            hang_up(secondary.pid, secondary.log)
+            wait_until(lambda: versions(port) == {"2"})
+        kill_all(secondary)
+        assert versions(port) == {"2"}
+        assert "Could not save example." in secondary.log.read_text()
 
 
 def test_a_scrape_does_not_hang_on_a_stopped_worker(pair):

@@ -8,7 +8,7 @@ import dns.message
 import dns.tsig
 from hypothesis import strategies as st
 from twisted.internet.defer import Deferred, fail, succeed
-from twisted.internet.task import Clock
+from twisted.internet.task import Clock, deferLater
 from twisted.logger import formatEvent, globalLogPublisher
 
 from ideleg_twisted.authority.responder import AuthorityResponder
@@ -17,6 +17,7 @@ from ideleg_twisted.authority.transfers.key_file import parse_key_file
 from ideleg_twisted.authority.transfers.keyring import Keyring
 from ideleg_twisted.wire.access import AddressSet
 from ideleg_twisted.wire.exchange import TCP, UDP, Endpoint, ExchangeError, TimedOutError
+from ideleg_twisted.wire.message import read_name
 from ideleg_twisted.zone.index import Zone
 from ideleg_twisted.zone.reader import parse_zone
 from tests.support.records import N
@@ -116,12 +117,16 @@ class MemoryNetwork:
         self.alter = lambda messages: messages  # what happens to a transfer on its way
         self.drops_udp = False
         self.stalls = False
+        self.silent = set()  # peers that take every request and never reply
+        self.pauses = {}  # seconds before each message of a transfer, by peer or by peer and zone
         self._clock = clock
 
     def ask(self, peer, request, timeout):
         self._note(peer, UDP, request)
         if self.stalls:
             return Deferred()
+        if peer in self.silent:
+            return deferLater(self._clock, timeout, fail, TimedOutError("silent"))
         if self.drops_udp or peer not in self.servers:
             return fail(TimedOutError("silent"))
         return succeed(self.servers[peer].messages(request, transport=UDP)[0])
@@ -130,13 +135,26 @@ class MemoryNetwork:
         rtype = self._note(peer, TCP, request)
         if self.stalls:
             return Deferred()
+        if peer in self.silent:
+            return deferLater(self._clock, patience, fail, TimedOutError("silent"))
         messages = self.servers[peer].messages(request) if peer in self.servers else []
+        origin = read_name(request, 12)[0]
+        if rtype == "AXFR" and (pause := self.pauses.get((peer, origin), self.pauses.get(peer))):
+            return Deferred.fromCoroutine(self._trickle(messages, receive, pause))
         try:
             if not any(map(receive, self.alter(messages) if rtype == "AXFR" else messages)):
                 raise ExchangeError("the connection closed")
         except Exception:
             return fail()
         return succeed(None)
+
+    async def _trickle(self, messages, receive, pause):
+        for message in messages:
+            await deferLater(self._clock, pause)
+            receive(message)
+
+    def peers(self, rtype, since=0):
+        return [peer for at, peer, _, asked in self.asked if asked == rtype and at >= since]
 
     def times(self, transport, rtype):
         return [at for at, _, *what in self.asked if what == [transport, rtype]]

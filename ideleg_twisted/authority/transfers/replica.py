@@ -19,6 +19,11 @@ MIN_EXPIRE = 2
 log = Logger("ideleg.transfers")
 
 
+class Copy(NamedTuple):
+    zone: Zone
+    confirmed_at: float
+
+
 class Timers(NamedTuple):
     refresh: float
     retry: float

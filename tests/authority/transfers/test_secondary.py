@@ -10,10 +10,10 @@ from twisted.internet.defer import maybeDeferred, succeed
 from ideleg_twisted.authority.responder import AuthorityResponder
 from ideleg_twisted.authority.transfers import incoming, secondary
 from ideleg_twisted.authority.transfers.assembly import assemble_zone
-from ideleg_twisted.authority.transfers.incoming import PrimaryClient
 from ideleg_twisted.authority.transfers.replica import Replica, Timers
-from ideleg_twisted.authority.transfers.secondary import Copy, Secondary, Surroundings
+from ideleg_twisted.authority.transfers.secondary import Secondary, Surroundings
 from ideleg_twisted.wire.exchange import TCP, UDP, Endpoint
+from tests.support.records import N
 from tests.support.transfers import (
     KEY_FILE,
     ORIGIN,
@@ -33,16 +33,22 @@ SPARE = Endpoint("127.0.0.2")
 
 class MemoryStore:
     copy = None
+    is_full = False
 
     def build(self, origin, records):
         return maybeDeferred(assemble_zone, origin, records, lambda warning: None)
 
     def save(self, copy):
-        self.copy = copy
-        return succeed(None)
+        if not self.is_full:
+            self.copy = copy
+        return succeed(not self.is_full)
 
-    def load(self, origin):
-        return succeed(self.copy)
+    def holds(self, zone):
+        return self.copy is not None and self.copy.zone is zone
+
+
+def serve(replica, copy):
+    return succeed(replica.confirm(*copy))
 
 
 class World:
@@ -53,10 +59,25 @@ class World:
         self.store = MemoryStore()
         self.statistics = Counter()
         self.responder = AuthorityResponder()
-        client = PrimaryClient(self.network, make_keyring(keys), self.clock)
-        self.around = Surroundings(client, self.store, self.clock, self.statistics, lambda _: None)
+        self.around = Surroundings(
+            self.network, make_keyring(keys), self.store, self.clock, self.statistics, serve
+        )
         replica = Replica(ORIGIN, self.responder, self.clock)
         self.secondary = Secondary(replica, primaries, self.around)
+
+    def add_spare(self, *arguments, **options):
+        zones = [make_zone(*arguments, **options)]
+        self.network.servers[SPARE] = Server(self.clock, zones, KEY_FILE)
+
+    def add_zones(self, count, primaries):
+        """More zones, which PRIMARY has, each told to refresh."""
+        zones = []
+        for number in range(count):
+            self.publish(origin=f"z{number}.")
+            replica = Replica(N(f"z{number}."), self.responder, self.clock)
+            zones.append(Secondary(replica, primaries, self.around))
+            zones[-1].refresh()
+        return zones
 
     def start(self):
         self.secondary.refresh()
@@ -235,7 +256,7 @@ def test_a_flood_of_notifies_causes_few_checks_and_misses_no_change():
     world = World().start()
     for serial in range(2, 102):
         world.publish(serial)
-        world.secondary.refresh()
+        world.secondary.notified(PRIMARY.address)
         world.run(0.01)
     world.run(1)
     assert world.served == 101
@@ -247,7 +268,7 @@ def test_a_notify_during_a_transfer_causes_another_check():
 
     def change_meanwhile(messages):
         world.publish(2)
-        world.secondary.refresh()
+        world.secondary.notified(PRIMARY.address)
         world.network.alter = list
         return messages
 
@@ -274,35 +295,136 @@ def test_unreasonable_timers_are_bounded(soa, expected):
     assert Timers.of(make_zone(timers=soa)) == (expected or (28 * 86400, 28 * 86400, 630 * 86400))
 
 
-def test_a_follower_takes_the_leaders_copy_and_expires_with_it():
+def serials(zones):
+    return {zone.replica.zone and zone.replica.zone.serial for zone in zones}
+
+
+def test_a_silent_primary_delays_no_first_transfer_no_refresh_and_no_notify():
     world = World()
-    for serial in (7, 3):  # the leader goes back once its copy has expired
-        world.store.copy = Copy(make_zone(serial), 0)
-        world.secondary.follow(serial, 0)
-        world.run(1)
-        assert world.served == serial
-    world.run(998)
-    assert (world.served, world.network.asked) == ("SERVFAIL", [])
-
-
-def test_a_follower_fetches_for_itself_what_the_leader_could_not_save():
-    world = World(2)
-    world.store.copy = Copy(make_zone(1), -50)
-    world.secondary.follow(2, 0)
+    world.network.silent.add(SPARE)
+    zones = world.add_zones(80, [SPARE, PRIMARY])
     world.run(0)
+    assert serials(zones) == {1}
+    for serial, prompt in (2, Secondary.refresh), (3, lambda zone: zone.notified("127.0.0.1")):
+        world.run(0.5)
+        for number, zone in enumerate(zones):
+            world.publish(serial, origin=f"z{number}.")
+            prompt(zone)
+        world.run(0)
+        assert serials(zones) == {serial}
+
+
+def test_the_primary_that_notifies_is_asked_first_and_the_others_later():
+    world = World(primaries=(SPARE, PRIMARY))
+    world.add_spare(1)
+    world.start().run(10)
+    world.add_spare(3)
+    world.publish(2)
+    world.secondary.notified("::ffff:127.0.0.1")
+    world.run(0)
+    assert (world.served, world.network.peers("SOA", since=10)) == (2, [PRIMARY])
+    world.run(1)
+    assert world.served == 3
+
+
+def test_a_notify_does_not_wait_for_checks_that_began_while_its_sender_was_silent():
+    world = World()
+    zones = world.add_zones(80, [PRIMARY])
+    world.run(0)
+    world.network.silent.add(PRIMARY)
+    world.run(102.5)
+    world.network.silent.clear()
+    for number, zone in enumerate(zones):
+        world.publish(2, origin=f"z{number}.")
+        zone.notified(PRIMARY.address)
+    world.run(0)
+    assert serials(zones) == {2}
+
+
+@pytest.mark.parametrize("primaries", [(SPARE, PRIMARY), (PRIMARY, SPARE)])
+def test_the_newest_version_wins_in_whatever_order_the_primaries_answer(primaries):
+    world = World(3, primaries)
+    world.add_spare(2)
+    assert world.start().served == 3
+    world.run(2000)
+    assert world.served == 3
+
+
+def test_a_trickling_transfer_is_overtaken_and_given_up():
+    world = World(2, (SPARE, PRIMARY))
+    world.add_spare(1, more=bulk(150))
+    world.network.pauses[SPARE] = 20
+    with log_lines() as lines:
+        world.start().run(1)
     assert world.served == 2
+    assert any("another has overtaken it" in line for line in lines)
+    world.run(200)
+    assert (world.served, world.statistics["transfers_in"]) == (2, 1)
 
 
-def test_only_a_few_zones_at_once_ask_one_primary_and_stopping_leaves_no_timer():
+def test_a_long_transfer_that_keeps_pace_is_not_doubled():
+    world = World(primaries=(SPARE, PRIMARY))
+    world.add_spare(1, more=bulk(600))
+    world.network.pauses[SPARE] = 0.3
+    world.start().run(10)
+    assert (world.served, world.network.peers("AXFR")) == (1, [SPARE])
+
+
+def test_notifies_neither_wait_for_a_slow_transfer_nor_starve_it():
+    world = World()
+    world.network.pauses[PRIMARY] = 20
+    world.start()
+    for _ in range(20):
+        world.secondary.notified(PRIMARY.address)
+        world.run(1)
+    assert world.served == 1
+    world.publish(2)
+    world.secondary.notified(PRIMARY.address)
+    world.run(5)
+    world.network.pauses.clear()
+    world.publish(3)
+    world.secondary.notified(PRIMARY.address)
+    world.run(0.2)
+    assert world.served == 3
+    world.run(50)
+    assert world.served == 3
+
+
+def test_zones_that_trickle_give_way_to_the_primarys_other_zones():
+    world = World()
+    zones = world.add_zones(6, [PRIMARY])
+    world.network.pauses = {(PRIMARY, zone.replica.origin): 25 for zone in zones[:5]}
+    world.run(1)
+    assert serials(zones[5:]) == {1}
+
+
+def test_an_expired_copy_does_not_go_back_while_any_primary_has_it():
+    world = World(5, (SPARE, PRIMARY))
+    world.add_spare(4)
+    world.secondary.replica.confirm(make_zone(5), -2000)
+    world.start().run(50)
+    assert (world.served, world.network.peers("AXFR")) == (5, [])
+
+
+@pytest.mark.parametrize("prompt", [lambda world: world.run(10), lambda w: w.secondary.stop()])
+def test_a_version_that_could_not_be_saved_is_saved_later_with_no_primary(prompt):
+    world = World()
+    world.store.is_full = True
+    assert (world.start().served, world.statistics["save_failures"]) == (1, 1)
+    world.network.servers.clear()
+    world.store.is_full = False
+    prompt(world)
+    assert (world.store.copy.zone.serial, world.store.copy.confirmed_at) == (1, 0)
+
+
+def test_only_so_many_zones_at_once_ask_one_primary_and_stopping_leaves_no_timer():
     world = World()
     world.network.stalls = True
-    origins = [b"\x01%c\x00" % letter for letter in b"abcdefghij"]
-    replicas = [Replica(origin, world.responder, world.clock) for origin in origins]
-    zones = [Secondary(replica, [PRIMARY], world.around) for replica in replicas]
-    for zone in zones:
-        zone.refresh()
-    world.run(1)
-    assert len(world.network.asked) == secondary.MAX_PER_PRIMARY
+    zones = world.add_zones(40, [PRIMARY])
+    world.run(0.9)
+    assert len(world.network.asked) == secondary.TRANSFERS.at_once
+    world.run(20)
+    assert len(world.network.asked) == secondary.TRANSFERS.in_all
     for zone in zones:
         zone.stop()
     assert not world.clock.calls

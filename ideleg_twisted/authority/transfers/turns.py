@@ -1,0 +1,84 @@
+"""Limiting how many exchanges there are with one primary, so that a slow one holds up no other."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable
+
+from twisted.internet.defer import Deferred
+from twisted.internet.interfaces import IReactorTime
+
+# An exchange lags once it has brought less than MIN_PROGRESS octets in PATIENCE seconds.
+PATIENCE = 1.0
+MIN_PROGRESS = 16 << 10
+
+
+class Turns:
+    """At most `at_once` exchanges keep pace. With those that lag, there are at most `in_all`."""
+
+    def __init__(self, clock: IReactorTime, at_once: int, in_all: int) -> None:
+        self.clock = clock
+        self._at_once = at_once
+        self._in_all = in_all
+        self._taken: set[Turn] = set()
+        self._waiting: deque[tuple[Deferred[Turn], Callable[[], None]]] = deque()
+        self._is_handing_out = False
+
+    def take(self, on_lag: Callable[[], None]) -> Deferred[Turn]:
+        """The turn lasts until its `with` block ends."""
+        waiter: Deferred[Turn] = Deferred()
+        self._waiting.append((waiter, on_lag))
+        self.hand_out()
+        return waiter
+
+    def give_back(self, turn: Turn) -> None:
+        self._taken.remove(turn)
+        self.hand_out()
+
+    def hand_out(self) -> None:
+        if self._is_handing_out:  # turns that are given back at once must not nest
+            return
+        self._is_handing_out = True
+        while self._waiting and self._has_room():
+            waiter, on_lag = self._waiting.popleft()
+            if not waiter.called:  # else it was cancelled
+                self._taken.add(turn := Turn(self, on_lag))
+                waiter.callback(turn)
+        self._is_handing_out = False
+
+    def _has_room(self) -> bool:
+        keeping_pace = sum(not turn.is_lagging for turn in self._taken)
+        return keeping_pace < self._at_once and len(self._taken) < self._in_all
+
+
+class Turn:
+    def __init__(self, turns: Turns, on_lag: Callable[[], None]) -> None:
+        self.is_lagging = False
+        self._turns = turns
+        self._on_lag = on_lag
+        self._octets = 0
+        self._timer = turns.clock.callLater(PATIENCE, self._judge_pace)
+
+    def __enter__(self) -> Turn:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop_timing()
+        self._turns.give_back(self)
+
+    def note_progress(self, octets: int) -> None:
+        self._octets += octets
+
+    def stop_timing(self) -> None:
+        """The peer has done its part."""
+        if self._timer.active():
+            self._timer.cancel()
+
+    def _judge_pace(self) -> None:
+        if self._octets >= MIN_PROGRESS:
+            self._octets = 0
+            self._timer = self._turns.clock.callLater(PATIENCE, self._judge_pace)
+        else:
+            self.is_lagging = True
+            self._on_lag()
+            self._turns.hand_out()
