@@ -32,7 +32,7 @@ def ideleg_testbed(request: pytest.FixtureRequest) -> Iterator[TestbedProcess]:
     marker = request.node.get_closest_marker("ideleg_testbed")
     try:
         testbed = TestbedProcess(*marker.args, **marker.kwargs) if marker else TestbedProcess()
-    except TestbedError as error:
+    except (TestbedError, TypeError) as error:
         raise pytest.fail.Exception(f"ideleg_testbed: {error}", pytrace=False) from None
     with testbed:
         yield testbed

@@ -20,12 +20,12 @@ _KINDS = {
         Purpose.APEX,
     },
     "presence": {Purpose.PRESENCE_TEST},
-    "alias": {Purpose.ALIAS, Purpose.SERVICE},
+    "alias": {Purpose.ALIAS},
 }
 _NOTES = """
 Cold: an empty cache. Warm: the parent and the other zones are cached.
 Trips: round trips that the client waits for. Bytes: DNS messages, both ways.
-Mixed: every second server. No records: full support, but no zone has IDELEG."""
+Mixed: every second server. No records: full support, but NS records only."""
 
 
 def comparison_tables(rows: Sequence[Row], scope: str) -> Iterator[str | Text]:

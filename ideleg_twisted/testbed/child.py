@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import json
 import sys
+import traceback
 from typing import Any
 
 from twisted.internet.defer import Deferred
@@ -32,6 +33,9 @@ class _Requests(LineOnlyReceiver):
             reply = list(self.testbed.queries) if self.testbed else self._start(json.loads(line))
         except TestbedError as error:
             reply = {"error": str(error)}
+        except Exception as error:  # the caller would otherwise learn only that this process ended
+            traceback.print_exc()
+            reply = {"error": f"the testbed's process failed: {error!r}"}
         self.sendLine(json.dumps(reply).encode())  # type: ignore[no-untyped-call]
 
     def connectionLost(self, reason: object = None) -> None:

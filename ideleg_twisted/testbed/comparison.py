@@ -11,7 +11,6 @@ from statistics import fmean
 from typing import Any
 
 from ideleg_twisted.records import names, types
-from ideleg_twisted.records.points import DELEG_LABEL
 from ideleg_twisted.resolver.core import Resolver
 from ideleg_twisted.resolver.events import Purpose
 from ideleg_twisted.resolver.results import Resolution, Security
@@ -19,16 +18,18 @@ from ideleg_twisted.resolver.settings import ResolverSettings
 from ideleg_twisted.testbed.core import Testbed
 from ideleg_twisted.testbed.description import (
     Description,
-    Signal,
     Signing,
     TestbedError,
     ZoneDescription,
 )
 from ideleg_twisted.testbed.lockstep import LockstepNetwork
+from ideleg_twisted.testbed.ns_only import with_ns_records_only
 from ideleg_twisted.wire.exchange import Network
 from ideleg_twisted.wire.header import NOERROR, rcode_to_text
 
 MAX_MEASURED_ZONES = 12  # each is looked up once for every other, to warm the cache
+
+Question = tuple[bytes, int]
 
 
 class MeasurementError(TestbedError):
@@ -40,7 +41,7 @@ class Deployment(enum.StrEnum):
     NO_SUPPORT = "no support"
     MIXED_SUPPORT = "mixed support"
     FULL_SUPPORT = "full support"
-    NO_RECORDS = "no records"  # full support, but no zone has IDELEG: the exception in claim S3
+    NO_RECORDS = "no records"  # full support, but NS records only: the exception in claim S3
 
 
 @dataclass(frozen=True)
@@ -74,11 +75,13 @@ async def compare(
 ) -> list[Row]:
     """Measure every case. `advance` is called `STEPS` times. Raises `TestbedError`."""
     rows = []
+    # The same for every row, or their warm figures could not be compared.
+    warm_ups = {zone.origin: _warm_up(description, zone) for zone in measured_zones(description)}
     for signed in (True, False):
         for deployment in Deployment:
             modes = [False] if deployment is Deployment.LEGACY else [False, True]
             runs = [
-                await _run(reactor, variant, deployment, modes)
+                await _run(reactor, variant, deployment, modes, warm_ups)
                 for variant in _variants(description, deployment, signed)
             ]
             for parallel in modes:
@@ -91,11 +94,9 @@ async def compare(
 
 def _variants(description: Description, deployment: Deployment, signed: bool) -> list[Description]:
     """Mixed support is every second server, taken both ways round so that neither is favoured."""
-    has_records = deployment not in (Deployment.LEGACY, Deployment.NO_RECORDS)
-    zones = {
-        origin: _zone_variant(zone, signed, has_records)
-        for origin, zone in description.zones.items()
-    }
+    if deployment in (Deployment.LEGACY, Deployment.NO_RECORDS):
+        description = with_ns_records_only(description)
+    zones = {origin: _zone_variant(zone, signed) for origin, zone in description.zones.items()}
     patterns = {
         Deployment.LEGACY: [(False, False)],
         Deployment.NO_SUPPORT: [(False, False)],
@@ -113,18 +114,17 @@ def _variants(description: Description, deployment: Deployment, signed: bool) ->
     ]
 
 
-def _zone_variant(zone: ZoneDescription, signed: bool, has_records: bool) -> ZoneDescription:
+def _zone_variant(zone: ZoneDescription, signed: bool) -> ZoneDescription:
     signing = Signing.NSEC if zone.signing is Signing.NONE else zone.signing
-    zone = replace(zone, signing=signing if signed else Signing.NONE, fault=None)
-    if has_records:
-        return zone
-    deleg = DELEG_LABEL + zone.origin
-    records = tuple(rrset for rrset in zone.records if not names.is_subdomain(rrset.name, deleg))
-    return replace(zone, delegation=Signal.NS, target=None, priming=False, records=records)
+    return replace(zone, signing=signing if signed else Signing.NONE, fault=None)
 
 
 async def _run(
-    reactor: Any, description: Description, deployment: Deployment, modes: list[bool]
+    reactor: Any,
+    description: Description,
+    deployment: Deployment,
+    modes: list[bool],
+    warm_ups: dict[bytes, list[Question]],
 ) -> dict[bool, list[tuple[Cost, Cost]]]:
     """For each mode, the cold and the warm cost of each measured zone."""
     testbed = Testbed(reactor, description)
@@ -136,24 +136,43 @@ async def _run(
         for parallel in modes:
             settings = testbed.settings(parallel=parallel, **legacy)
             for zone in zones:
-                warm_up = [(description.parent_of(zone).origin, types.SOA)]
-                warm_up += [other.sample for other in zones if not _relies_on(other, zone)]
                 cold = await measure(settings, network, reactor.seconds(), [zone.sample])
-                warm = await measure(settings, network, reactor.seconds(), [*warm_up, zone.sample])
+                warm = await measure(
+                    settings, network, reactor.seconds(), [*warm_ups[zone.origin], zone.sample]
+                )
                 costs[parallel].append((cold, warm))
         return costs
     finally:
         await testbed.stop()
 
 
-def _relies_on(other: ZoneDescription, zone: ZoneDescription) -> bool:
-    """Whether a lookup in `other` may visit `zone`, which would then no longer be new."""
-    needed = [other.origin, other.target or other.origin, *other.hosts]
-    return any(names.is_subdomain(name, zone.origin) for name in needed)
+def _warm_up(description: Description, zone: ZoneDescription) -> list[Question]:
+    """The parent and the other leaves, less any whose lookup would leave `zone` no longer new."""
+    parent = description.parent_of(zone)
+    others = [(parent, (parent.origin, types.SOA))]
+    others += [(other, other.sample) for other in measured_zones(description)]
+    return [asked for other, asked in others if zone.origin not in _visited(description, other)]
+
+
+def _visited(description: Description, start: ZoneDescription) -> set[bytes]:
+    """The zones whose servers a lookup in `start` may ask."""
+    found: set[bytes] = set()
+    waiting = [start]
+    while waiting:
+        if (zone := waiting.pop()).origin in found:
+            continue
+        found.add(zone.origin)
+        if zone.origin == names.ROOT:
+            continue
+        needed = [names.parent(zone.origin), zone.target or zone.origin]
+        # A host inside the zone comes with glue.
+        needed += [host for host in zone.hosts if not names.is_subdomain(host, zone.origin)]
+        waiting += map(description.zone_holding, needed)
+    return found
 
 
 async def measure(
-    settings: ResolverSettings, sockets: Network, now: float, questions: list[tuple[bytes, int]]
+    settings: ResolverSettings, sockets: Network, now: float, questions: list[Question]
 ) -> Cost:
     """The cost of the last of `questions` to a new resolver that is asked them in turn."""
     network = LockstepNetwork(sockets, now)

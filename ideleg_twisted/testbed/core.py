@@ -43,7 +43,7 @@ class Testbed:
     hierarchy: Hierarchy
 
     def __init__(self, reactor: Any, description: str | Description = REPORT) -> None:
-        if isinstance(description, str):
+        if not isinstance(description, Description):
             description = parse_description(description)
         self.description = description
         self.queries: deque[ReceivedQuery] = deque(maxlen=MAX_RECORDED_QUERIES)
@@ -82,6 +82,7 @@ class Testbed:
     @property
     def port(self) -> int:
         """The port that stands in for 53 on every server."""
+        self._require_start()
         return self._servers.ports[53]
 
     @property
@@ -92,6 +93,7 @@ class Testbed:
     @property
     def options(self) -> dict[str, Any]:
         """What points a resolver at the testbed: `IdelegResolver(reactor, **testbed.options)`."""
+        self._require_start()
         options: dict[str, Any] = {"root_hints": str(self.directory / "root.hints")}
         if self.hierarchy.anchor:
             options["trust_anchor"] = [str(self.directory / "root.ds")]
@@ -112,6 +114,7 @@ class Testbed:
         return words
 
     def settings(self, **changes: Any) -> ResolverSettings:
+        self._require_start()
         anchor = self.hierarchy.anchor
         settings = ResolverSettings(
             root_hints=self.hierarchy.hints,
@@ -137,10 +140,16 @@ class Testbed:
 
     def serve(self, resolver: Resolver | None = None) -> tuple[str, int]:
         """Let clients query a resolver, by default a new one. Returns its host and port."""
+        if not self._files:
+            raise TestbedError("the testbed is not running: call start() first")
         responder = ResolverResponder(resolver or self.resolver())
         listeners, port = listen_on_any_port(self._reactor, responder, RESOLVER_HOST)
         self._listeners.append(listeners)
         return RESOLVER_HOST, port
+
+    def _require_start(self) -> None:
+        if not hasattr(self, "hierarchy"):
+            raise TestbedError("the testbed has not been started: call start() first")
 
     def _start(self) -> None:
         self._files = tempfile.TemporaryDirectory(prefix="ideleg-")

@@ -20,6 +20,12 @@ class TestbedError(Exception):
     __test__ = False  # pytest collects classes by their name
 
 
+def require_text(description: object) -> None:
+    if not isinstance(description, str):
+        kind = type(description).__name__
+        raise TestbedError(f"a description is TOML text in a str, not a {kind} object")
+
+
 class ReceivedQuery(NamedTuple):
     """A query that reached a server of the testbed."""
 
@@ -93,7 +99,13 @@ class ZoneDescription:
     @property
     def sample(self) -> tuple[bytes, int]:
         """A name and type to look up in this zone."""
-        owners = (rrset.name for rrset in self.records if rrset.rtype == types.A)
+        ends = [rrset.name for rrset in self.records if rrset.rtype in (types.NS, types.DNAME)]
+        owners = (
+            rrset.name
+            for rrset in self.records
+            if rrset.rtype == types.A
+            and not any(names.is_subdomain(rrset.name, end) for end in ends)  # glue, or hidden
+        )
         plain = next((name for name in owners if not name.startswith(names.WILDCARD)), None)
         return (plain, types.A) if plain else (self.origin, types.SOA)
 

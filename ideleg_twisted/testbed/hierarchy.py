@@ -10,7 +10,7 @@ from ideleg_twisted.dnssec.keys import SigningKey
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.points import DELEG_LABEL, DNS_SERVICE_LABEL
 from ideleg_twisted.records.presentation import rdata_from_text
-from ideleg_twisted.records.rrset import RRset
+from ideleg_twisted.records.rrset import RRset, describe
 from ideleg_twisted.testbed.description import (
     TTL,
     Description,
@@ -21,7 +21,7 @@ from ideleg_twisted.testbed.description import (
     ZoneFault,
 )
 from ideleg_twisted.wire.exchange import DEFAULT_PORTS, H3, HTTPS, QUIC, TLS, UDP
-from ideleg_twisted.zone.content import ZoneContent
+from ideleg_twisted.zone.content import ZoneContent, ZoneError
 from ideleg_twisted.zone.signer import sign_zone
 from ideleg_twisted.zone.synthesis import add_legacy_delegations
 
@@ -83,6 +83,11 @@ class _Builder:
             self._add(zone, _rrset(DELEG_LABEL + zone.origin, types.IDELEG, bindings))
 
     def _delegate(self, zone: ZoneDescription, parent: ZoneDescription) -> None:
+        for rrset in parent.records:
+            hides = rrset.rtype in (types.NS, types.DNAME) and rrset.name != zone.origin
+            if hides and names.is_subdomain(zone.origin, rrset.name):
+                cause = f"{describe(rrset.name, rrset.rtype)} in its parent's records hides it"
+                raise TestbedError(f"{zone.title}: {cause}")
         self._add(parent, _name_servers(zone))
         for host in zone.hosts:
             if names.is_subdomain(host, zone.origin):
@@ -157,14 +162,17 @@ class _Builder:
             return None
         key = SigningKey.generate(zone.origin)
         now = int(time.time())
-        self._contents[zone.origin] = sign_zone(
-            self._contents[zone.origin],
-            [key],
-            nsec3=zone.signing is not Signing.NSEC,
-            opt_out=zone.signing is Signing.OPT_OUT,
-            inception=now - 2 * _DAY,
-            expiration=now - _DAY if zone.fault is ZoneFault.EXPIRED else now + _VALIDITY,
-        )
+        try:
+            self._contents[zone.origin] = sign_zone(
+                self._contents[zone.origin],
+                [key],
+                nsec3=zone.signing is not Signing.NSEC,
+                opt_out=zone.signing is Signing.OPT_OUT,
+                inception=now - 2 * _DAY,
+                expiration=now - _DAY if zone.fault is ZoneFault.EXPIRED else now + _VALIDITY,
+            )
+        except ZoneError as error:
+            raise TestbedError(f"{zone.title}: {error}") from None
         if zone.fault is ZoneFault.WRONG_DS:
             key = SigningKey.generate(zone.origin)
         return RRset(zone.origin, types.DS, TTL, (key.ds(),))

@@ -6,12 +6,17 @@ import contextlib
 import json
 import subprocess
 import sys
+import threading
 from typing import Any, Self
 
+import dns.exception
 import dns.message
+import dns.name
+from dns.rdatatype import RdataType
 
+from ideleg_twisted.records import types
 from ideleg_twisted.testbed.builtin import REPORT
-from ideleg_twisted.testbed.description import ReceivedQuery, TestbedError
+from ideleg_twisted.testbed.description import ReceivedQuery, TestbedError, require_text
 
 _PATIENCE = 30  # seconds
 
@@ -25,6 +30,8 @@ class TestbedProcess:
     __test__ = False  # pytest collects classes by their name
 
     def __init__(self, description: str = REPORT) -> None:
+        require_text(description)
+        self._lock = threading.Lock()  # replies come in the order of requests
         command = [sys.executable, "-P", "-m", "ideleg_twisted.testbed.child"]
         self._child = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
         try:
@@ -45,13 +52,32 @@ class TestbedProcess:
         """What the servers have been asked so far, oldest first."""
         return [ReceivedQuery(*fields) for fields in self._request("queries")]
 
-    def resolve(self, name: str, record_type: str = "A") -> dns.message.Message:
-        """The reply of the testbed's validating resolver."""
+    def resolve(
+        self,
+        name: str | bytes | dns.name.Name,
+        type: str | int = "A",
+        *,
+        record_type: str | int | None = None,
+    ) -> dns.message.Message:
+        """The reply of the testbed's validating resolver. `record_type` is the same as `type`."""
         from dns.query import tcp  # loads aioquic
 
-        query = dns.message.make_query(name, record_type, want_dnssec=True)
+        wanted = type if record_type is None else record_type
+        if not isinstance(name, str | bytes | dns.name.Name) or not isinstance(wanted, str | int):
+            raise TypeError(f"expected a name and a record type, not {name!r} and {wanted!r}")
+        try:
+            rtype = types.from_text(wanted) if isinstance(wanted, str) else wanted
+            text = name.decode() if isinstance(name, bytes) else name
+            query = dns.message.make_query(text, RdataType.make(rtype), want_dnssec=True)
+        except (ValueError, dns.exception.DNSException) as error:
+            raise TestbedError(f"cannot ask for {name!r} of type {wanted!r}: {error}") from None
+        if self._child.poll() is not None:  # its port may be another's by now
+            raise self._ended()
         host, port = self.resolver_address
-        return tcp(query, host, _PATIENCE, port)
+        try:
+            return tcp(query, host, _PATIENCE, port)
+        except (OSError, EOFError, dns.exception.Timeout) as error:
+            raise TestbedError(f"the testbed's resolver gave no reply: {error}") from None
 
     def stop(self) -> None:
         assert self._child.stdin and self._child.stdout
@@ -73,8 +99,15 @@ class TestbedProcess:
     def _request(self, text: str) -> Any:
         assert self._child.stdin and self._child.stdout
         try:
-            self._child.stdin.write(json.dumps(text).encode() + b"\n")
-            self._child.stdin.flush()
-            return json.loads(self._child.stdout.readline())
+            with self._lock:
+                self._child.stdin.write(json.dumps(text).encode() + b"\n")
+                self._child.stdin.flush()
+                return json.loads(self._child.stdout.readline())
         except (OSError, ValueError):
-            raise TestbedError("the testbed's process has ended") from None
+            self.stop()
+            raise self._ended() from None
+
+    def _ended(self) -> TestbedError:
+        status = self._child.returncode
+        how = f" with status {status}: see its standard error" if status else ""
+        return TestbedError(f"the testbed's process has ended{how}")

@@ -21,6 +21,7 @@ from ideleg_twisted.testbed.description import (
     TestbedError,
     ZoneDescription,
     ZoneFault,
+    require_text,
 )
 from ideleg_twisted.testbed.tables import Table
 from ideleg_twisted.wire.exchange import H3, HTTPS, QUIC, TLS, UDP
@@ -32,6 +33,7 @@ MAX_SERVERS = 100  # each takes up to six file descriptors
 MAX_NAME = 200  # octets; leaves room for the labels that a delegation puts in front
 
 _NETWORK = "127.53.0."
+_BROADCAST = "127.255.255.255"
 _DEFAULT_RECORDS = "www A 203.0.113.80"
 _MENU_LETTERS = {TLS: "t", HTTPS: "h", QUIC: "q", H3: "3"}
 _TRANSPORTS = (UDP, *_MENU_LETTERS)
@@ -53,8 +55,9 @@ def read_description(path: str | os.PathLike[str]) -> Description:
 
 def parse_description(text: str) -> Description:
     """Raises `TestbedError`."""
+    require_text(text)
     try:
-        top = Table("", tomllib.loads(text), ("servers", "zones"))
+        top = Table("", tomllib.loads(text.removeprefix("\ufeff")), ("servers", "zones"))
     except (ValueError, RecursionError) as error:
         raise TestbedError(f"bad TOML: {error}") from None
     if not (zones := top.get("zones", dict)):
@@ -143,7 +146,7 @@ class _Reader:
             address = ipaddress.IPv4Address(wanted)
         except ValueError:
             raise table.error(f"{wanted!r} is not an IPv4 address") from None
-        if not address.is_loopback:
+        if not address.is_loopback or wanted == _BROADCAST:
             raise table.error(f"{address} is not a loopback address")
         if wanted in taken:
             raise table.error(f"server {taken[wanted]!r} already has the address {address}")

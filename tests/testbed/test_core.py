@@ -97,6 +97,9 @@ def test_a_host_without_the_addresses_is_told_how_to_add_them(monkeypatch):
 @pytest.mark.parametrize(
     ("description", "cause"),
     [
+        ("zones.a.records = 'b NS ns'\nzones.'c.b.a' = {}", "b.a. NS in its parent's records"),
+        (f"zones.a.records = '@ ZONEMD 1 9 9 {'00' * 48}'", "zone a.: the ZONEMD record"),
+        ("servers.s.address = '127.255.255.255'\nzones.a.servers = 's'", "not a loopback"),
         ("zones.a.records = 'ns CNAME www'", "ns.a. would have a CNAME beside other records"),
         (
             "zones.a = {}\nzones.'b.a' = { delegation = 'svcb-glue', hosts = 'ns.c' }",

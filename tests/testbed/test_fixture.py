@@ -3,10 +3,13 @@
 import os
 import subprocess
 import sys
+from functools import partial
+from pathlib import Path
 
 import pytest
+from twisted.internet.task import Clock
 
-from ideleg_twisted.testbed import TestbedError, TestbedProcess
+from ideleg_twisted.testbed import Testbed, TestbedError, TestbedProcess
 
 PROJECT = '''
 import sys
@@ -42,6 +45,34 @@ def test_the_fixture_costs_nothing_until_used_and_leaves_nothing(tmp_path):
     )
     assert "2 passed in" in done.stdout, done.stdout + done.stderr
     assert not list(temporary.iterdir())
+
+
+@pytest.mark.parametrize("description", [{"zones": {}}, b"[zones.a]", Path("a.toml"), None])
+@pytest.mark.parametrize("make", [TestbedProcess, partial(Testbed, Clock())])
+def test_a_description_that_is_not_text_is_refused(make, description):
+    with pytest.raises(
+        TestbedError, match=f"TOML text in a str, not a {type(description).__name__}"
+    ):
+        make(description)
+
+
+@pytest.mark.parametrize("member", ["port", "options", "arguments", "serve"])
+def test_a_testbed_that_was_never_started_says_so(member):
+    with pytest.raises(TestbedError, match=r"call start\(\) first"):
+        getattr(Testbed(Clock(), "[zones.a]"), member)()
+
+
+def test_resolve_takes_a_type_in_each_way_and_names_what_is_wrong():
+    with TestbedProcess("[zones.a]") as testbed:
+        for arguments in {"type": "ideleg"}, {"type": 65280}, {"record_type": "TYPE65280"}:
+            assert testbed.resolve(b"a._deleg", **arguments).answer[0].rdtype == 65280
+        for question in ("a..b", "A"), ("a", "NO-SUCH"), ("a", 65536):
+            with pytest.raises(TestbedError, match="cannot ask for"):
+                testbed.resolve(*question)
+        with pytest.raises(TypeError, match="expected a name and a record type"):
+            testbed.resolve(None)
+    with pytest.raises(TestbedError, match="has ended"):
+        testbed.resolve("a")
 
 
 def test_a_bad_description_is_reported_from_the_other_process():
