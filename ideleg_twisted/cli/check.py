@@ -4,8 +4,8 @@ An error makes some resolver or server fail, or leaves a record without effect.
 A warning is about something that works, but probably not as it was meant to.
 
 The checks cover the file's syntax, IDELEG against NS records and glue, aliases,
-the size of referrals, signatures, and the NSEC or NSEC3 chain. Nothing is asked
-of the network, so an alias into another zone is taken on trust.
+the size of referrals, signatures, the NSEC or NSEC3 chain, CDS and CDNSKEY.
+Nothing is asked of the network, so an alias into another zone is taken on trust.
 """
 
 from __future__ import annotations
@@ -53,7 +53,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.json:
         _print_json(zone, path, found)
     else:
-        _print_text(zone or path, found)
+        _print_text(zone or path, findings)
     has_failed = any(arguments.strict or finding.severity == ERROR for finding in found)
     return FAILURE if has_failed else SUCCESS
 
@@ -74,9 +74,9 @@ def _print_json(zone: str | None, path: str, found: list[Finding]) -> None:
     print(json.dumps(report, indent=2))
 
 
-def _print_text(subject: str, found: list[Finding]) -> None:
+def _print_text(subject: str, findings: Findings) -> None:
     terminal = console() if sys.stdout.isatty() else None
-    for severity, file, line, code, message in found:
+    for severity, file, line, code, message in findings.in_order():
         place = printable(f"{file}:{line}: " if line else f"{file}: ")
         rest = printable(f": {message} [{code}]")
         if terminal:
@@ -85,8 +85,7 @@ def _print_text(subject: str, found: list[Finding]) -> None:
             terminal.print(Text.assemble((place, "bold"), (severity, _STYLES[severity]), rest))
         else:
             print(place + severity + rest)
-    errors = sum(finding.severity == ERROR for finding in found)
-    counts = f"{_count(errors, ERROR)}, {_count(len(found) - errors, WARNING)}"
+    counts = ", ".join(_count(findings.count(kind), kind) for kind in (ERROR, WARNING))
     print(f"{printable(subject)}: {counts}")
 
 

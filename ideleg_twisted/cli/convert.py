@@ -7,23 +7,30 @@
 
 Repeat --to for several at once, as in `--to with-ns --to generic`.
 A change of notation leaves signatures intact. Adding records to a signed zone
-cannot: it comes out unsigned, ready for `ideleg sign`.
+cannot: it comes out unsigned, ready for `ideleg sign`. Whenever records are
+added, the serial goes up by one.
 """
 
 from __future__ import annotations
 
 import argparse
+from collections.abc import Iterator
 
 from ideleg_twisted.cli.console import SUCCESS, CommandError, note, warn
 from ideleg_twisted.cli.zone_argument import add_zone_argument, read_given_zone
-from ideleg_twisted.cli.zone_output import print_zone, warn_of_fragile_signatures
+from ideleg_twisted.cli.zone_output import (
+    build_delegations,
+    print_zone,
+    tell_some,
+    warn_of_fragile_signatures,
+)
 from ideleg_twisted.records import names, points, types
-from ideleg_twisted.records.rrset import soa_serial
+from ideleg_twisted.records.serials import successor
 from ideleg_twisted.zone import zonemd
 from ideleg_twisted.zone.content import ZoneContent
+from ideleg_twisted.zone.continuity import LiveZone, set_serial
 from ideleg_twisted.zone.from_legacy import USE_LEGACY, add_ideleg_delegations
 from ideleg_twisted.zone.signer import without_signatures
-from ideleg_twisted.zone.synthesis import add_legacy_delegations
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,11 +52,13 @@ def run(arguments: argparse.Namespace) -> int:
     original = read_given_zone(arguments)
     content = original.copy()
     if "with-ideleg" in wanted:
-        add_ideleg_delegations(content, warn)
+        passed_over: list[str] = []
+        add_ideleg_delegations(content, passed_over.append)
+        tell_some(warn, passed_over)
     if "with-ns" in wanted:
-        add_legacy_delegations(content)
+        build_delegations(content)
     if wanted & {"with-ns", "generic"}:
-        _warn_of_missing_ns(content, "with-ns" in wanted)
+        tell_some(warn, list(_missing_ns(content, "with-ns" in wanted)))
     if added := _record_count(content) - _record_count(original):
         content = _after_change(content, added)
     if "generic" in wanted:
@@ -63,11 +72,14 @@ def _record_count(content: ZoneContent) -> int:
 
 
 def _after_change(content: ZoneContent, added: int) -> ZoneContent:
-    note(f"records added: {added}; the serial is still {soa_serial(content.soa)}")
+    old = LiveZone.of(content)
+    set_serial(content, successor(old.serial))
+    note(f"records added: {added}; the serial is now {successor(old.serial)}")
     if any(rrset.signatures for rrset in content.rrsets()):
+        option = " with --opt-out" if old.has_opt_out else " with --nsec3" if old.has_nsec3 else ""
         warn(
             "the new records break the zone's signatures, so RRSIG, NSEC and NSEC3 records are "
-            "left out: run `ideleg sign` on the result before serving it"
+            f"left out: run `ideleg sign`{option} on the result before serving it"
         )
         content = without_signatures(content)
     if digest := zonemd.recomputed(content):
@@ -75,7 +87,7 @@ def _after_change(content: ZoneContent, added: int) -> ZoneContent:
     return content
 
 
-def _warn_of_missing_ns(content: ZoneContent, has_tried: bool) -> None:
+def _missing_ns(content: ZoneContent, has_tried: bool) -> Iterator[str]:
     advice = "none can be built from its point" if has_tried else "add --to with-ns"
     for name, rtype, _, rdatas, _ in content.rrsets():
         if (
@@ -85,4 +97,4 @@ def _warn_of_missing_ns(content: ZoneContent, has_tried: bool) -> None:
             and not cut.startswith(names.WILDCARD)
             and not content.get(cut, types.NS)
         ):
-            warn(f"{names.to_text(cut)} has no NS records, so it is not delegated: {advice}")
+            yield f"{names.to_text(cut)} has no NS records, so it is not delegated: {advice}"

@@ -2,13 +2,39 @@
 
 from __future__ import annotations
 
+import contextlib
 import sys
+from collections.abc import Callable
 
-from ideleg_twisted.cli.console import track, warn
-from ideleg_twisted.records import names, types
+from ideleg_twisted.cli.console import note, track, warn
+from ideleg_twisted.records import names, points, types
 from ideleg_twisted.zone.content import ZoneContent
 from ideleg_twisted.zone.progress import untracked
+from ideleg_twisted.zone.synthesis import add_legacy_delegations
 from ideleg_twisted.zone.writer import zone_lines
+
+MAX_TOLD = 20  # lines of one kind; the rest are counted
+
+
+def tell_some(tell: Callable[[str], None], lines: list[str]) -> None:
+    for line in lines[:MAX_TOLD]:
+        tell(line)
+    if len(lines) > MAX_TOLD:
+        tell(f"{len(lines) - MAX_TOLD} more like these")
+
+
+def build_delegations(content: ZoneContent) -> None:
+    """Never in silence: the IDELEG record may be left from a delegation that ended (draft §10)."""
+    before = content.copy()
+    add_legacy_delegations(content)
+    built = [
+        f"built NS records for {names.to_text(rrset.name)}; if that delegation has ended, "
+        f"remove {names.to_text(point)} IDELEG"
+        for rrset in content.rrsets()
+        if rrset.rtype == types.NS and not before.get(rrset.name, types.NS)
+        if (point := points.point_of(rrset.name, content.origin))
+    ]
+    tell_some(note, built)
 
 
 def print_zone(content: ZoneContent, generic: bool) -> None:
@@ -23,7 +49,7 @@ def warn_of_fragile_signatures(content: ZoneContent) -> None:
         rrset
         for rrset in content.rrsets()
         if rrset.rtype in (types.SVCB, types.HTTPS) and rrset.signatures
-        if any(_has_capitals(rdata[2 : names.end_of(rdata, 2)]) for rdata in rrset.rdatas)
+        if any(map(_has_capitals_in_target, rrset.rdatas))
     ]
     if fragile:
         first = f"{names.to_text(fragile[0].name)} {types.to_text(fragile[0].rtype)}"
@@ -34,5 +60,8 @@ def warn_of_fragile_signatures(content: ZoneContent) -> None:
         )
 
 
-def _has_capitals(name: bytes) -> bool:
-    return name != name.lower()
+def _has_capitals_in_target(rdata: bytes) -> bool:
+    with contextlib.suppress(ValueError):  # opaque data has no target
+        target = rdata[2 : names.end_of(rdata, 2)]
+        return target != target.lower()
+    return False

@@ -81,11 +81,11 @@ class SigningKey:
 
     @property
     def is_ksk(self) -> bool:
-        return bool(self.flags & SECURE_ENTRY_POINT)
+        return is_ksk(self.dnskey)
 
     @property
     def is_revoked(self) -> bool:
-        return bool(self.flags & rdata.REVOKED)
+        return is_revoked(self.dnskey)
 
     def ds(self) -> bytes:
         """The data of the parent's DS record, with a SHA-256 digest."""
@@ -101,6 +101,23 @@ class SigningKey:
         if isinstance(private, rsa.RSAPrivateKey):
             return private.sign(data, padding.PKCS1v15(), _HASHES[self.algorithm])
         return private.sign(data)
+
+
+def flags_of(dnskey: bytes) -> int:
+    return int.from_bytes(dnskey[:2])
+
+
+def is_ksk(dnskey: bytes) -> bool:
+    return bool(flags_of(dnskey) & SECURE_ENTRY_POINT)
+
+
+def is_revoked(dnskey: bytes) -> bool:
+    return bool(flags_of(dnskey) & rdata.REVOKED)
+
+
+def identity_of(dnskey: bytes) -> bytes:
+    """DNSKEY data as it was before any revocation."""
+    return (flags_of(dnskey) & ~rdata.REVOKED).to_bytes(2) + dnskey[2:]
 
 
 def shortest_octets(number: int) -> bytes:

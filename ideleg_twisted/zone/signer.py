@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 from ideleg_twisted.dnssec.keys import SigningKey
 from ideleg_twisted.dnssec.signing import sign_rrset
@@ -12,14 +12,14 @@ from ideleg_twisted.records.rrset import RRset, negative_ttl
 from ideleg_twisted.zone import denial_records, zonemd
 from ideleg_twisted.zone.content import ZoneContent, ZoneError
 from ideleg_twisted.zone.index import Zone
+from ideleg_twisted.zone.key_records import CDNSKEY, CDS, add_at_apex
+from ideleg_twisted.zone.key_schedule import in_role
 from ideleg_twisted.zone.progress import Track, untracked
 from ideleg_twisted.zone.synthesis import add_legacy_delegations
 
 VALIDITY = 30 * 86400
 CLOCK_SKEW = 3600  # signatures hold from this long ago, for validators whose clocks are behind
 
-_CDS, _CDNSKEY = 59, 60
-_SIGNED_BY_KSK = frozenset({types.DNSKEY, _CDS, _CDNSKEY})  # RFC 7344 §4.1
 _REPLACED = denial_records.MADE_BY_SIGNING | {types.NSEC3PARAM}
 
 
@@ -27,6 +27,7 @@ def sign_zone(
     content: ZoneContent,
     keys: Sequence[SigningKey],
     *,
+    unpublished: Sequence[SigningKey] = (),
     nsec3: bool = False,
     opt_out: bool = False,
     salt: bytes = b"",
@@ -38,23 +39,22 @@ def sign_zone(
     """A signed copy, with the NS records and glue that IDELEG implies. Raises `ZoneError`.
 
     Earlier signatures and denial records are replaced, and a ZONEMD is recomputed. DNSKEY records
-    that are there already stay. `opt_out` implies `nsec3`.
+    that are there already stay. `opt_out` implies `nsec3`. The `unpublished` keys sign as well,
+    but get no DNSKEY record.
     """
     now = int(time.time())
     start = now - CLOCK_SKEW if inception is None else inception
     end = max(now, start) + VALIDITY if expiration is None else expiration
     apex = content.origin
-    key_signers, data_signers = _roles(keys, apex)
+    apex_signers, data_signers = _roles(keys, unpublished, apex)
 
     def sign(rrset: RRset) -> RRset:
-        signers = (
-            key_signers if rrset.rtype in _SIGNED_BY_KSK and rrset.name == apex else data_signers
-        )
-        return sign_rrset(rrset, signers, start, end)
+        signers = apex_signers.get(rrset.rtype) if rrset.name == apex else None
+        return sign_rrset(rrset, signers or data_signers, start, end)
 
     signed = without_signatures(content)
     add_legacy_delegations(signed)
-    publish_keys(signed, [key.dnskey for key in keys])
+    add_at_apex(signed, types.DNSKEY, [key.dnskey for key in keys])
     ttl = negative_ttl(signed.soa)  # RFC 9077 §3
     if nsec3 or opt_out:
         parameters = denial_records.nsec3_parameters(salt, iterations)
@@ -87,26 +87,21 @@ def without_signatures(content: ZoneContent) -> ZoneContent:
     return bare
 
 
-def publish_keys(content: ZoneContent, dnskeys: Iterable[bytes]) -> None:
-    old = content.get(content.origin, types.DNSKEY)
-    if rdatas := tuple(dict.fromkeys([*(old.rdatas if old else ()), *dnskeys])):
-        content.put(RRset(content.origin, types.DNSKEY, (old or content.soa).ttl, rdatas))
-
-
-def _roles(keys: Sequence[SigningKey], apex: bytes) -> tuple[list[SigningKey], list[SigningKey]]:
-    """The keys that sign the DNSKEY RRset, and those that sign the rest.
-
-    Every algorithm must do both (RFC 4035 §2.2), so a key with no counterpart has both roles.
-    """
-    if any(key.origin != apex for key in keys):
+def _roles(
+    keys: Sequence[SigningKey], unpublished: Sequence[SigningKey], apex: bytes
+) -> tuple[dict[int, list[SigningKey]], list[SigningKey]]:
+    """The keys that sign each RRset of keys at the apex, and those that sign the rest."""
+    if any(key.origin != apex for key in (*keys, *unpublished)):
         raise ZoneError(f"a key is not for the zone {names.to_text(apex)}")
     usable = [key for key in keys if not key.is_revoked]
     if not usable:
         raise ZoneError("there is no key to sign with")
-    with_ksk = {key.algorithm for key in usable if key.is_ksk}
-    with_zsk = {key.algorithm for key in usable if not key.is_ksk}
+
+    def signers(is_ksk: bool) -> list[SigningKey]:
+        # A key that validators cannot see relieves no other of its role.
+        early = in_role([*usable, *unpublished], is_ksk=is_ksk)
+        return list(dict.fromkeys(in_role(usable, is_ksk=is_ksk) + early))
+
     revoked = [key for key in keys if key.is_revoked]  # they sign their revocation (RFC 5011 §2.1)
-    return (
-        [key for key in usable if key.is_ksk or key.algorithm not in with_ksk] + revoked,
-        [key for key in usable if not key.is_ksk or key.algorithm not in with_zsk],
-    )
+    for_parent = dict.fromkeys((CDS, CDNSKEY), signers(is_ksk=True))  # RFC 7344 §4.1
+    return {types.DNSKEY: signers(is_ksk=True) + revoked, **for_parent}, signers(is_ksk=False)

@@ -14,7 +14,7 @@ _DIGESTS = {1: hashlib.sha384, 2: hashlib.sha512}
 
 
 def is_supported(rdata: bytes) -> bool:
-    return rdata[4] == _SIMPLE and rdata[5] in _DIGESTS
+    return len(rdata) > 5 and rdata[4] == _SIMPLE and rdata[5] in _DIGESTS
 
 
 def current_rdata(content: ZoneContent, rdata: bytes) -> bytes:
@@ -48,7 +48,7 @@ def recomputed(content: ZoneContent) -> RRset | None:
         return None
     for rdata in old.rdatas:
         if not is_supported(rdata):
-            kind = f"scheme {rdata[4]} and hash {rdata[5]}"
+            kind = f"scheme {int.from_bytes(rdata[4:5])} and hash {int.from_bytes(rdata[5:6])}"
             raise ZoneError(f"the ZONEMD record of {kind} cannot be recomputed: remove it")
     rdatas = dict.fromkeys(current_rdata(content, rdata) for rdata in old.rdatas)
     return RRset(old.name, old.rtype, old.ttl, tuple(rdatas))

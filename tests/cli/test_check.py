@@ -7,7 +7,9 @@ from hypothesis import given, settings
 from ideleg_twisted.dnssec.canonical import nsec3_hash
 from ideleg_twisted.dnssec.keys import SigningKey
 from ideleg_twisted.dnssec.rdata import hashed_owner
+from ideleg_twisted.dnssec.signing import sign_rrset
 from ideleg_twisted.records import names
+from ideleg_twisted.records.presentation import rdata_to_text
 from ideleg_twisted.zone.reader import parse_zone
 from ideleg_twisted.zone.signer import sign_zone
 from ideleg_twisted.zone.writer import zone_lines
@@ -242,6 +244,81 @@ def test_only_opt_out_lets_an_unsigned_cut_be_added_after_signing(check):
 def test_extra_nsec3_iterations_are_reported(check, iterations, severity):
     text = signed_text(nsec3=True, iterations=iterations, salt=b"salt")
     assert check(text) == [(severity, "nsec3-iterations", line_of(text, "NSEC3PARAM"))]
+
+
+OTHER_KEY = SigningKey.generate(N("example"), 15)
+ZSK = SigningKey.generate(N("example"), 15, 256)
+REVOKED_KEY = SigningKey.generate(N("example"), 13, 385)
+
+
+def cds(key):
+    return f"@ CDS {rdata_to_text(59, key.ds())}\n"
+
+
+def cdnskey(key):
+    return f"@ CDNSKEY {rdata_to_text(60, key.dnskey)}\n"
+
+
+SIGNALS = {
+    "sound": (cds(KEY) + cdnskey(KEY), []),
+    "delete": ("@ CDS 0 0 0 00\n@ CDNSKEY 0 3 0 AA==", []),
+    "bootstrap": ("_dsboot.a.test._signal.ns" + cds(KEY)[1:], []),
+    "spare": (cds(KEY) + cds(OTHER_KEY), ["warning cds-key"]),
+    "stale": (cds(OTHER_KEY), ["error cds-key"]),
+    "stale key": (cdnskey(OTHER_KEY), ["error cds-key"]),
+    "wrong digest": (f"@ CDS {KEY.tag} 15 2 {DIGEST}", ["error cds-key"]),
+    "unknown digest": (f"@ CDS {KEY.tag} 15 99 {DIGEST}", ["warning cds-key"]),
+    "idle key": (cds(ZSK), ["error cds-key"]),
+    "revoked": (cds(REVOKED_KEY), ["error cds-key"]),
+    "other algorithm": (f"{cds(KEY)}@ CDS 1 8 2 {DIGEST}", ["error cds-key"]),
+    "disagreeing": (cds(KEY) + "@ CDNSKEY 0 3 0 AA==", ["error cds-mismatch"]),
+    "mixed delete": (cds(KEY) + "@ CDS 0 0 0 00", ["error cds-delete"]),
+    "bad delete": ("@ CDNSKEY 257 3 0 AA==", ["error cds-delete"]),
+    "below the apex": ("www" + cds(KEY)[1:], ["error misplaced-cds"]),
+}
+
+
+@pytest.mark.parametrize("case", SIGNALS)
+def test_cds_and_cdnskey_are_judged(check, case):
+    records, expected = SIGNALS[case]
+    signed = sign_zone(parse_zone(SAMPLE + records), [KEY, ZSK, REVOKED_KEY])
+    assert [" ".join(each[:2]) for each in check("\n".join(zone_lines(signed)))] == expected
+
+
+def test_cds_needs_the_signature_of_a_key_signing_key(check):
+    signed = sign_zone(parse_zone(SAMPLE + cds(KEY)), [KEY, ZSK])
+    now = int(time.time())
+    signed.put(sign_rrset(signed.get(N("example"), 59), [ZSK], now - DAY, now + 30 * DAY))
+    assert [each[:2] for each in check("\n".join(zone_lines(signed)))] == [("error", "cds-signer")]
+    assert check(HEAD + cds(KEY)) == [("warning", "cds-signer", 6)]
+
+
+@pytest.mark.parametrize(("signer", "severity"), [(KEY, "warning"), (REVOKED_KEY, "error")])
+def test_a_revocation_needs_the_signatures_of_both_keys(check, signer, severity):
+    signed = sign_zone(parse_zone(SAMPLE), [KEY, REVOKED_KEY])
+    now = int(time.time())
+    signed.put(sign_rrset(signed.get(N("example"), 48), [signer], now - DAY, now + 30 * DAY))
+    assert [each[:2] for each in check("\n".join(zone_lines(signed)))] == [
+        (severity, "revoked-key")
+    ]
+
+
+def test_findings_of_one_code_are_counted_after_a_hundred(tmp_path):
+    (path := tmp_path / "zone").write_text(HEAD + "$GENERATE 1-150 c$ NS ns.c$\n@ DS 1 13 99 00")
+    lines = ideleg("check", path).out.splitlines()
+    assert len(lines) == 103
+    assert "[misplaced-ds]" in lines[100]
+    assert lines[101:] == [
+        f"{path}: error: 50 more are not listed [no-glue]",
+        "example.: 151 errors, 0 warnings",
+    ]
+
+
+def test_a_long_message_is_cut(tmp_path):
+    name = ".".join(["\\001" * 59] * 3)
+    (path := tmp_path / "zone").write_text(f"{HEAD}{name} NS ns.{name}")
+    (finding,) = json.loads(ideleg("check", path, "--json").out)["errors"]
+    assert (len(finding["message"]), finding["message"][-3:]) == (800, "...")
 
 
 def test_the_text_report_lists_errors_before_warnings_without_colour(tmp_path):

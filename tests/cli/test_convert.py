@@ -2,6 +2,7 @@ import pytest
 
 from ideleg_twisted.dnssec.keys import SigningKey
 from ideleg_twisted.records import types
+from ideleg_twisted.records.rrset import soa_serial
 from ideleg_twisted.zone.reader import parse_zone
 from ideleg_twisted.zone.signer import sign_zone
 from ideleg_twisted.zone.writer import zone_lines
@@ -26,6 +27,10 @@ def records(text):
     return lines_of(parse_zone(text))
 
 
+def with_next_serial(text):
+    return text.replace("zonemaster 1", "zonemaster 2")
+
+
 def test_a_signed_zone_goes_to_generic_notation_and_back_unchanged(convert):
     generic = convert(SIGNED, "generic")
     assert (generic.status, generic.err, "IDELEG" in generic.out) == (0, "", False)
@@ -41,7 +46,8 @@ def test_generic_notation_adds_nothing_but_warns_of_what_stock_servers_will_miss
 def test_with_ns_adds_ns_and_glue(convert):
     _, out, err = convert(SAMPLE, "with-ns", "generic")
     built = "built NS ns.built\nns.built A 192.0.2.3\nns.built AAAA 2001:db8::3"
-    assert records(out) == records(SAMPLE + built)
+    assert records(out) == records(with_next_serial(SAMPLE) + built)
+    assert "built NS records for built.example." in err
     assert ("IDELEG" in out, "records added: 3" in err, "warning" in err) == (False, True, False)
 
 
@@ -53,7 +59,8 @@ def test_with_ideleg_adds_a_record_for_each_server_and_the_wildcard(convert, tmp
     legacy = HEAD + "a.b 60 NS ns.a.b\n 60 NS ns\n 60 NS ns.test.\nns.a.b A 192.0.2.2\n AAAA ::2\n"
     out = convert(legacy, "with-ideleg").out
     assert records(out) == records(
-        f"{legacy}{WILDCARD}$TTL 60\na.b._deleg IDELEG 1 ns.a.b ipv4hint=192.0.2.2 ipv6hint=::2\n"
+        f"{with_next_serial(legacy)}{WILDCARD}$TTL 60\n"
+        "a.b._deleg IDELEG 1 ns.a.b ipv4hint=192.0.2.2 ipv6hint=::2\n"
         " IDELEG 1 ns ipv4hint=192.0.2.1\n IDELEG 1 ns.test."
     )
     assert convert(out, "with-ideleg") == (0, out, "")
@@ -66,7 +73,7 @@ def test_with_ideleg_adds_a_record_for_each_server_and_the_wildcard(convert, tmp
 def test_with_ideleg_leaves_what_the_zone_already_says(convert, point):
     text = f"{HEAD}c NS ns\nbelow.c NS ns\n{point}\n"
     assert records(convert(text, "with-ideleg").out) == records(
-        text + WILDCARD * ("*" not in point)
+        text if "*" in point else with_next_serial(text) + WILDCARD
     )
 
 
@@ -94,6 +101,24 @@ def test_a_signed_zone_keeps_its_signatures_unless_it_changes(convert):
     _, out, err = convert(SIGNED, "with-ideleg")
     assert ("RRSIG" in out, "NSEC" in out, "run `ideleg sign`" in err) == (False, False, True)
     assert parse_zone(out).get(N("legacy.only._deleg.example"), types.IDELEG)
+
+
+@pytest.mark.parametrize(("old", "new"), [(7, 8), (2**32 - 1, 0)])
+@pytest.mark.parametrize("target", ["with-ns", "with-ideleg"])
+def test_added_records_raise_the_serial(convert, target, old, new):
+    out = convert(SAMPLE.replace("zonemaster 1", f"zonemaster {old}"), target).out
+    assert soa_serial(parse_zone(out).soa) == new
+
+
+@pytest.mark.parametrize("kind", ["nsec3", "opt-out"])
+def test_stripping_signatures_names_the_option_that_keeps_the_chain(convert, kind):
+    signed = sign_zone(parse_zone(SAMPLE), [KEY], nsec3=True, opt_out=kind == "opt-out")
+    assert f"with --{kind} on" in convert("\n".join(zone_lines(signed)), "with-ideleg").err
+
+
+def test_warnings_of_one_kind_are_counted_after_twenty(convert):
+    lines = convert(HEAD + "$GENERATE 1-50 c$ NS ns.c$", "with-ideleg").err.splitlines()
+    assert (len(lines), lines[-1]) == (21, "warning: 30 more like these")
 
 
 def test_a_changed_zone_gets_its_digest_recomputed(convert, tmp_path):

@@ -1,4 +1,7 @@
+import errno
+import os
 import stat
+from pathlib import Path
 
 import pytest
 
@@ -6,9 +9,10 @@ from ideleg_twisted.dnssec.rdata import key_tag, make_ds, read_signature
 from ideleg_twisted.records import types
 from ideleg_twisted.records.rrset import soa_serial
 from ideleg_twisted.zone import key_directory
+from ideleg_twisted.zone.key_records import CDNSKEY, CDS, at_apex
 from ideleg_twisted.zone.reader import parse_zone, read_zone
 from tests.support.records import N, rrset
-from tests.support.zone_files import SAMPLE, ideleg
+from tests.support.zone_files import DIGEST, SAMPLE, ideleg
 
 APEX = N("example")
 PAST, FUTURE = "20200101000000", "20990101000000"
@@ -82,14 +86,19 @@ def test_options_choose_algorithm_notation_and_validity(tmp_path):
     assert "signature-expiring" in ideleg("check", "signed").out
 
 
-def test_leaving_nsec3_gets_a_warning():
-    sign("--nsec3")
-    assert "give --nsec3 to keep it" in sign(source="signed").err
+@pytest.mark.parametrize("source", ["zone", "signed"])
+@pytest.mark.parametrize(
+    ("old", "new"), [("--nsec3", []), ("--opt-out", []), ("--opt-out", ["--nsec3"])]
+)
+def test_leaving_nsec3_or_opt_out_gets_a_warning(source, old, new):
+    sign(old)
+    assert "warning" not in sign(old, source=source).err
+    assert sign(*new, source=source).err.count(f"give {old} to keep it") == 1
 
 
 def test_keys_that_are_not_in_the_directory_stay_with_a_warning():
     sign("--algorithm", "15")
-    outcome = sign(source="signed", keys="elsewhere")
+    outcome = sign("--new-keys", source="signed", keys="elsewhere")
     assert outcome.err.count("is not in the key directory") == 2
     assert [key[3] for key in published().values()] == [15] * 4
 
@@ -107,12 +116,14 @@ def test_zones_share_a_key_directory(tmp_path):
     [
         ({}, True, True),
         ({"Activate": FUTURE}, True, False),
-        ({"Publish": FUTURE, "Activate": FUTURE}, False, False),
+        ({"Publish": FUTURE, "Activate": FUTURE}, True, False),
         ({"Inactive": PAST}, True, False),
         ({"Inactive": PAST, "Delete": PAST}, False, False),
     ],
 )
-def test_a_keys_schedule_decides_its_use(times, is_published, signs):
+def test_a_key_in_a_signed_input_follows_its_schedule_and_stays_until_deleted(
+    times, is_published, signs
+):
     sign()
     _, zsk = key_directory.make_keys("keys", APEX, 13, 0)
     sign()
@@ -178,7 +189,7 @@ def test_a_damaged_key_stops_signing_and_nothing_is_replaced(tmp_path, pattern, 
         (["--algorithm", "5", "--nsec3"], "", "cannot sign with NSEC3"),
         (["--algorithm", "md5"], "", "is none of"),
         (["--days", "0"], "", "from 1 to"),
-        ([], "@ DNSKEY 257 3 200 AAAA", "DNSKEY of algorithm 200"),
+        ([], "@ DNSKEY 256 3 200 AAAA", "DNSKEY of algorithm 200"),
         ([], "a A bad", "zone:22: bad A data"),
     ],
 )
@@ -187,7 +198,7 @@ def test_bad_input_is_one_line_and_makes_no_keys(tmp_path, options, extra, cause
     status, _, err = sign(*options)
     assert (status, err.count("\n")) == (2, 1)
     assert cause in err
-    assert [path.name for path in tmp_path.rglob("*") if path.is_file()] == ["zone"]
+    assert [path.name for path in tmp_path.rglob("*")] == ["zone"]
 
 
 def test_the_algorithm_of_existing_keys_is_not_changed_by_an_option():
@@ -211,6 +222,151 @@ def test_a_zone_on_standard_output_has_no_ds_record_after_it(tmp_path, output):
     assert not (tmp_path / "-").exists()
 
 
-def test_new_keys_for_a_zone_that_was_signed_before_get_a_warning():
+def files():
+    return {path: path.is_file() and path.read_bytes() for path in Path().rglob("*")}
+
+
+def assert_refused(cause, *options, **paths):
+    before = files()
+    status, out, err = sign(*options, **paths)
+    assert (status, out, err.count("\n"), files()) == (2, "", 1, before)
+    assert cause in err and "--new-keys" in err
+
+
+def first_keys():
+    """The key-signing key and the zone-signing key of a zone that is now live."""
+    sign()
+    return sorted(key_directory.read_keys("keys", APEX), key=lambda each: -each.key.flags)
+
+
+@pytest.mark.parametrize("keys", ["deep/typo", "strangers"])
+@pytest.mark.parametrize(
+    ("source", "output"),
+    [("zone", "signed"), ("signed", "signed"), ("signed", "new"), ("signed", "-")],
+)
+def test_a_live_zone_is_not_signed_without_its_keys(keys, source, output):
+    sign()
+    os.mkdir("strangers")
+    key_directory.make_keys("strangers", APEX, 13, 0)
+    assert_refused("signed with the missing key", "--output", output, source=source, keys=keys)
+    assert sign("--new-keys", "--output", output, source=source, keys=keys).status == 0
+
+
+def test_a_converted_zone_is_not_signed_without_its_keys_and_gets_a_newer_serial():
+    sign()
+    Path("converted").write_text(ideleg("convert", "signed", "--to=with-ideleg").out)
+    os.remove("signed")
+    assert_refused("key-signing key", source="converted", keys="typo")
+    assert (sign(source="converted").status, serial()) == (0, 2)
+
+
+@pytest.mark.parametrize(
+    "damage", [("\tA\t", "\tbad\t"), ("\tSOA\t", "\tbad\t"), ("example.", "other.")]
+)
+def test_a_damaged_output_or_another_zones_is_guarded_too(damage):
+    sign()
+    Path("signed").write_text(Path("signed").read_text().replace(*damage))
+    assert_refused("missing", keys="typo")
+
+
+@pytest.mark.parametrize(("lost", "role"), [(0, "key"), (1, "zone")])
+def test_one_lost_key_stops_signing_and_new_keys_replaces_only_that(lost, role):
+    keys = first_keys()
+    key_directory.remove_keys([keys[lost]])
+    assert_refused(f"{role}-signing key {keys[lost].key.tag} is missing")
+    outcome = sign("--new-keys")
+    assert (outcome.err.count("made the"), "warning" in outcome.err) == (1, True)
+    assert published().keys() & {each.key.tag for each in keys} == {keys[1 - lost].key.tag}
+    assert "made the" not in sign("--new-keys").err
+
+
+def test_a_lost_key_signing_key_is_not_made_up_for_by_an_unseen_one():
+    ksk, _ = first_keys()
+    key_directory.make_keys("keys", APEX, 13, 0)
+    key_directory.remove_keys([ksk])
+    assert_refused(f"key-signing key {ksk.key.tag} is missing")
+
+
+@pytest.mark.parametrize("event", ["Inactive", "Revoke", "Delete"])
+def test_the_only_key_signing_key_cannot_end(event):
+    schedule(first_keys()[0], **{event: PAST})
+    assert_refused("no key-signing key is active")
+
+
+@pytest.mark.parametrize("algorithm", [13, 15])
+@pytest.mark.parametrize("by_schedule", [True, False])
+def test_a_rollover_of_keys_or_algorithm_needs_no_option(algorithm, by_schedule):
+    old = first_keys()
+    new = key_directory.make_keys("keys", APEX, algorithm, 0)
     assert "warning" not in sign().err
-    assert "signed was signed with keys that are not in typo" in sign(keys="typo").err
+    assert ideleg("check", "signed", "--strict").status == 0
+    if by_schedule:
+        for each in old:
+            schedule(each, Delete=PAST)
+    else:
+        key_directory.remove_keys(old)
+    assert f"the key {old[0].key.tag} no longer vouches" in sign().err
+    assert published().keys() == {each.key.tag for each in new}
+    assert ideleg("check", "signed", "--strict").status == 0
+
+
+def test_a_revocation_in_the_live_zone_is_not_undone():
+    sign()
+    ksk, _ = key_directory.make_keys("keys", APEX, 13, 0)
+    schedule(ksk, Revoke=PAST)
+    sign()
+    keys = published()
+    schedule(ksk, Revoke=FUTURE)
+    assert (sign().status, published()) == (0, keys)
+
+
+def test_new_keys_are_taken_back_if_the_zone_cannot_be_written(monkeypatch):
+    def fail(*_):
+        raise OSError(errno.ENOSPC, "the disk is full")
+
+    monkeypatch.setattr("ideleg_twisted.cli.sign.write_zone", fail)
+    before = files()
+    assert (sign().status, files()) == (2, before)
+
+
+def signals():
+    return [at_apex(read_zone("signed"), rtype) for rtype in (CDS, CDNSKEY)]
+
+
+@pytest.mark.parametrize("end", ["SyncDelete", "Revoke", "Delete"])
+def test_cds_and_cdnskey_come_and_go_with_a_keys_times(end):
+    ksk, _ = first_keys()
+    key_directory.make_keys("keys", APEX, 13, 0)
+    schedule(ksk, SyncPublish=PAST)
+    assert "warning" not in sign().err
+    assert signals() == [(ksk.key.ds(),), (ksk.key.dnskey,)]
+    assert ideleg("check", "signed", "--strict").status == 0
+    schedule(ksk, **{end: PAST})
+    assert (sign(source="signed").status, signals()) == (0, [(), ()])
+    assert ideleg("check", "signed", "--strict").status == 0
+
+
+def test_the_delete_signal_stands_alone():
+    schedule(first_keys()[0], SyncPublish=PAST)
+    sign()
+    Path("zone").write_text(Path("signed").read_text() + "example. 3600 CDS 0 0 0 00\n")
+    assert "delete signal" in sign().err
+    assert signals() == [(bytes(5),), ()]
+    assert ideleg("check", "signed", "--strict").status == 0
+
+
+def test_a_cds_that_would_break_the_zone_gets_a_warning():
+    Path("zone").write_text(f"{SAMPLE}@ CDS 4711 13 2 {DIGEST}")
+    assert "warning: the CDS record for key 4711 matches no DNSKEY" in sign().err
+
+
+def test_building_a_delegation_is_told():
+    assert "built NS records for built.example.; if that" in sign().err
+    assert "built NS" not in sign(source="signed").err
+
+
+def test_a_serial_that_cannot_be_known_to_be_new_is_told_and_can_be_given():
+    assert "the serial stays 1" in sign("--output", "-").err
+    assert ("stays" in sign("--serial", "90").err, serial()) == (False, 90)
+    assert ("stays" in sign("--serial", "50").err, serial()) == (False, 91)
+    assert soa_serial(parse_zone(sign("--output", "-", source="signed").out).soa) == 92

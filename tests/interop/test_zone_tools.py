@@ -6,7 +6,9 @@ import dns.message
 import dns.query
 import pytest
 
+from ideleg_twisted.dnssec.rdata import read_signature
 from ideleg_twisted.records import names, types
+from ideleg_twisted.zone.key_records import CDNSKEY, CDS, at_apex
 from ideleg_twisted.zone.reader import read_zone
 from tests.support import peers
 from tests.support.processes import peer
@@ -89,6 +91,41 @@ def test_ldns_signzone_signs_with_our_keys_and_we_read_its_output(tmp_path, opti
     keys = [path.stem for path in tmp_path.glob("K*.key")]
     tool("ldns-signzone", *options, "-z", "1:1", "-f", "theirs", "generic", *keys)
     assert_no_findings("theirs")
+
+
+def key_records(path):
+    """The keys, the signals to the parent, and who signs the SOA."""
+    zone = read_zone(path)
+    found = [set(at_apex(zone, rtype)) for rtype in (types.DNSKEY, CDS, CDNSKEY)]
+    return found, {read_signature(each).key_tag for each in zone.soa.signatures}
+
+
+def test_each_keys_times_mean_what_they_do_to_dnssec_signzone(tmp_path):
+    """One zone has a key for each schedule, and one that `dnssec-revoke` has revoked."""
+    common = ["", "-G", "-P -1d -A +1d", "-P +1d -A +2d", "-P none -A -1d", "-P +1d -A -1d"]
+    common += ["-A -2d -I -1d", "-A -2d -I +1d", "-A -3d -I -2d -D -1d", "-A -2d -D +1d"]
+    only_ksk = ["-A -2d -R -1d", "-R +1d", "-A -3d -R -2d -I -1d", "-A -3d -R -2d -D -1d"]
+    only_ksk += ["-P sync -1d", "-P sync +1d", "-P sync -2d -D sync -1d", "-P sync -1d -D sync +1d"]
+    only_ksk += ["-P +1d -A +2d -P sync -1d", "-A -2d -I -1d -P sync -2d"]
+    for times in common + [f"-f KSK {times}" for times in common + only_ksk]:
+        tool("dnssec-keygen", "-a", "13", *times.split(), "example")
+    tool("dnssec-signzone", "-S", "-n", "1", "-o", "example", "-f", "theirs", "generic")
+    sign("--generic")
+    assert key_records("signed") == key_records("theirs")
+    tool("dnssec-verify", "-o", "example", "signed")
+
+
+@pytest.mark.parametrize("is_deleted", [False, True])
+def test_the_files_that_dnssec_revoke_leaves_do_not_bring_a_key_back(is_deleted):
+    ds = sign()
+    old = tool("dnssec-keygen", "-a", "13", "-f", "KSK", "example")
+    revoked = tool("dnssec-revoke", old)
+    if is_deleted:
+        tool("dnssec-settime", "-D", "-1d", revoked)
+    assert sign() == ds
+    flags = sorted(int.from_bytes(key[:2]) for key in at_apex(read_zone("signed"), types.DNSKEY))
+    assert flags == ([256, 257] if is_deleted else [256, 257, 385])
+    assert_no_findings("signed")
 
 
 def test_generate_means_what_it_does_to_bind(tmp_path):

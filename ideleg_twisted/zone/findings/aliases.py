@@ -13,7 +13,7 @@ from ideleg_twisted.wire import header
 from ideleg_twisted.zone.findings.collector import Ask, Findings, title
 from ideleg_twisted.zone.index import Zone
 
-MAX_STEPS = 8  # what a resolver follows in one branch (D8)
+MAX_STEPS = 8  # what a resolver follows in one branch
 
 
 class Service(NamedTuple):
@@ -25,7 +25,7 @@ class Service(NamedTuple):
 
 
 def records_of(rrset: RRset) -> list[Service]:
-    """Less those that a resolver cannot read, which the zone reader has reported."""
+    """Less those that a resolver cannot read, which are a finding of their own."""
     found = []
     for rdata in rrset.rdatas:
         with contextlib.suppress(ValueError):

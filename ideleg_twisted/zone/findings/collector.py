@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,7 +18,11 @@ Ask = Callable[[bytes, int, bool], Response]
 ERROR = "error"  # some resolver or server fails, or the record has no effect
 WARNING = "warning"  # it works, but probably not as meant
 
+MAX_PER_CODE = 100  # findings of one severity and code; the rest are counted
+MAX_MESSAGE = 800  # characters
+
 _LISTED = 4
+_FROM_READER = "zone-file"  # the reader has limits of its own, and counts what it leaves out
 
 
 class Finding(NamedTuple):
@@ -32,7 +37,10 @@ class Findings:
     def __init__(self, file: str) -> None:
         self.places: Places = {}
         self._file = file
-        self._found: dict[Finding, None] = {}  # many delegations can meet one faulty record
+        self._listed: list[Finding] = []
+        self._seen: set[int] = set()  # many delegations can meet one faulty record
+        self._bad_lines: set[tuple[str, int]] = set()
+        self._counts: Counter[tuple[str, str]] = Counter()  # by severity and code
 
     def error(self, code: str, about: RRset, message: str, rdata: bytes = b"") -> None:
         self.add(ERROR, code, about, message, rdata)
@@ -44,18 +52,43 @@ class Findings:
         """`rdata` singles out one record or signature of the RRset."""
         rtype = types.RRSIG if rdata in about.signatures else about.rtype
         file, line = self.places.get((about.name, rtype, rdata), (self._file, 0))
-        self._found[Finding(severity, file, line, code, message)] = None
+        self._keep(Finding(severity, file, line, code, message))
 
     def from_reader(self, severity: str, fault: ZoneError) -> None:
-        self._found[Finding(severity, fault.file, fault.line, "zone-file", fault.cause)] = None
+        self._keep(Finding(severity, fault.file, fault.line, _FROM_READER, fault.cause))
+        if severity == ERROR:
+            self._bad_lines.add((fault.file, fault.line))
+
+    def has_reader_error(self, rrset: RRset, rdata: bytes) -> bool:
+        return self.places.get((rrset.name, rrset.rtype, rdata)) in self._bad_lines
 
     def is_in_file(self, rrset: RRset) -> bool:
         """False for an RRset that was built from IDELEG on loading."""
         return (rrset.name, rrset.rtype, b"") in self.places
 
+    def count(self, severity: str) -> int:
+        """Those that are not listed too."""
+        return sum(count for (kind, _), count in self._counts.items() if kind == severity)
+
     def in_order(self) -> list[Finding]:
-        """Errors first; then by file and line."""
-        return sorted(self._found)
+        """Errors first; then by file and line, and last the count of each code's unlisted ones."""
+        rest = [
+            Finding(severity, self._file, 0, code, f"{count - MAX_PER_CODE} more are not listed")
+            for (severity, code), count in sorted(self._counts.items())
+            if count > MAX_PER_CODE and code != _FROM_READER
+        ]
+        return sorted(sorted(self._listed) + rest, key=lambda finding: finding.severity)
+
+    def _keep(self, finding: Finding) -> None:
+        if hash(finding) in self._seen:
+            return
+        self._seen.add(hash(finding))
+        self._counts[finding.severity, finding.code] += 1
+        count = self._counts[finding.severity, finding.code]
+        if count <= MAX_PER_CODE or finding.code == _FROM_READER:
+            if len(finding.message) > MAX_MESSAGE:
+                finding = finding._replace(message=f"{finding.message[: MAX_MESSAGE - 3]}...")
+            self._listed.append(finding)
 
 
 def title(rrset: RRset) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ideleg_twisted.records import names, points, types
-from ideleg_twisted.records.binding import Binding
+from ideleg_twisted.records.binding import Binding, read_binding
 from ideleg_twisted.records.rrset import RRset
 from ideleg_twisted.zone.findings.aliases import records_of
 from ideleg_twisted.zone.findings.collector import Ask, Findings, title
@@ -37,6 +37,7 @@ def check_records(zone: Zone, ask: Ask, findings: Findings, in_use: set[bytes]) 
         if rrset.rtype == types.NS and rrset.name in zone.nodes:
             _check_name_servers(zone, ask, rrset, findings)
         if _describes_name_servers(rrset, in_use):
+            _check_readable(zone, rrset, findings, in_use)
             for _, rdata, binding in records_of(rrset):
                 for code, fault in _service_faults(zone, ask, binding):
                     report = findings.warning if code == "unusable-service" else findings.error
@@ -125,6 +126,19 @@ def _describes_name_servers(rrset: RRset, in_use: set[bytes]) -> bool:
         rrset.rtype == types.SVCB
         and (rrset.name in in_use or rrset.name.startswith(points.DNS_SERVICE_LABEL))
     )
+
+
+def _check_readable(zone: Zone, rrset: RRset, findings: Findings, in_use: set[bytes]) -> None:
+    """Away from delegations, the type's number may be in some other private use."""
+    delegates = rrset.name in in_use or points.cut_of(rrset.name, zone.origin)
+    report = findings.error if delegates else findings.warning
+    for rdata in rrset.rdatas:
+        try:
+            read_binding(rdata)
+        except ValueError as error:
+            message = f"{title(rrset)} has data that resolvers cannot read: {error}"
+            if not findings.has_reader_error(rrset, rdata):
+                report("malformed-service", rrset, message, rdata)
 
 
 def _service_faults(zone: Zone, ask: Ask, binding: Binding) -> list[tuple[str, str]]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ideleg_twisted.dnssec import rdata as fields
+from ideleg_twisted.dnssec.keys import is_revoked
 from ideleg_twisted.dnssec.rdata import Signature, key_tag, read_signature
 from ideleg_twisted.dnssec.verify import SUPPORTED_ALGORITHMS, verify_signature
 from ideleg_twisted.records import names, serials, types
@@ -12,6 +12,7 @@ from ideleg_twisted.zone.content import ZoneContent
 from ideleg_twisted.zone.denial_records import is_signable
 from ideleg_twisted.zone.findings.collector import ERROR, WARNING, Findings, title
 from ideleg_twisted.zone.index import Zone
+from ideleg_twisted.zone.key_records import zone_keys
 from ideleg_twisted.zone.progress import Track
 from ideleg_twisted.zone.rdata_writer import time_text
 
@@ -29,7 +30,7 @@ def check_signatures(zone: Zone, now: int, findings: Findings, track: Track) -> 
     if not dnskeys:
         findings.error("no-dnskey", zone.content.soa, "the zone is signed but has no DNSKEY record")
         return
-    checker = _SignatureChecker(zone.origin, dnskeys, now, findings)
+    checker = _SignatureChecker(zone.content, dnskeys, now, findings)
     for rrset in track(list(zone.content.rrsets()), "Checking signatures"):
         if is_signable(zone, rrset):
             checker.check(rrset)
@@ -50,15 +51,18 @@ def check_digest(content: ZoneContent, findings: Findings) -> None:
 
 
 class _SignatureChecker:
-    def __init__(self, apex: bytes, dnskeys: RRset, now: int, findings: Findings) -> None:
-        self._apex = apex
+    def __init__(self, content: ZoneContent, dnskeys: RRset, now: int, findings: Findings) -> None:
+        self._apex = content.origin
         self._now = now
         self._findings = findings
         self._keys: dict[tuple[int, int], list[bytes]] = {}
-        for dnskey in dnskeys.rdatas:
-            if int.from_bytes(dnskey[:2]) & fields.ZONE_KEY:
-                self._keys.setdefault((dnskey[3], key_tag(dnskey)), []).append(dnskey)
-        self._algorithms = {algorithm for algorithm, _ in self._keys}
+        self._revoked: dict[tuple[int, int], bytes] = {}
+        for dnskey in zone_keys(content):
+            self._keys.setdefault((dnskey[3], key_tag(dnskey)), []).append(dnskey)
+        for name, keys in self._keys.items():
+            if all(map(is_revoked, keys)):
+                self._revoked[name] = keys[0]
+        self._algorithms = {algorithm for algorithm, _ in self._keys.keys() - self._revoked.keys()}
         self._untimely: dict[str, list[tuple[int, RRset, bytes]]] = {}
         for algorithm in sorted(self._algorithms - set(SUPPORTED_ALGORITHMS)):
             message = f"signatures of algorithm {algorithm} cannot be checked"
@@ -88,8 +92,16 @@ class _SignatureChecker:
                 if signature.original_ttl != rrset.ttl:
                     message = f"{by} was made for the TTL {signature.original_ttl}, not {rrset.ttl}"
                     self._findings.warning("signature-ttl", rrset, message, rdata)
-        missing = self._algorithms - {signature.algorithm for signature in known.values()}
-        if known and missing:
+        signers = {(signature.algorithm, signature.key_tag) for signature in known.values()}
+        if (rrset.name, rrset.rtype) == (self._apex, types.DNSKEY):
+            for algorithm, tag in self._revoked.keys() - signers:
+                message = f"the key {tag} does not sign its own revocation (RFC 5011 §2.1)"
+                self._findings.warning("revoked-key", rrset, message, self._revoked[algorithm, tag])
+        usable = {algorithm for algorithm, _ in signers - self._revoked.keys()}
+        if known and not usable:
+            message = f"{title(rrset)} is signed by revoked keys only"
+            self._findings.error("revoked-key", rrset, message)
+        elif known and (missing := self._algorithms - usable):
             message = f"{title(rrset)} has no signature of algorithm {min(missing)} (RFC 4035 §2.2)"
             self._findings.warning("no-signature", rrset, message)
 

@@ -11,6 +11,7 @@ from ideleg_twisted.zone.content import ZoneContent, ZoneError
 from ideleg_twisted.zone.findings.collector import ERROR, WARNING, Findings
 from ideleg_twisted.zone.findings.delegations import check_delegations
 from ideleg_twisted.zone.findings.denial import check_denial
+from ideleg_twisted.zone.findings.ds_signals import check_ds_signals
 from ideleg_twisted.zone.findings.records import check_records
 from ideleg_twisted.zone.findings.signatures import check_digest, check_signatures
 from ideleg_twisted.zone.index import Zone
@@ -49,6 +50,7 @@ def survey(
     zone = Zone(content)
     ask = partial(lookup, zone)
     check_records(zone, ask, findings, check_delegations(zone, ask, findings, track))
+    check_ds_signals(content, findings)
     if has_signatures:
         check_signatures(zone, now, findings, track)
         check_denial(zone, findings)

@@ -1,0 +1,81 @@
+"""The keys that `ideleg sign` uses: those at hand, or new ones if no live zone suffers."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Sequence
+
+from ideleg_twisted.cli.console import CommandError, warn
+from ideleg_twisted.dnssec.keys import (
+    ALGORITHM_NAMES,
+    DEFAULT_ALGORITHM,
+    KSK_FLAGS,
+    ZSK_FLAGS,
+    is_revoked,
+)
+from ideleg_twisted.records import names
+from ideleg_twisted.zone import continuity, key_directory
+from ideleg_twisted.zone.content import ZoneContent
+from ideleg_twisted.zone.continuity import LiveZone
+from ideleg_twisted.zone.key_records import zone_keys
+from ideleg_twisted.zone.key_schedule import KeyPlan, ScheduledKey, plan_keys
+
+_RSASHA1 = 5
+
+
+def choose_keys(
+    content: ZoneContent,
+    stored: Sequence[ScheduledKey],
+    live: LiveZone,
+    arguments: argparse.Namespace,
+    now: int,
+) -> tuple[KeyPlan, list[ScheduledKey]]:
+    """The plan, and the keys in it that are new and not yet written."""
+    in_zone = [*zone_keys(content), *filter(is_revoked, live.published)]  # revocation is final
+    plan = plan_keys(stored, now, in_zone)
+    if stored and not plan.active and not arguments.new_keys:
+        raise CommandError(f"none of the zone's keys in {arguments.keys} is active now")
+    algorithms = _algorithms(plan, zone_keys(content) or live.published, arguments)
+    cause = continuity.breakage(live, plan)
+    if cause and not arguments.new_keys:
+        raise refusal(
+            f"the keys in {arguments.keys} would break {names.to_text(content.origin)}: {cause}"
+        )
+    made: list[ScheduledKey] = []
+    if cause or not plan.active:
+        filled = {(key.algorithm, key.flags) for key in plan.active}
+        kinds = [(each, flags) for each in sorted(algorithms) for flags in (KSK_FLAGS, ZSK_FLAGS)]
+        missing = [kind for kind in kinds if kind not in filled]
+        made = key_directory.generate_keys(content.origin, missing, now, stored)
+        plan = plan_keys([*stored, *made], now, in_zone)
+    _warn_of_risks(live, plan)
+    return plan, made
+
+
+def refusal(cause: str) -> CommandError:
+    remedy = (
+        "check --keys and the keys' times, or give --new-keys and have the parent change its DS"
+    )
+    return CommandError(f"{cause}; {remedy}")
+
+
+def _algorithms(plan: KeyPlan, published: list[bytes], arguments: argparse.Namespace) -> set[int]:
+    wanted = arguments.algorithm
+    algorithms = (
+        {key.algorithm for key in plan.active}
+        or ({wanted} if wanted else {dnskey[3] for dnskey in published} & ALGORITHM_NAMES.keys())
+        or {DEFAULT_ALGORITHM}
+    )
+    if wanted and wanted not in algorithms:
+        raise CommandError(f"--algorithm is for new keys, and {arguments.keys} has others already")
+    if (arguments.nsec3 or arguments.opt_out) and _RSASHA1 in algorithms:
+        raise CommandError("an RSASHA1 key cannot sign with NSEC3 (RFC 5155 §2)")
+    return algorithms
+
+
+def _warn_of_risks(live: LiveZone, plan: KeyPlan) -> None:
+    for risk in continuity.risks(live, plan):
+        warn(risk)
+    with_ksk = {use.key.algorithm for use in plan.uses if use.key.is_ksk}
+    for algorithm in sorted(with_ksk & {k.algorithm for k in plan.entry_points if not k.is_ksk}):
+        warn(f"no key-signing key of algorithm {algorithm} is active: check the parent's DS")

@@ -1,0 +1,96 @@
+"""Whether a parent can safely act on a zone's CDS and CDNSKEY records (RFC 7344, RFC 8078)."""
+
+from __future__ import annotations
+
+from ideleg_twisted.dnssec.keys import is_revoked
+from ideleg_twisted.dnssec.rdata import DS_DIGESTS, key_tag
+from ideleg_twisted.records import names, types
+from ideleg_twisted.records.rrset import RRset
+from ideleg_twisted.zone.content import ZoneContent
+from ideleg_twisted.zone.continuity import entry_points_of, signers_of
+from ideleg_twisted.zone.findings.collector import Findings, title
+from ideleg_twisted.zone.key_records import CDNSKEY, CDS, DELETE_SIGNALS, stands_for, zone_keys
+
+_BOOTSTRAP_LABEL = b"_dsboot"  # below which an operator signals for other zones (RFC 9615)
+
+
+def check_ds_signals(content: ZoneContent, findings: Findings) -> None:
+    for rrset in content.rrsets():
+        if rrset.rtype not in DELETE_SIGNALS:
+            continue
+        if rrset.name == content.origin:
+            _check_rrset(content, rrset, findings)
+        elif names.first_label(rrset.name) != _BOOTSTRAP_LABEL:
+            message = f"{title(rrset)} is not at the apex, where a parent looks (RFC 7344 §4.1)"
+            findings.error("misplaced-cds", rrset, message)
+    cds, cdnskey = content.get(content.origin, CDS), content.get(content.origin, CDNSKEY)
+    if cds and cdnskey and not _agree(cds, cdnskey):
+        message = "the CDS and CDNSKEY records are not for the same keys (RFC 7344 §4)"
+        findings.error("cds-mismatch", cds, message)
+
+
+def _check_rrset(content: ZoneContent, rrset: RRset, findings: Findings) -> None:
+    signal = DELETE_SIGNALS[rrset.rtype]
+    for rdata in rrset.rdatas:
+        if rdata == signal and len(rrset.rdatas) > 1:
+            message = f"{title(rrset)} has the delete signal beside other records (RFC 8078 §4)"
+            findings.error("cds-delete", rrset, message, rdata)
+        elif rdata != signal and not _algorithm(rrset.rtype, rdata):
+            form = "0 0 0 00" if rrset.rtype == CDS else "0 3 0 AA=="
+            message = f"{title(rrset)} names no algorithm, and is not the delete signal, {form}"
+            findings.error("cds-delete", rrset, message, rdata)
+    if not content.is_signed:  # its keys may be added on signing
+        findings.warning("cds-signer", rrset, f"{title(rrset)} has no effect until it is signed")
+        if zone_keys(content):
+            _check_keys(content, rrset, zone_keys(content), findings)
+        return
+    _check_keys(content, rrset, signers_of(content, types.DNSKEY), findings)
+    if set(signers_of(content, rrset.rtype)).isdisjoint(entry_points_of(content)):
+        message = f"{title(rrset)} is not signed by a key-signing key, so a parent ignores it"
+        findings.error("cds-signer", rrset, f"{message} (RFC 7344 §4.1)")
+
+
+def _check_keys(
+    content: ZoneContent, rrset: RRset, key_signers: list[bytes], findings: Findings
+) -> None:
+    """A spare record is how a DS is rolled ahead of its key; each algorithm needs a good one."""
+    rtype, published = rrset.rtype, zone_keys(content)
+    keys = {
+        rdata: next((key for key in published if stands_for(rtype, rdata, rrset.name, key)), None)
+        for rdata in rrset.rdatas
+        if _algorithm(rtype, rdata)
+    }
+    anchored = {key[3] for key in keys.values() if key and key in key_signers}
+    for rdata, key in keys.items():
+        tag = int.from_bytes(rdata[:2]) if rtype == CDS else key_tag(rdata)
+        subject = f"the {types.to_text(rtype)} record for key {tag}"
+        if key is None:
+            fault = "matches no DNSKEY record"
+        elif is_revoked(key):
+            fault = "is for a revoked key"
+        else:
+            fault = "is for a key that does not sign the DNSKEY records"
+        if content.is_signed and _algorithm(rtype, rdata) not in anchored:
+            outcome = "as the parent's DS it would break the zone (RFC 7344 §4.1)"
+            findings.error("cds-key", rrset, f"{subject} {fault}: {outcome}", rdata)
+        elif key is None or is_revoked(key):
+            findings.warning("cds-key", rrset, f"{subject} {fault}", rdata)
+        elif rtype == CDS and rdata[3] not in DS_DIGESTS:
+            message = f"{subject} has the digest type {rdata[3]}, which cannot be checked"
+            findings.warning("cds-key", rrset, message, rdata)
+
+
+def _algorithm(rtype: int, rdata: bytes) -> int:
+    return int.from_bytes(rdata[2:3] if rtype == CDS else rdata[3:4])
+
+
+def _agree(cds: RRset, cdnskey: RRset) -> bool:
+    pairs = [
+        (digest, key)
+        for digest in cds.rdatas
+        for key in cdnskey.rdatas
+        if stands_for(CDS, digest, cds.name, key)
+        or not (_algorithm(CDS, digest) or _algorithm(CDNSKEY, key))
+    ]
+    digests, keys = {digest for digest, _ in pairs}, {key for _, key in pairs}
+    return (digests, keys) == ({*cds.rdatas}, {*cdnskey.rdatas})
