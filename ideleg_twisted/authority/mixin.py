@@ -5,12 +5,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
-from twisted.internet.defer import Deferred
+from twisted.internet.defer import Deferred, maybeDeferred
 from twisted.names import dns
 from twisted.names.authority import BindAuthority, FileAuthority
 from twisted.names.secondary import SecondaryAuthority
+from twisted.python.failure import Failure
 
 from ideleg_twisted.authority.zone_authority import log_warning, path_of
 from ideleg_twisted.authority.zone_resolver import Sections, ZoneResolver, overrides
@@ -58,7 +60,7 @@ class IdelegAuthorityMixin(ZoneResolver, FileAuthority):
         """`BindAuthority`'s parser gives way to ours, unless the application has extended it."""
         load = super().loadFile
         is_stock = getattr(load, "__func__", None) is BindAuthority.loadFile
-        if is_stock and not overrides(self, BindAuthority, _BIND_PARSER):
+        if is_stock and not overrides(self, _BIND_PARSER):
             self._fill(read_zone(path_of(filename), warn=log_warning))
         else:
             load(filename)
@@ -93,5 +95,32 @@ class IdelegAuthorityMixin(ZoneResolver, FileAuthority):
 
     def _lookup_outside(self, name: bytes, cls: int, type: int) -> Deferred[Sections]:
         """twisted.names serves whatever `records` holds, such as a PTR beside the zone's data."""
-        answer: Deferred[Sections] = super(ZoneResolver, self)._lookup(name, cls, type, None)
+        answer: Deferred[Sections] = FileAuthority._lookup(self, name, cls, type, None)
         return answer
+
+    def _lookup(self, name: bytes, cls: int, type: int, timeout: Any = None) -> Deferred[Sections]:
+        return self._past_base_class("_lookup", name, cls, type, timeout)
+
+    def lookupZone(self, name: bytes | str, timeout: Any = 10) -> Deferred[Sections]:
+        return self._past_base_class("lookupZone", name, timeout)
+
+    def _past_base_class(self, method: str, *arguments: Any) -> Deferred[Sections]:
+        """A base class of the application's has its way wherever it differs from Twisted.
+
+        It cannot be made to call us: its `super()` is `FileAuthority`.
+        """
+        ours: Callable[..., Deferred[Sections]] = getattr(super(), method)
+        if not self._hides(method):
+            return ours(*arguments)
+
+        def choose(twisteds: Any) -> Deferred[Sections]:
+            theirs = maybeDeferred(getattr(super(ZoneResolver, self), method), *arguments)
+            return theirs.addBoth(
+                lambda result: ours(*arguments) if _gist(result) == _gist(twisteds) else result
+            )
+
+        return maybeDeferred(getattr(FileAuthority, method), self, *arguments).addBoth(choose)
+
+
+def _gist(result: Sections | Failure) -> object:
+    return result.type if isinstance(result, Failure) else [list(section) for section in result]

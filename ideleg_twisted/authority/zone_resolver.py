@@ -14,19 +14,25 @@ from ideleg_twisted.authority.lookup import lookup
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.rrset import RRset
 from ideleg_twisted.records.twisted_names import name_to_wire
-from ideleg_twisted.records.twisted_rrsets import encodable, to_header, to_headers, to_record
+from ideleg_twisted.records.twisted_rrsets import encodable, to_header, to_record
 from ideleg_twisted.wire import header
+from ideleg_twisted.wire.render import Response
 from ideleg_twisted.zone.index import Zone
 
 Sections: TypeAlias = tuple[list[dns.RRHeader], list[dns.RRHeader], list[dns.RRHeader]]
 
+_LIBRARIES = "twisted.names.", "ideleg_twisted."
 
-def overrides(instance: object, base: type, methods: Iterable[str]) -> bool:
+
+def is_applications(method: object) -> bool:
+    """Whether it is neither ours nor Twisted's. A decorator copies `__module__`, but not this."""
+    function = getattr(method, "__func__", method)
+    return not getattr(function, "__globals__", {}).get("__name__", "").startswith(_LIBRARIES)
+
+
+def overrides(instance: object, methods: Iterable[str]) -> bool:
     """Whether an application has put code of its own in place of any of these methods."""
-    return any(
-        getattr(getattr(instance, method), "__func__", None) is not getattr(base, method)
-        for method in methods
-    )
+    return any(is_applications(getattr(instance, method)) for method in methods)
 
 
 class ZoneResolver(ResolverBase):
@@ -39,6 +45,10 @@ class ZoneResolver(ResolverBase):
     def _own_objects(self, rrset: RRset) -> dict[bytes, Any]:
         """Record objects to hand out in place of new ones, by their data."""
         return {}
+
+    def _hides(self, method: str) -> bool:
+        """Whether a base class of the application's has this method, behind ours."""
+        return is_applications(getattr(super(), method))
 
     def _lookup_outside(self, name: bytes, cls: int, type: int) -> Deferred[Sections]:
         return fail(DomainError(name))
@@ -64,21 +74,30 @@ class ZoneResolver(ResolverBase):
             authority = ()
         elif rtype == types.ANY and answer and answer[0].name == qname:
             answer = _all_records(zone, qname)
-        answers = self._headers(answer, auth=True)
+        response.answer, response.authority = answer, authority
+        return succeed(self._sections(response, name, with_signatures=False))
+
+    def _sections(self, response: Response, name: bytes, with_signatures: bool) -> Sections:
+        answers = self._headers(response.answer, True, with_signatures)
         for record in answers:
             if record.name == dns.Name(name):
                 record.name.name = name  # in the case that was asked
-        is_denial = any(rrset.rtype == types.SOA for rrset in authority)
-        additional = self._headers([*response.additional, *response.optional], auth=bool(answer))
-        return succeed((answers, self._headers(authority, auth=is_denial), additional))
+        is_denial = any(rrset.rtype == types.SOA for rrset in response.authority)
+        authority = self._headers(response.authority, is_denial, with_signatures)
+        additional = [*response.additional, *response.optional]
+        return answers, authority, self._headers(additional, bool(answers), with_signatures)
 
-    def _headers(self, rrsets: Iterable[RRset], auth: bool) -> list[dns.RRHeader]:
+    def _headers(
+        self, rrsets: Iterable[RRset], auth: bool, with_signatures: bool
+    ) -> list[dns.RRHeader]:
         headers = []
         for rrset in rrsets:
             own = self._own_objects(rrset)
             for rdata in rrset.rdatas:
                 record = encodable(own.get(rdata)) or to_record(rrset.rtype, rdata, rrset.ttl)
                 headers.append(to_header(rrset, record, auth))
+            for signature in rrset.signatures if with_signatures else ():
+                headers.append(to_header(rrset, to_record(types.RRSIG, signature, rrset.ttl), auth))
         return headers
 
     def _whole_zone(self, name: bytes | str) -> Sections:
@@ -87,7 +106,7 @@ class ZoneResolver(ResolverBase):
             raise DomainError(name)
         soa = zone.content.soa
         rrsets = [soa, *(rrset for rrset in zone.content.rrsets() if rrset is not soa)]
-        headers = to_headers(rrsets, auth=True, with_signatures=True)
+        headers = self._headers(rrsets, auth=True, with_signatures=True)
         return [*headers, headers[0]], [], []
 
 

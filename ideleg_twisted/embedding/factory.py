@@ -6,11 +6,13 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import time
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
-from twisted.internet.defer import Deferred
+from twisted.internet.defer import Deferred, maybeDeferred
 from twisted.logger import Logger
 from twisted.names import dns, error
 from twisted.names.server import DNSServerFactory
@@ -18,16 +20,26 @@ from twisted.python.failure import Failure
 
 from ideleg_twisted.authority.transfers.outgoing import transfer_messages
 from ideleg_twisted.authority.zone_resolver import Sections, overrides
-from ideleg_twisted.embedding import messages
-from ideleg_twisted.embedding.routing import Request, Router, failure, zone_content
+from ideleg_twisted.embedding import messages, replies
+from ideleg_twisted.embedding.requests import (
+    Outcome,
+    Request,
+    forget_stale_packet,
+    read_request,
+    restated,
+)
+from ideleg_twisted.embedding.routing import Router, failure
 from ideleg_twisted.embedding.stream import StreamProtocol
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.presentation import rrset_lines
+from ideleg_twisted.records.rrset import RRset
+from ideleg_twisted.records.twisted_names import name_to_wire
+from ideleg_twisted.records.twisted_rrsets import from_headers
 from ideleg_twisted.wire import header
 from ideleg_twisted.wire.edns import ErrorCode
-from ideleg_twisted.wire.exchange import TCP, UDP
-from ideleg_twisted.wire.query import Query, read_query
+from ideleg_twisted.wire.query import Query
 from ideleg_twisted.wire.render import Response, render
+from ideleg_twisted.zone.content import ZoneContent
 
 MAX_CONNECTIONS = 500  # half of the usual limit on open files
 
@@ -38,6 +50,7 @@ _HANDLERS = {
     dns.OP_NOTIFY: "handleNotify",
 }
 _REPLY_HOOKS = "gotResolverResponse", "gotResolverError", "sendReply", "_responseFromMessage"
+_NO_SUCH_NAME = error.DomainError, error.AuthoritativeDomainError
 
 log = Logger()
 
@@ -58,9 +71,14 @@ class IdelegServerFactory(DNSServerFactory):
         clients: Iterable[Any] | None = None,
         verbose: int = 0,
     ) -> None:
-        caches, clients = list(caches or ()), list(clients or ())
+        authorities, caches, clients = (list(each or ()) for each in (authorities, caches, clients))
         super().__init__(authorities, caches, clients, verbose)
-        self._router = Router(caches, clients)
+        self._router = Router(authorities, caches, clients)
+
+    @functools.cached_property
+    def _router(self) -> Router:
+        """For a subclass whose `__init__` calls that of `DNSServerFactory`, or none."""
+        return Router((), (), ())
 
     def allowTransfer(self, message: dns.Message, protocol: Any, address: Any) -> bool:
         """Whether to answer this AXFR or IXFR. The arguments are those of `allowQuery`."""
@@ -73,127 +91,195 @@ class IdelegServerFactory(DNSServerFactory):
         if message.answer:
             return  # a reply to a reply could go back and forth for ever
         message.timeReceived = time.time()
-        packet = getattr(message, "_packet", None) or messages.packet_of(message)
-        query = read_query(packet, UDP if address else TCP)
+        if overrides(self, ["messageReceived"]):
+            forget_stale_packet(message)
+        request = read_request(message, proto, address)
         handler = _HANDLERS.get(message.opCode, "handleOther")
-        if isinstance(query, Query):
-            message._request = Request(query, _client(proto, address))
-            self._log_query(message._request)
-        elif message.opCode in (dns.OP_QUERY, dns.OP_NOTIFY) or not overrides(
-            self, DNSServerFactory, [handler]
-        ):
-            self._write(proto, query, address)
-            return
-        if self.allowQuery(message, proto, address):
-            getattr(self, handler)(message, proto, address)
+        if isinstance(request, Request):
+            message._request = request
+            self._log_query(request)
+            self._dispatch(handler, message, proto, address)
+        elif overrides(self, [handler]) and _may_suit_a_handler(message):
+            self._dispatch(handler, message, proto, address)
+        elif overrides(self, ["allowQuery"]) and not self.allowQuery(message, proto, address):
+            self._refuse(message, proto, address)
         else:
-            message.rCode = dns.EREFUSED
-            self.sendReply(proto, message, address)
+            self._reject(request, message, proto, address)
 
-    def handleQuery(self, message: Any, protocol: Any, address: Any) -> Deferred[None]:
-        handled: Deferred[None]
-        if hasattr(message, "_request"):
-            handled = Deferred.fromCoroutine(self._handle(message, protocol, address))
-            return handled.addErrback(self._failed, protocol, message, address)
-        handled = super().handleQuery(message, protocol, address)
-        return handled
+    def handleQuery(self, message: Any, protocol: Any, address: Any) -> Deferred[Any]:
+        handled = Deferred.fromCoroutine(self._handle(message, protocol, address))
+        return handled.addErrback(self.gotResolverError, protocol, message, address)
 
     def gotResolverResponse(
         self, response: Sections, protocol: Any, message: Any, address: Any
     ) -> None:
-        if (ours := _our_response(message)) is None or _is_error(ours):
+        outcome: Outcome | None = getattr(message, "_outcome", None)
+        if outcome is None or outcome.is_error:
             super().gotResolverResponse(response, protocol, message, address)
-        else:
-            self.sendReply(protocol, self._reply(message, ours, response), address)
+            return
+        # NXDOMAIN here is that of an alias's target, and does not hold for other answers.
+        ours = outcome.response
+        is_denial = ours.rcode and replies.holds(response[0], ours.answer)
+        rcode = ours.rcode if is_denial else header.NOERROR
+        self.sendReply(protocol, self._reply(message, outcome, rcode, response), address)
+        if outcome.is_cacheable and self.cache and any(response):
+            self.cache.cacheResult(message.queries[0], tuple(map(list, response)))
 
     def gotResolverError(self, failure: Failure, protocol: Any, message: Any, address: Any) -> None:
-        if (ours := _our_response(message)) is None or not _is_error(ours):
+        outcome: Outcome | None = getattr(message, "_outcome", None)
+        if outcome and outcome.reason is failure.value:
+            sections = messages.sections_of(outcome.response, message._request.query.dnssec_ok)
+            reply = self._reply(message, outcome, outcome.response.rcode, sections)
+            self.sendReply(protocol, reply, address)
+        elif not hasattr(message, "_request") or failure.check(*_NO_SUCH_NAME):
             super().gotResolverError(failure, protocol, message, address)
         else:
-            sections = messages.sections_of(ours, message._request.query.dnssec_ok)
-            self.sendReply(protocol, self._reply(message, ours, sections), address)
+            name = names.to_text(message._request.query.name)
+            log.failure("While answering a query for {name}", failure, name=name)
+            self.sendReply(protocol, self._responseFromMessage(message, dns.ESERVER), address)
 
     def sendReply(self, protocol: Any, message: Any, address: Any) -> None:
         if (request := getattr(message, "_request", None)) is None:
             message.answer = True
             self._write(protocol, message.toStr(), address)
             return
-        response = messages.response_from_message(message)
-        if request.response and request.response.rcode == response.rcode:
-            response.options = request.response.options
-        self._send(protocol, request, response, address)
+        reply = replies.as_reply(message, request, self.canRecurse)
+        if address is None and (zone := replies.zone_in(reply)):
+            self._send_zone(protocol, restated(request.query, reply), zone)
+            return
+        options = b""
+        if outcome := getattr(reply, "_outcome", None):
+            reply.authenticData = reply.authenticData and not replies.is_falsified(reply, outcome)
+            options = outcome.response.options if outcome.response.rcode == reply.rCode else b""
+        packet = replies.packet_for(reply, request.query, options)
+        if self.verbose > 1:
+            with contextlib.suppress(ValueError):
+                _log_reply(reply.rCode, from_headers(reply.answers))
+        self._write(protocol, packet, address)
 
     def _responseFromMessage(self, message: Any, *arguments: Any, **keywords: Any) -> Any:
         reply = super()._responseFromMessage(message, *arguments, **keywords)
-        reply._request = getattr(message, "_request", None)
+        reply.opCode = message.opCode
+        if request := getattr(message, "_request", None):
+            reply._request = request
+            reply.recDes = bool(request.query.flags & header.RD)
+            reply.checkingDisabled = bool(request.query.flags & header.CD)
         return reply
 
-    async def _handle(self, message: Any, protocol: Any, address: Any) -> None:
-        request: Request = message._request
-        query = request.query
-        if (response := _refusal(query)) is None:
-            if query.rtype in (types.AXFR, types.IXFR):
-                response = await self._transfer(message, protocol, address)
-            else:
-                response = await self._router.answer(self.resolver, self.cache, request)
-        if response is None:
-            return
+    def _dispatch(self, handler: str, message: Any, protocol: Any, address: Any) -> None:
+        if self.allowQuery(message, protocol, address):
+            getattr(self, handler)(message, protocol, address)
+        else:
+            self._refuse(message, protocol, address)
+
+    def _refuse(self, message: Any, protocol: Any, address: Any) -> None:
+        if not hasattr(message, "_request"):  # it may be malformed, so none of it is sent back
+            message.answers, message.authority, message.additional = [], [], []
+            if len(message.queries) != 1 or not _is_writable(message.queries[0]):
+                message.queries = []
+        message.rCode = dns.EREFUSED
+        self.sendReply(protocol, message, address)
+
+    def _reject(self, packet: bytes | None, message: Any, protocol: Any, address: Any) -> None:
+        """Send the error reply to a message that cannot be answered."""
+        if packet and overrides(self, ["sendReply"]):
+            reply: Any = messages.filled_in(packet)
+            reply.timeReceived = getattr(message, "timeReceived", None)
+            self.sendReply(protocol, reply, address)
+        else:
+            self._write(protocol, packet, address)
+
+    async def _handle(self, message: Any, protocol: Any, address: Any) -> Any:
+        """The result is that of the method which replied, as under `DNSServerFactory`."""
+        message._outcome = None
+        request = getattr(message, "_request", None) or read_request(message, protocol, address)
+        if not isinstance(request, Request):
+            return self._reject(request, message, protocol, address)
+        message._request = request
+        query = restated(request.query, message)
+        if refusal := _refusal(query, message):
+            return self._turn_away(refusal, message, protocol, address)
+        if query.rtype not in (types.AXFR, types.IXFR):
+            asked = request if query is request.query else replace(request, query=query)
+            outcome = await self._router.answer(self.resolver, self.cache, asked)
+        elif isinstance(found := await self._transfer(query, message, protocol, address), Outcome):
+            outcome = found
+        else:
+            return self._turn_away(found, message, protocol, address)
         # Twisted's record objects are made only for a subclass that would look at them.
-        if not overrides(self, IdelegServerFactory, _REPLY_HOOKS):
-            self._send(protocol, request, response, address)
-            return
-        request.response = response
-        if _is_error(response):
-            reason = messages.error_for(response, message.queries[0].name.name)
-            self.gotResolverError(Failure(reason), protocol, message, address)
-        else:
-            sections = messages.sections_of(response, query.dnssec_ok)
-            self.gotResolverResponse(sections, protocol, message, address)
+        if not outcome.is_foreign and self._is_unwatched(message):
+            return self._send(protocol, request.query, outcome, address)
+        if outcome.is_error:
+            reason = outcome.reason or messages.error_for(outcome.response, query)
+            message._outcome = replace(outcome, reason=reason, question=query.question)
+            raise reason
+        message._outcome = replace(outcome, question=query.question)
+        sections = (
+            outcome.sections()
+            if outcome.sections
+            else messages.sections_of(outcome.response, query.dnssec_ok)
+        )
+        return await maybeDeferred(self.gotResolverResponse, sections, protocol, message, address)
 
-    async def _transfer(self, message: Any, protocol: Any, address: Any) -> Response | None:
-        """None once the transfer is under way."""
-        query = message._request.query
-        if not self.allowTransfer(message, protocol, address):
+    async def _transfer(
+        self, query: Query, message: Any, protocol: Any, address: Any
+    ) -> Outcome | Response:
+        """The zone, or else a refusal."""
+        if not await maybeDeferred(self.allowTransfer, message, protocol, address):
             return failure(header.REFUSED, ErrorCode.PROHIBITED)
-        if (content := await zone_content(self.resolver, query)) is None:
+        if (outcome := await self._router.transfer(self.resolver, query)) is None:
             return failure(header.NOTAUTH, ErrorCode.NOT_AUTHORITATIVE)
-        if address and query.rtype == types.AXFR:
+        if not address or not outcome.sections:
+            return outcome
+        if query.rtype == types.AXFR:
             return failure(header.NOTIMP, ErrorCode.NOT_SUPPORTED, "AXFR needs TCP")
-        if address:  # the SOA alone sends the client to TCP (RFC 1995 §2)
-            return Response(flags=header.AA, answer=[content.soa])
-        if isinstance(protocol, StreamProtocol):
-            protocol.send_transfer(transfer_messages(query, content))
-        else:
-            for packet in transfer_messages(query, content):
-                self._write(protocol, packet, address)
-        return None
+        # The SOA alone sends the client to TCP (RFC 1995 §2).
+        soa = [outcome.zone.soa] if outcome.zone else from_headers(outcome.sections()[0][:1])
+        return Outcome(Response(flags=header.AA, answer=soa))
 
-    def _failed(self, reason: Failure, protocol: Any, message: Any, address: Any) -> None:
-        message._request.response = None
-        if reason.check(error.DomainError, error.AuthoritativeDomainError):
-            self.gotResolverError(reason, protocol, message, address)
-            return
-        name = names.to_text(message._request.query.name)
-        log.failure("While answering a query for {name}", reason, name=name)
-        self._send(protocol, message._request, Response(header.SERVFAIL), address)
+    def _is_unwatched(self, message: Any) -> bool:
+        """Whether the reply can be written without a `Message`."""
+        if overrides(self, _REPLY_HOOKS) or message.maxSize or len(message.queries) != 1:
+            return False
+        return restated(message._request.query, message) is message._request.query
 
-    def _reply(self, message: Any, ours: Response, sections: Sections) -> Any:
-        reply = self._responseFromMessage(message, ours.rcode, *map(list, sections))
-        reply.auth = bool(ours.flags & header.AA)
-        if ours.flags & header.AD:  # it does not hold for records that a subclass has changed
-            validated = messages.sections_of(ours, message._request.query.dnssec_ok)
-            reply.authenticData = (reply.answers, reply.authority) == validated[:2]
+    def _turn_away(self, refusal: Response, message: Any, protocol: Any, address: Any) -> None:
+        """Not through `gotResolverError`, where a subclass might ask another resolver."""
+        reply = self._reply(message, Outcome(refusal), refusal.rcode, ([], [], []))
+        self.sendReply(protocol, reply, address)
+
+    def _reply(self, message: Any, outcome: Outcome, rcode: int, sections: Sections) -> Any:
+        answers, authority, additional = map(list, sections)
+        reply = self._responseFromMessage(
+            message=message,
+            rCode=rcode,
+            answers=answers,
+            authority=authority,
+            additional=additional,
+        )
+        reply._outcome = outcome
+        flags = outcome.response.flags
+        if not answers:
+            reply.auth = bool(flags & header.AA)
+        reply.authenticData = bool(flags & header.AD) and not replies.is_falsified(reply, outcome)
         return reply
 
-    def _send(self, protocol: Any, request: Request, response: Response, address: Any) -> None:
-        response.flags |= header.RA if self.canRecurse else 0
+    def _send(self, protocol: Any, query: Query, outcome: Outcome, address: Any) -> None:
+        if outcome.zone:
+            self._send_zone(protocol, query, outcome.zone)
+            return
+        response = outcome.response
+        response.flags = response.flags & ~header.RA | header.RA * bool(self.canRecurse)
         if self.verbose > 1:
-            lines = [line for rrset in response.answer for line in rrset_lines(rrset)]
-            rcode = header.rcode_to_text(response.rcode)
-            log.info(
-                "Replying {rcode}: {answer}", rcode=rcode, answer="; ".join(lines) or "no answer"
-            )
-        self._write(protocol, render(request.query, response), address)
+            _log_reply(response.rcode, response.answer)
+        self._write(protocol, render(query, response), address)
+
+    def _send_zone(self, protocol: Any, query: Query, zone: ZoneContent) -> None:
+        if isinstance(protocol, StreamProtocol):
+            protocol.send_transfer(transfer_messages(query, zone))
+        else:
+            for packet in transfer_messages(query, zone):
+                self._write(protocol, packet, None)
 
     def _write(self, protocol: Any, packet: bytes | None, address: Any) -> None:
         if not packet or _is_closed(protocol):
@@ -216,30 +302,28 @@ class IdelegServerFactory(DNSServerFactory):
             )
 
 
-def _client(protocol: Any, address: Any) -> str:
-    """Like `DNSServerFactory`, this asks no more of a protocol than `writeMessage`."""
-    if address:
-        return str(address[0])
-    transport = getattr(protocol, "transport", None)
-    return getattr(transport.getPeer(), "host", "") if transport else ""
+def _log_reply(rcode: int, answer: Iterable[RRset]) -> None:
+    lines = "; ".join(line for rrset in answer for line in rrset_lines(rrset)) or "no answer"
+    log.info("Replying {rcode}: {answer}", rcode=header.rcode_to_text(rcode), answer=lines)
 
 
 def _is_closed(protocol: Any) -> bool:
     return isinstance(protocol, dns.DNSMixin) and getattr(protocol, "transport", None) is None
 
 
-def _our_response(message: Any) -> Response | None:
-    request: Request | None = getattr(message, "_request", None)
-    return request.response if request else None
+def _may_suit_a_handler(message: Any) -> bool:
+    """Whether our objection is only to its opcode or to its number of questions."""
+    return message.opCode not in (dns.OP_QUERY, dns.OP_NOTIFY) or len(message.queries) != 1
 
 
-def _is_error(response: Response) -> bool:
-    """Whether twisted.names would have it as a failure, which has no room for an alias."""
-    return response.rcode != header.NOERROR and not response.answer
+def _is_writable(question: dns.Query) -> bool:
+    with contextlib.suppress(ValueError):
+        return bool(name_to_wire(question.name.name))
+    return False
 
 
-def _refusal(query: Query) -> Response | None:
-    if query.tsig_at:
+def _refusal(query: Query, message: Any) -> Response | None:
+    if any(record.type == types.TSIG for record in message.additional):
         return Response(header.NOTAUTH)  # we have no key at all
     if query.rclass != types.CLASS_IN:
         return failure(header.REFUSED, ErrorCode.NOT_SUPPORTED)

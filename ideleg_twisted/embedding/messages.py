@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import struct
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,9 +11,10 @@ from twisted.names import dns, error
 from ideleg_twisted.authority.zone_resolver import Sections
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.rrset import RRset
+from ideleg_twisted.records.twisted_names import name_from_wire
 from ideleg_twisted.records.twisted_rrsets import from_headers, to_headers
 from ideleg_twisted.wire import header
-from ideleg_twisted.wire.header import HEADER
+from ideleg_twisted.wire.query import Query
 from ideleg_twisted.wire.render import Response
 
 _STOCK_WRITERS = dns.DNSDatagramProtocol.writeMessage, dns.DNSProtocol.writeMessage
@@ -24,53 +24,42 @@ class _Packet(dns.Message):
     """A message that is already in wire format, for a protocol's `writeMessage`."""
 
     data = b""  # not an argument, because Twisted's `repr` goes by the constructor's signature
+    is_filled_in = False
 
     def toStr(self) -> bytes:
-        return self.data
+        is_changed = self.is_filled_in and self != filled_in(self.data)
+        return super().toStr() if is_changed else self.data
 
 
 def message_for(protocol: Any, packet: bytes) -> dns.Message:
-    """The fields are filled in only for an application's own `writeMessage`, which may look."""
+    """The fields are filled in only for an application's own `writeMessage`."""
+    if getattr(protocol.writeMessage, "__func__", None) not in _STOCK_WRITERS:
+        return filled_in(packet)
     message = _Packet()
     message.data = packet
-    if getattr(protocol.writeMessage, "__func__", None) not in _STOCK_WRITERS:
-        with contextlib.suppress(EOFError, ValueError):
-            message.fromStr(packet)
     return message
 
 
-def packet_of(message: dns.Message) -> bytes:
-    """A query's bytes, written anew, because `DNSDatagramProtocol` hands on only what it read."""
-    try:
-        return message.toStr()
-    except (ValueError, TypeError, struct.error):
-        # A header that promises a question, and so gets the error reply for its opcode.
-        return HEADER.pack(message.id, message.opCode << 11 | message.recDes << 8, 1, 0, 0, 0)
+def filled_in(packet: bytes) -> _Packet:
+    message = _Packet()
+    message.data, message.is_filled_in = packet, True
+    with contextlib.suppress(EOFError, ValueError):
+        message.fromStr(packet)
+    return message
 
 
 def response_from_sections(sections: Sections, rcode: int = header.NOERROR) -> Response:
-    """What an `IResolver` answered. Raises `ValueError` for a record that cannot be written."""
+    """Raises `ValueError` for a record that cannot be written."""
     answer, authority, additional = map(from_headers, sections)
-    # AA speaks of the first name (RFC 6604 §2.1); in a denial, the SOA stands for it.
-    speakers = sections[0][:1] or [record for record in sections[1] if record.type == dns.SOA]
-    flags = header.AA if any(record.isAuthoritative() for record in speakers) else 0
     needed = [rrset for rrset in additional if _is_needed(rrset, answer, authority)]
     optional = [rrset for rrset in additional if rrset not in needed]
-    return Response(rcode, flags, answer, authority, needed, optional)
+    return Response(rcode, 0, answer, authority, needed, optional)
 
 
-def response_from_message(message: dns.Message) -> Response:
-    """Raises `ValueError` for a record that cannot be written."""
-    if not message.answer:  # `DNSServerFactory` refuses by sending the query back with an rcode
-        return Response(message.rCode, header.AA if message.auth else 0)
-    sections = message.answers, message.authority, message.additional
-    response = response_from_sections(sections, message.rCode)
-    response.flags = (
-        header.AA * bool(message.auth)
-        | header.TC * bool(message.trunc)
-        | header.AD * bool(message.authenticData)
-    )
-    return response
+def is_authoritative(sections: Sections) -> bool:
+    """AA speaks of the first name (RFC 6604 §2.1); in a denial, the SOA stands for it."""
+    speakers = sections[0][:1] or [record for record in sections[1] if record.type == dns.SOA]
+    return any(record.isAuthoritative() for record in speakers)
 
 
 def sections_of(response: Response, dnssec_ok: bool) -> Sections:
@@ -86,8 +75,9 @@ def sections_of(response: Response, dnssec_ok: bool) -> Sections:
     return answer, authority, additional
 
 
-def error_for(response: Response, name: bytes) -> Exception:
+def error_for(response: Response, query: Query) -> Exception:
     """The exception by which a resolver of Twisted's would have asked for this rcode."""
+    name = name_from_wire(query.question[:-4])
     if response.rcode == header.NXDOMAIN:
         is_ours = response.flags & header.AA
         return error.AuthoritativeDomainError(name) if is_ours else error.DNSNameError(name)

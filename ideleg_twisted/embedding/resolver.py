@@ -23,7 +23,7 @@ from twisted.names.common import ResolverBase
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
-from ideleg_twisted.authority.zone_resolver import Sections
+from ideleg_twisted.authority.zone_resolver import Sections, overrides
 from ideleg_twisted.embedding import hostnames
 from ideleg_twisted.embedding.options import as_text
 from ideleg_twisted.embedding.results import (
@@ -35,7 +35,8 @@ from ideleg_twisted.embedding.results import (
 )
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.twisted_names import name_from_wire
-from ideleg_twisted.resolver.results import Resolution
+from ideleg_twisted.records.twisted_rrsets import from_headers
+from ideleg_twisted.resolver.results import Resolution, Security
 from ideleg_twisted.service import values
 from ideleg_twisted.service.option import Option
 from ideleg_twisted.service.resolver_options import make_resolver
@@ -117,7 +118,8 @@ class IdelegResolver(ResolverBase):
             wire = hostnames.wire_name(name)
         except ValueError as bad:
             return defer.fail(_NoAddressError(str(bad)))
-        return self._timed(Deferred.fromCoroutine(self._one_address(wire)), wire, types.A, timeout)
+        address = Deferred.fromCoroutine(self._one_address(wire, timeout))
+        return self._timed(address, wire, types.A, timeout)
 
     def resolveHostName(
         self,
@@ -138,6 +140,8 @@ class IdelegResolver(ResolverBase):
                     if not resolution.is_cancelled:
                         address = hostnames.socket_address(host, portNumber, transportSemantics)
                         resolutionReceiver.addressResolved(address)
+            except ValidationError as bogus:  # through a subclass's lookup
+                _log_bogus(hostnames.wire_name(hostName), bogus)
             except (defer.CancelledError, error.DomainError, error.ResolverError):
                 pass
             finally:
@@ -163,10 +167,11 @@ class IdelegResolver(ResolverBase):
         result = lookup_result(resolution)
         return result.answers, result.authority, []
 
-    async def _one_address(self, name: bytes) -> str:
+    async def _one_address(self, name: bytes, timeout: Timeout) -> str:
+        overridden = await self._ask_subclass(name, timeout)
         # One after the other, so that a server that drops AAAA (RFC 4074) holds up no IPv4 address.
         for rtype in _ADDRESS_TYPES:
-            resolution = await self._resolve(name, rtype)
+            resolution = overridden or await self._resolve(name, rtype)
             if is_bogus(resolution):
                 raise self._error(name, rtype, resolution)
             if found := hostnames.addresses_in(resolution, rtype):
@@ -181,11 +186,25 @@ class IdelegResolver(ResolverBase):
         if literal := hostnames.literal(host):
             return [literal[1]] if literal[0] in rtypes else []
         wire = _checked(host)
-        resolutions = await self._resolve_all(wire, rtypes, None)
+        if rtypes and (overridden := await self._ask_subclass(wire, None)):
+            resolutions = [overridden] * len(rtypes)
+        else:
+            resolutions = await self._resolve_all(wire, rtypes, None)
         if bogus := next(filter(is_bogus, resolutions), None):
-            name, cause = names.to_text(wire), str(bogus.error)
-            log.warn("An address of {name} failed validation: {cause}", name=name, cause=cause)
+            _log_bogus(wire, bogus.error)
         return hostnames.interleaved(map(hostnames.addresses_in, resolutions, rtypes))
+
+    async def _ask_subclass(self, name: bytes, timeout: Timeout) -> Resolution | None:
+        """Twisted's resolvers find a host by `lookupAllRecords`, so an override there counts."""
+        if not overrides(self, ["_lookup", "lookupAllRecords"]):
+            return None
+        try:
+            found = await defer.maybeDeferred(self.lookupAllRecords, name_from_wire(name), timeout)
+        except (error.DNSNameError, error.AuthoritativeDomainError):
+            return Resolution(header.NXDOMAIN, Security.UNCHECKED)
+        except error.DomainError as reason:
+            raise _NoAddressError(f"{names.to_text(name)} has no address") from reason
+        return Resolution(header.NOERROR, Security.UNCHECKED, tuple(from_headers(found[0])))
 
     async def _resolve_all(
         self, name: bytes, rtypes: Iterable[int], timeout: Timeout
@@ -236,6 +255,11 @@ class IdelegResolver(ResolverBase):
         arguments = (reply, result.error) if result.error else (reply,)
         failure: Exception = self.exceptionForCode(result.rcode)(*arguments)
         return failure
+
+
+def _log_bogus(name: bytes, cause: Exception | None) -> None:
+    text = names.to_text(name)
+    log.warn("An address of {name} failed validation: {cause}", name=text, cause=str(cause))
 
 
 def _checked(name: bytes | str) -> bytes:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
+import copy
 import functools
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 from twisted.internet import defer
@@ -15,8 +17,14 @@ from twisted.names.secondary import SecondaryAuthority
 
 from ideleg_twisted.authority.lookup import lookup
 from ideleg_twisted.authority.zone_authority import ZoneAuthority
-from ideleg_twisted.authority.zone_resolver import ZoneResolver, overrides
-from ideleg_twisted.embedding.messages import response_from_sections
+from ideleg_twisted.authority.zone_resolver import (
+    Sections,
+    ZoneResolver,
+    is_applications,
+    overrides,
+)
+from ideleg_twisted.embedding.messages import is_authoritative
+from ideleg_twisted.embedding.requests import Outcome, Request
 from ideleg_twisted.embedding.resolver import IdelegResolver
 from ideleg_twisted.embedding.results import ValidationError, is_bogus
 from ideleg_twisted.records import names, types
@@ -28,8 +36,6 @@ from ideleg_twisted.wire import edns, header
 from ideleg_twisted.wire.edns import ErrorCode
 from ideleg_twisted.wire.query import Query
 from ideleg_twisted.wire.render import Response
-from ideleg_twisted.zone.content import ZoneContent
-from ideleg_twisted.zone.index import Zone
 
 MAX_WAITING = 1000  # queries that wait for a resolver; the next gets SERVFAIL
 _KNOWN_APEXES = 65_536
@@ -45,18 +51,12 @@ _UPSTREAM_FAULTS = (
 )
 
 
-@dataclass(slots=True)
-class Request:
-    query: Query
-    client: str
-    response: Response | None = None  # ours, while an application's own methods look it over
-
-
 class _Declined(Exception):
     """The next resolver is asked. `response` is the reply if none does better."""
 
-    def __init__(self, response: Response | None = None) -> None:
+    def __init__(self, response: Response | None = None, reason: Exception | None = None) -> None:
         self.response = response
+        self.reason = reason
 
 
 def failure(rcode: int, code: ErrorCode, text: str = "") -> Response:
@@ -66,91 +66,149 @@ def failure(rcode: int, code: ErrorCode, text: str = "") -> Response:
 class Router:
     """Resolvers are asked in order, but of those that hold a zone only the closest to the name."""
 
-    def __init__(self, caches: Iterable[Any], clients: Iterable[Any]) -> None:
+    def __init__(
+        self, authorities: Iterable[Any], caches: Iterable[Any], clients: Iterable[Any]
+    ) -> None:
+        self._authorities = list(authorities)
         self._caches = list(caches)
         self._clients = list(clients)
         self._waiting = 0
 
-    async def answer(self, resolver: Any, cache: Any, request: Request) -> Response:
-        fallback = failure(header.REFUSED, ErrorCode.NOT_AUTHORITATIVE)
-        for candidate in _candidates(resolver, request.query):
+    async def answer(self, root: Any, cache: Any, request: Request) -> Outcome:
+        query = request.query
+        fallback, reason = failure(header.REFUSED, ErrorCode.NOT_AUTHORITATIVE), None
+        for candidate in _candidates(root, query):
             try:
-                if _is_plain(candidate, ZoneResolver, request.query):
-                    return await self._ask_zone(candidate, request.query)
-                return await self._counted(candidate, cache, request)
+                if not _is_plain(candidate, ZoneResolver, query):
+                    return await self._counted(candidate, root, cache, request)
+                return _from_zone(candidate, query) or await self._ask(candidate, root, None, query)
             except _Declined as declined:
-                fallback = declined.response or fallback
-        return fallback
+                fallback, reason = declined.response or fallback, declined.reason
+        return Outcome(fallback, reason=reason)
 
-    async def _ask_zone(self, authority: ZoneResolver, query: Query) -> Response:
-        zone = authority._current_zone()
-        if zone is not None and names.is_subdomain(query.name, zone.origin):
-            return lookup(zone, query.name, query.rtype, query.dnssec_ok)
-        return await self._ask_any(authority, None, query)
+    async def transfer(self, root: Any, query: Query) -> Outcome | None:
+        """The zone that a transfer asks for, if one of the authorities holds it."""
+        query = replace(query, rtype=types.AXFR)
+        for candidate in _flattened(root, query.rtype):
+            apex = _apex(candidate)
+            may_hold = apex == query.name and candidate.soa if apex else not self._relays(candidate)
+            if not may_hold:
+                continue
+            if not _is_plain(candidate, ZoneResolver, query):
+                with contextlib.suppress(_Declined):
+                    return await self._ask(candidate, root, None, query)
+            elif zone := candidate._current_zone():
+                sections = functools.partial(candidate._whole_zone, name_from_wire(query.name))
+                return Outcome(Response(flags=header.AA), sections, zone=zone.content)
+        return None
 
-    async def _counted(self, resolver: Any, cache: Any, request: Request) -> Response:
+    async def _counted(self, resolver: Any, root: Any, cache: Any, request: Request) -> Outcome:
         if self._waiting >= MAX_WAITING:
-            return failure(header.SERVFAIL, ErrorCode.OTHER, "too many queries are waiting")
+            busy = failure(header.SERVFAIL, ErrorCode.OTHER, "too many queries are waiting")
+            return Outcome(busy)
         self._waiting += 1
         try:
             if _is_plain(resolver, IdelegResolver, request.query):
                 return await _recurse(resolver, request)
-            if isinstance(resolver, IdelegResolver):
-                _check_client(resolver, request)
-            return await self._ask_any(resolver, cache, request.query)
+            for member in _recursors(resolver, request.query):
+                _check_client(member, request)
+            return await self._ask(resolver, root, cache, request.query)
         finally:
             self._waiting -= 1
 
-    async def _ask_any(self, resolver: Any, cache: Any, query: Query) -> Response:
-        question = dns.Query(name_from_wire(query.question[:-4]), query.rtype, query.rclass)
+    async def _ask(self, resolver: Any, root: Any, cache: Any, query: Query) -> Outcome:
         try:
-            sections = await defer.maybeDeferred(resolver.query, question, None)
-        except error.AuthoritativeDomainError:
-            return _no_such_name(resolver)
+            sections = await _call(resolver, query, is_chained=resolver is not root)
+        except error.AuthoritativeDomainError as reason:
+            return Outcome(_no_such_name(resolver), reason=reason)
         except ValidationError as bogus:
-            return failure(header.SERVFAIL, ErrorCode.DNSSEC_BOGUS, str(bogus))
+            response = failure(header.SERVFAIL, ErrorCode.DNSSEC_BOGUS, str(bogus))
+            return Outcome(response, reason=bogus)
         except _DECLINED as reason:
-            raise _Declined(_response_to(reason, resolver, query)) from None
-        response = response_from_sections(sections)
-        if _apex(resolver) is None:
-            is_relayed = _is_among(resolver, self._clients)
-            if is_relayed or _is_among(resolver, self._caches):
-                response.flags &= ~header.AA
-            if is_relayed and cache is not None and any(sections):
-                cache.cacheResult(question, tuple(map(list, sections)))
-        return response
+            raise _Declined(_response_to(reason, resolver, query), reason) from None
+        holds_zone = _apex(resolver) is not None
+        sections = _handed_on(sections, is_relayed=not holds_zone and self._relays(resolver))
+        return Outcome(
+            Response(flags=header.AA * is_authoritative(sections)),
+            lambda: sections,
+            is_foreign=True,
+            is_cacheable=cache is not None and not holds_zone and self._feeds(resolver, cache),
+        )
+
+    def _relays(self, resolver: Any) -> bool:
+        return _is_among(resolver, self._clients + self._caches)
+
+    def _feeds(self, resolver: Any, cache: Any) -> bool:
+        """Ours has its own cache, and the factory's would answer clients that it turns away."""
+        others = [*self._authorities, *self._caches, cache]
+        is_ours = any(isinstance(member, IdelegResolver) for member in _flattened(resolver))
+        return not is_ours and not _is_among(resolver, others)
 
 
-async def zone_content(resolver: Any, query: Query) -> ZoneContent | None:
-    """The zone that a transfer asks for, if one of the resolvers holds it."""
-    for candidate in _flattened(resolver):
-        if _apex(candidate) != query.name:
-            continue
-        if _is_plain(candidate, ZoneResolver, query):
-            zone: Zone | None = candidate._current_zone()
-            if zone:
-                return zone.content
-        elif candidate.soa:
-            content = ZoneContent(query.name)
-            for rrset in from_headers((await candidate.lookupZone(name_from_wire(query.name)))[0]):
-                content.put(rrset)
-            return content
-    return None
+def _call(resolver: Any, query: Query, is_chained: bool) -> defer.Deferred[Sections]:
+    """By the method and with the arguments that `DNSServerFactory` and its chain would use."""
+    name = name_from_wire(query.question[:-4])
+    question = dns.Query(name, query.rtype, query.rclass)
+    if not is_chained:
+        return defer.maybeDeferred(resolver.query, question)
+    all_records = getattr(resolver, "lookupAllRecords", None) if query.rtype == types.ANY else None
+    if all_records and is_applications(all_records):
+        return defer.maybeDeferred(all_records, name, None)
+    return defer.maybeDeferred(resolver.query, question, None)
 
 
-async def _recurse(resolver: IdelegResolver, request: Request) -> Response:
+def _handed_on(sections: Sections, is_relayed: bool) -> Sections:
+    """Without another server's OPT, or its claim to authority."""
+
+    def as_hearsay(record: dns.RRHeader) -> dns.RRHeader:
+        record = copy.copy(record)
+        record.auth = False
+        return record
+
+    answers, authority, additional = (
+        [as_hearsay(r) if is_relayed else r for r in section if not types.is_meta(r.type)]
+        for section in sections
+    )
+    return answers, authority, additional
+
+
+def _from_zone(authority: ZoneResolver, query: Query) -> Outcome | None:
+    zone = authority._current_zone()
+    if zone is None or not names.is_subdomain(query.name, zone.origin):
+        return None
+    response = lookup(zone, query.name, query.rtype, query.dnssec_ok)
+    name = query.question[:-4]
+    return Outcome(
+        response, lambda: authority._sections(response, name_from_wire(name), query.dnssec_ok)
+    )
+
+
+async def _recurse(resolver: IdelegResolver, request: Request) -> Outcome:
     query = request.query
     _check_client(resolver, request)
     try:
         resolution = await resolver._resolve(
             query.name, query.rtype, checking_disabled=bool(query.flags & header.CD)
         )
-    except (defer.CancelledError, error.ResolverError):
-        return failure(header.SERVFAIL, ErrorCode.NOT_READY, "the resolver has been stopped")
+    except (defer.CancelledError, error.ResolverError) as reason:
+        text = "the resolver has been stopped" if resolver._is_stopped else "cancelled"
+        return Outcome(failure(header.SERVFAIL, ErrorCode.NOT_READY, text), reason=reason)
     response = response_for(query, resolution)
-    if response.rcode in (header.SERVFAIL, header.NXDOMAIN) and not is_bogus(resolution):
-        raise _Declined(response)
-    return response
+    if response.rcode == header.NOERROR:
+        return Outcome(response)
+    fault = resolver._error(query.name, query.rtype, resolution)
+    if not is_bogus(resolution):
+        raise _Declined(response, fault)
+    return Outcome(response, reason=fault)
+
+
+def _recursors(resolver: Any, query: Query) -> Iterator[IdelegResolver]:
+    """Those of ours that the query may reach in it. They will not be told who is asking."""
+    for member in _flattened(resolver):
+        if isinstance(member, IdelegResolver):
+            yield member
+        elif (apex := _apex(member)) and member.soa and names.is_subdomain(query.name, apex):
+            return
 
 
 def _check_client(resolver: IdelegResolver, request: Request) -> None:
@@ -162,24 +220,37 @@ def _check_client(resolver: IdelegResolver, request: Request) -> None:
 
 def _is_plain(resolver: Any, kind: type, query: Query) -> bool:
     """Whether it is ours, with no code of the application's that a direct call would pass by."""
-    methods = "query", "_lookup", common.typeToMethod.get(query.rtype, "query")
-    return isinstance(resolver, kind) and not overrides(resolver, kind, methods)
+    if not isinstance(resolver, kind):
+        return False
+    method = common.typeToMethod.get(query.rtype, "query")
+    if isinstance(resolver, ZoneResolver) and any(map(resolver._hides, ["_lookup", method])):
+        return False
+    return not _is_customised(resolver, query.rtype)
 
 
-def _flattened(resolver: Any) -> Iterator[Any]:
-    if type(resolver) is ResolverChain:
+def _is_customised(resolver: Any, rtype: int) -> bool:
+    methods = "query", "_lookup", common.typeToMethod.get(rtype, "query")
+    bound = (resolver.typeToMethod or {}).get(rtype, resolver.query)
+    return overrides(resolver, methods) or is_applications(bound)
+
+
+def _flattened(resolver: Any, rtype: int | None = None) -> Iterator[Any]:
+    """With `rtype`, a chain is kept whole if the application has a say in how it asks for that."""
+    if isinstance(resolver, ResolverChain) and (
+        rtype is None or not _is_customised(resolver, rtype)
+    ):
         for member in resolver.resolvers:
-            yield from _flattened(member)
+            yield from _flattened(member, rtype)
     else:
         yield resolver
 
 
 def _is_among(resolver: Any, listed: list[Any]) -> bool:
-    return any(resolver is member for each in listed for member in _flattened(each))
+    return any(resolver is member for each in listed for member in (each, *_flattened(each)))
 
 
 def _candidates(resolver: Any, query: Query) -> list[Any]:
-    members = [(member, _apex(member)) for member in _flattened(resolver)]
+    members = [(member, _apex(member)) for member in _flattened(resolver, query.rtype)]
     zones = {apex: member for member, apex in reversed(members)}
     above = [name for name in names.ancestors(query.name) if name in zones]
     if query.rtype == types.DS and above[1:] and _delegates(zones[above[1]], query.name):

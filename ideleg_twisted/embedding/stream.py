@@ -5,31 +5,35 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections import deque
 from collections.abc import Iterator
 from typing import Any
 
 from twisted.internet.protocol import connectionDone
 from twisted.names import dns
+from twisted.protocols.basic import Int16StringReceiver
 from twisted.protocols.policies import TimeoutMixin
 from twisted.python.failure import Failure
 
+from ideleg_twisted.embedding.messages import message_for
 from ideleg_twisted.wire.exchange import TCP
 from ideleg_twisted.wire.query import read_query
 
 IDLE_TIMEOUT = 30  # seconds in which no query is completed and no stalled output is read
 
 
-class StreamProtocol(dns.DNSProtocol, TimeoutMixin):
+class StreamProtocol(dns.DNSProtocol, Int16StringReceiver, TimeoutMixin):
     """While the client leaves replies unread, no more of its queries are read."""
 
     transport: Any
 
     def connectionMade(self) -> None:
-        super().connectionMade()
         self._transfers: deque[Iterator[bytes]] = deque()
         self.transport.registerProducer(self, True)
         self.setTimeout(IDLE_TIMEOUT)
+        super().connectionMade()
+        self._allow_closing()
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         self.setTimeout(None)
@@ -39,6 +43,11 @@ class StreamProtocol(dns.DNSProtocol, TimeoutMixin):
     def timeoutConnection(self) -> None:
         self.transport.abortConnection()  # a polite close would wait for the client to read
 
+    def dataReceived(self, data: bytes) -> None:
+        # In Twisted 24.7, `DNSProtocol` has a framing of its own, which cannot be paused.
+        Int16StringReceiver.dataReceived(self, data)
+        self._allow_closing()
+
     def stringReceived(self, data: bytes) -> None:
         self.resetTimeout()
         message = dns.Message()
@@ -47,6 +56,11 @@ class StreamProtocol(dns.DNSProtocol, TimeoutMixin):
         except (EOFError, ValueError):
             if isinstance(reply := read_query(data, TCP), bytes):
                 self.sendString(reply)
+            return
+        if message.answer and message.id in self.liveMessages:  # to the application's `query`
+            waiting, timeout = self.liveMessages.pop(message.id)
+            timeout.cancel()
+            waiting.callback(message)
             return
         message._packet = data  # type: ignore[attr-defined]
         self.controller.messageReceived(message, self)
@@ -67,7 +81,13 @@ class StreamProtocol(dns.DNSProtocol, TimeoutMixin):
 
     def _send_more(self) -> None:
         while self._transfers and not self.paused:
-            if (message := next(self._transfers[0], None)) is None:
+            if (packet := next(self._transfers[0], None)) is None:
                 self._transfers.popleft()
             else:
-                self.sendString(message)
+                self.writeMessage(message_for(self, packet))
+
+    def _allow_closing(self) -> None:
+        """After `loseConnection`, a transport may wait for as long as it has a producer."""
+        if getattr(self.transport, "disconnecting", False) and not self._transfers:
+            with contextlib.suppress(RuntimeError):  # it has none already
+                self.transport.unregisterProducer()

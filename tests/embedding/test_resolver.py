@@ -19,6 +19,7 @@ from twisted.logger import capturedLogs
 from twisted.names import common, error
 from twisted.names import dns as txdns
 from twisted.names.resolve import ResolverChain
+from twisted.names.server import DNSServerFactory
 from twisted.plugin import IPlugin, getPlugins
 from twisted.python.filepath import FilePath
 from zope.interface import implementer
@@ -425,6 +426,71 @@ async def test_a_factory_recurses_only_for_allowed_clients_that_ask_for_it(
     assert (await ask(factory, WWW, client="198.51.100.1")).rcode() == rcode.REFUSED
     factory = IdelegServerFactory(clients=[make(**hierarchy.options, allow=["198.51.100.0/24"])])
     assert (await ask(factory, WWW, client="198.51.100.1")).answer
+
+
+@ensureDeferred
+async def test_a_chain_with_an_override_does_not_open_it_to_everyone(resolver):
+    factory = IdelegServerFactory([Table(example_records(b"local"))], clients=[resolver])
+    chained = factory.resolver.query
+    factory.resolver.query = lambda query: chained(query)
+    assert (await ask(factory, WWW)).answer
+    assert (await ask(factory, WWW, client="198.51.100.1")).rcode() == rcode.REFUSED
+    assert (await ask(factory, "www.local", client="198.51.100.1")).answer
+
+
+@pytest.mark.parametrize("kind", [DNSServerFactory, IdelegServerFactory])
+@ensureDeferred
+async def test_a_factorys_subclass_is_given_its_errors(resolver, kind):
+    seen = []
+
+    class Watching(kind):
+        def gotResolverError(self, failure, protocol, message, address):
+            seen.append((failure.type, getattr(failure.value.args[0], "rCode", None)))
+            self.sendReply(protocol, message, address)
+
+    for name in "nowhere.shop.example", "www.bogus.example":
+        await ask(Watching(clients=[resolver]), name)
+    assert seen == [(error.DNSNameError, txdns.ENAME), (ValidationError, None)]
+
+
+@pytest.mark.parametrize("change", ["ttl", "record", "question", "rcode"])
+@ensureDeferred
+async def test_ad_holds_only_for_what_was_validated(resolver, change):
+    class Changing(IdelegServerFactory):
+        def sendReply(self, protocol, message, address):
+            message.answers[0].ttl = 1
+            if change == "record":
+                message.answers[0].payload = txdns.Record_A("192.0.2.99")
+            if change == "question":
+                message.queries = [txdns.Query("other.example")]
+            message.rCode = txdns.ENAME if change == "rcode" else txdns.OK
+            super().sendReply(protocol, message, address)
+
+    reply = await ask(Changing(clients=[resolver]), WWW, want_dnssec=True)
+    assert bool(reply.flags & flags.AD) == (change == "ttl")
+
+
+@ensureDeferred
+async def test_an_override_of_lookup_holds_for_every_way_to_an_address(hierarchy):
+    class Pinning(IdelegResolver):
+        def _lookup(self, name, cls, type, timeout):
+            if name == b"ads.example":
+                return defer.fail(error.DNSNameError(name))
+            lookup = Fallback()._lookup if name == WWW.encode() else super()._lookup
+            return lookup(name, cls, type, timeout)
+
+    resolver = Pinning(reactor, **hierarchy.options)
+    try:
+        reply = await ask(IdelegServerFactory(clients=[resolver]), WWW)
+        assert reply.answer[0][0].address == await resolver.getHostByName(WWW) == "192.0.2.99"
+        assert [each.host for each in await host_addresses(resolver, WWW)] == ["192.0.2.99"]
+        assert await resolver.getHostByName("six.shop.example") == "2001:db8::6"
+        with pytest.raises(error.DNSNameError):
+            await resolver.getHostByName("ads.example")
+        for name in "ads.example", "www.bogus.example":
+            assert await host_addresses(resolver, name) == []
+    finally:
+        await resolver.stop()
 
 
 ON_ASYNCIO = """
