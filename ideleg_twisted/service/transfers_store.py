@@ -7,7 +7,7 @@ import hashlib
 import os
 import re
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 from twisted.internet.defer import Deferred
@@ -24,7 +24,7 @@ from ideleg_twisted.zone.reader import read_zone
 from ideleg_twisted.zone.writer import write_atomically, zone_lines
 
 SUFFIX = ".secondary"  # not `.zone`: that may be a primary's own file
-MAX_WARNINGS = 10  # logged for one transfer
+MAX_WARNINGS = 10  # logged for one transfer or saved copy
 _MAX_STEM = 200  # leaves room, in a file name, for the suffix and a temporary file's affixes
 _UNSAFE = re.compile(rb"[^a-z0-9_-]")
 _UNFINISHED = re.compile(r"\.ideleg-[0-9a-f]{16}\.tmp")  # as `write_atomically` names it
@@ -84,7 +84,8 @@ class DirectoryStore:
         try:
             confirmed_at = os.stat(path).st_mtime
             _check_digest(path)
-            zone = Zone(read_zone(path, origin))
+            with _logging_warnings("saved copy", origin) as warn:
+                zone = Zone(read_zone(path, origin, warn))
             self._saved[origin] = _Saved.at(path, zone.serial)
         except FileNotFoundError:
             return None
@@ -172,18 +173,20 @@ def _is_being_written(path: str) -> bool:
 
 
 def _assemble(origin: bytes, records: list[Record]) -> Zone:
-    count = 0
+    with _logging_warnings("transfer", origin) as warn:
+        return assemble_zone(origin, records, warn)
+
+
+@contextlib.contextmanager
+def _logging_warnings(source: str, origin: bytes) -> Iterator[Callable[[ZoneError], None]]:
+    count, place = 0, f"In the {source} of {names.to_text(origin)}"
 
     def warn(warning: ZoneError) -> None:
         nonlocal count
         count += 1
         if count <= MAX_WARNINGS:
-            log.warn("In the transfer of {zone}: {cause}", zone=name, cause=str(warning))
+            log.warn("{place}: {cause}", place=place, cause=printable(str(warning)))
 
-    name = names.to_text(origin)
-    zone = assemble_zone(origin, records, warn)
+    yield warn
     if count > MAX_WARNINGS:
-        log.warn(
-            "In the transfer of {zone}: {more} more warnings", zone=name, more=count - MAX_WARNINGS
-        )
-    return zone
+        log.warn("{place}: {more} more warnings", place=place, more=count - MAX_WARNINGS)

@@ -256,6 +256,13 @@ async def test_damage_that_leaves_a_valid_zone_is_noticed_and_mended(tmp_path, l
     assert (records_in(zone.content), at) == (records_in(copy.zone.content), 1000)
 
 
+def test_a_saved_copys_warnings_are_logged_up_to_a_limit(tmp_path, logged):
+    outside = "".join(f"host{number}.other. A 127.0.0.1\n" for number in range(13))
+    (tmp_path / COPY).write_text(zone_text(7, more=outside))
+    assert DirectoryStore(reactor, str(tmp_path)).load(ORIGIN).zone.serial == 7
+    assert logged("In the saved copy of example.: 3 more warnings")
+
+
 def test_an_unfinished_file_is_removed_at_start_unless_it_is_being_written(start, tmp_path):
     def lines():
         (unfinished,) = tmp_path.iterdir()
