@@ -240,12 +240,12 @@ class Secondary:
 
     async def _transfer_if_lacking(self, check: _Check) -> bool:
         while self._lacks(check.serial, check):
-            if self._transferring is not None:
+            if self._must_wait(check):
                 self._next_to_transfer.append(waiter := Deferred[None]())
                 await waiter
                 continue
             with await self._turn(check, TRANSFERS) as turn:
-                if self._transferring is None and self._lacks(check.serial, check):
+                if not self._must_wait(check) and self._lacks(check.serial, check):
                     self._transferring = check
                     try:
                         await self._take(await self._receive(check, turn), check)
@@ -253,6 +253,14 @@ class Secondary:
                         self._let_others_transfer(check)
                     return True
         return False
+
+    def _must_wait(self, check: _Check) -> bool:
+        """For another primary's transfer, unless this one has notified us of a newer version."""
+        if (other := self._transferring) is None:
+            return False
+        if not check.is_notified or check.serial is None or other.serial is None:
+            return True
+        return not is_newer(check.serial, other.serial)
 
     def _let_others_transfer(self, check: _Check) -> None:
         if self._transferring is check and not self._is_stopped:
@@ -297,8 +305,8 @@ class Secondary:
         await self._around.serve(self.replica, copy)
         for check in [check for primary in self._primaries for check in primary.checks]:
             brings_more = check.serial is not None and is_newer(check.serial, zone.serial)
-            if check.is_receiving and check.is_held_up and not brings_more:
-                self._report(check.primary, "its transfer lagged, and another has overtaken it")
+            if check.is_receiving and not brings_more:
+                self._report(check.primary, "its transfer was slow, and another has overtaken it")
                 check.task.cancel()
 
     async def _save(self, copy: Copy) -> None:

@@ -370,6 +370,21 @@ def test_a_long_transfer_that_keeps_pace_is_not_doubled():
     assert (world.served, world.network.peers("AXFR")) == (1, [SPARE])
 
 
+def test_a_notify_of_a_newer_version_does_not_wait_for_a_long_transfer():
+    world = World(primaries=(SPARE, PRIMARY))
+    world.add_spare(1, more=bulk(600))
+    world.network.pauses[SPARE] = 0.3
+    world.network.silent.add(PRIMARY)
+    world.start().run(1)
+    world.network.silent.clear()
+    world.publish(2)
+    world.secondary.notified(PRIMARY.address)
+    world.run(0)
+    assert world.served == 2
+    world.run(10)
+    assert (world.served, world.statistics["transfers_in"]) == (2, 1)
+
+
 def test_notifies_neither_wait_for_a_slow_transfer_nor_starve_it():
     world = World()
     world.network.pauses[PRIMARY] = 20
