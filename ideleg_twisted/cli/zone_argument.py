@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 
-from ideleg_twisted.cli.console import warn, working
+from ideleg_twisted.cli.console import note, warn, working
 from ideleg_twisted.zone.content import ZoneContent
 from ideleg_twisted.zone.reader import read_zone, split_origin
 
@@ -28,4 +28,4 @@ def origin_and_path(arguments: argparse.Namespace) -> tuple[bytes | None, str]:
 def read_given_zone(arguments: argparse.Namespace, files: set[str] | None = None) -> ZoneContent:
     origin, path = origin_and_path(arguments)
     with working("Reading"):
-        return read_zone(path, origin, warn, files)
+        return read_zone(path, origin, warn, files, note=note, reads_dnssec=True)

@@ -13,8 +13,11 @@ ALPN = 1
 NO_DEFAULT_ALPN = 2
 PORT = 3
 IPV4HINT = 4
+ECH = 5
 IPV6HINT = 6
 DOHPATH = 7
+OHTTP = 8
+DOCPATH = 10
 
 UNDERSTOOD_KEYS = frozenset({ALPN, NO_DEFAULT_ALPN, PORT, IPV4HINT, IPV6HINT, DOHPATH})
 
@@ -58,7 +61,7 @@ def read_binding(rdata: bytes) -> Binding:
         priority,
         target,
         hints=tuple(map(address_to_text, hints)),
-        alpn=_protocols(params[ALPN]) if ALPN in params else (),
+        alpn=read_protocols(params[ALPN]) if ALPN in params else (),
         port=int.from_bytes(params[PORT]) if PORT in params else None,
         dohpath=params[DOHPATH].decode() if DOHPATH in params else None,
         mandatory=mandatory,
@@ -89,7 +92,7 @@ def _items(params: dict[int, bytes], key: int, size: int) -> list[bytes]:
     return [value[at : at + size] for at in range(0, len(value), size)]
 
 
-def _protocols(value: bytes) -> tuple[bytes, ...]:
+def read_protocols(value: bytes) -> tuple[bytes, ...]:
     found = []
     at = 0
     while at < len(value):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any, Self
 
+import dns.exception
 import dns.immutable
 import dns.name
 import dns.rdata
@@ -13,14 +14,14 @@ import dns.tokenizer
 import dns.wire
 from dns.rdtypes.svcbbase import SVCBBase
 
-from ideleg_twisted.records import types
+from ideleg_twisted.records import names, types
 
 _SERVICE_MODE = 1
 
 
 @dns.immutable.immutable
-class LenientSVCB(SVCBBase):
-    """SVCB's format, but keeping the parameters of an AliasMode record, which are signed.
+class IDELEG(SVCBBase):
+    """SVCB's format (draft §2), but keeping the parameters of an AliasMode record: they are signed.
 
     dnspython refuses those, so each record is read as ServiceMode and given its priority after.
     """
@@ -43,24 +44,36 @@ class LenientSVCB(SVCBBase):
     @classmethod
     def from_wire_parser(
         cls, rdclass: Any, rdtype: Any, parser: dns.wire.Parser, origin: dns.name.Name | None = None
-    ) -> Self:
-        priority = parser.get_uint16()
-        target = parser.get_name(origin)
-        stand_in = dns.wire.Parser(_SERVICE_MODE.to_bytes(2) + b"\x00" + parser.get_remaining())
-        read = super().from_wire_parser(rdclass, rdtype, stand_in, origin)
-        return cls(rdclass, rdtype, priority, target, read.params)
+    ) -> Any:
+        """Data that is not IDELEG gives a `GenericRdata`: the type code is anyone's to use."""
+        rdata = parser.get_remaining()
+        try:
+            record = read_service(rdtype, rdata)
+        except (dns.exception.DNSException, SyntaxError, ValueError):
+            return dns.rdata.GenericRdata(rdclass, rdtype, rdata)
+        return record.replace(target=record.target.relativize(origin)) if origin else record
 
 
-@dns.immutable.immutable
-class IDELEG(LenientSVCB):
-    """The IDELEG record (draft §2)."""
+def read_service(rdtype: dns.rdatatype.RdataType, rdata: bytes) -> IDELEG:
+    """Any record in SVCB's format. Raises `ValueError`, `SyntaxError` or a `DNSException`."""
+    rdclass = dns.rdataclass.IN
+    names.end_of(rdata, 2)  # the target is never compressed
+    stand_in = dns.wire.Parser(_SERVICE_MODE.to_bytes(2) + rdata[2:])
+    read = SVCBBase.from_wire_parser(rdclass, rdtype, stand_in)
+    priority = int.from_bytes(rdata[:2])
+    record = IDELEG(rdclass, rdtype, priority, read.target, read.params)  # type: ignore[no-untyped-call]
+    if record.to_wire() != rdata:
+        raise ValueError("the parameters are malformed")
+    return record
 
 
 def _register() -> None:
-    # The mnemonic comes first, or dnspython caches the code under the name TYPE65280.
-    dns.rdatatype.register_type(types.IDELEG, "IDELEG")  # type: ignore[arg-type]
+    rdtype: Any = types.IDELEG  # as an enum member, it would be cached under the name TYPE65280
     # Data of this type that was read before this import left the generic class registered.
-    dns.rdata._rdata_classes[dns.rdataclass.IN, dns.rdatatype.RdataType.make(types.IDELEG)] = IDELEG
+    registered = dns.rdata._rdata_classes.get((dns.rdataclass.IN, rdtype), dns.rdata.GenericRdata)
+    if registered is dns.rdata.GenericRdata:  # else the application has its own use for the code
+        dns.rdatatype.register_type(rdtype, "IDELEG")
+        dns.rdata._rdata_classes[dns.rdataclass.IN, rdtype] = IDELEG
 
 
 _register()

@@ -7,16 +7,20 @@ length octet reaches the code of "A".
 from __future__ import annotations
 
 import re
+import struct
 from collections.abc import Iterator
 
 import dns.exception
 import dns.name
+
+from ideleg_twisted.records.excerpts import quoted
 
 ROOT = b"\x00"
 WILDCARD = b"\x01*"
 MAX_LENGTH = 255
 MAX_LABEL = 63
 
+_MAX_TEXT = 4 * MAX_LENGTH  # with every octet escaped
 _PLAIN_LABEL = re.compile(rb"[A-Za-z0-9_*/-]+")
 _PLAIN_NAME = re.compile(r"[A-Za-z0-9_*/-]{1,63}(?:\.[A-Za-z0-9_*/-]{1,63})*\.?")
 
@@ -26,17 +30,19 @@ def from_text(text: str, origin: bytes = ROOT, *, keep_case: bool = False) -> by
 
     Raises `ValueError` with the cause.
     """
+    if len(text) > _MAX_TEXT:
+        raise ValueError(f"the name {quoted(text)} is longer than {MAX_LENGTH} octets")
     if _PLAIN_NAME.fullmatch(text):
         name = b"".join([bytes([len(label)]) + label for label in text.encode().split(b".")])
         if not text.endswith("."):
             name += origin
         if len(name) > MAX_LENGTH:
-            raise ValueError(f"the name {text!r} is longer than {MAX_LENGTH} octets")
+            raise ValueError(f"the name {quoted(text)} is longer than {MAX_LENGTH} octets")
     else:
         try:
             name = from_dnspython(dns.name.from_text(text, to_dnspython(origin)), keep_case=True)
-        except (dns.exception.DNSException, UnicodeError, ValueError) as error:
-            raise ValueError(f"bad name {text!r}: {error}") from None
+        except (dns.exception.DNSException, ValueError, struct.error) as error:
+            raise ValueError(f"bad name {quoted(text)}: {error}") from None
     return name if keep_case else name.lower()
 
 

@@ -1,23 +1,25 @@
-"""Record data between wire and presentation format, by way of dnspython."""
+"""Record data between wire and presentation format. dnspython does the writing."""
 
 from __future__ import annotations
 
 import struct
 from collections.abc import Iterator
+from typing import Any
 
 import dns.exception
 import dns.rdata
 import dns.rdataclass
 import dns.rdatatype
-import dns.tokenizer
-import dns.wire
 
 from ideleg_twisted.records import names, types
-from ideleg_twisted.records.ideleg import LenientSVCB
+from ideleg_twisted.records.ideleg import read_service
 from ideleg_twisted.records.rrset import RRset
+from ideleg_twisted.records.service_text import check_service
+from ideleg_twisted.records.text_fields import Words, from_hex, is_number, number_in
+from ideleg_twisted.records.text_forms import read_form
 
 _IN = dns.rdataclass.IN
-_SVCB_FORMAT = (types.SVCB, types.HTTPS, types.IDELEG)
+_OWN_CHUNKS = 61, 108, 109  # OPENPGPKEY, EUI48 and EUI64 take no chunk size in dnspython 2.7
 _BAD_DATA = (
     dns.exception.DNSException,
     SyntaxError,
@@ -29,30 +31,51 @@ _BAD_DATA = (
 
 
 def rdata_from_text(rtype: int, text: str, origin: bytes = names.ROOT) -> bytes:
-    """Read record data, in its own or in RFC 3597 notation. Raises `ValueError` with the cause."""
-    rdtype, base = dns.rdatatype.RdataType.make(rtype), names.to_dnspython(origin)
+    """Read record data, in its own or in RFC 3597 notation. Raises `ValueError` with the cause.
+
+    The octets of the latter are taken as they are: see `rdata_fault`.
+    """
     try:
-        tokens = dns.tokenizer.Tokenizer(text)
-        if text.split(None, 1)[:1] == ["\\#"]:
-            wire = dns.rdata.GenericRdata.from_text(_IN, rdtype, tokens).data
-            parse_rdata(rtype, wire)
-        elif rtype in _SVCB_FORMAT:
-            wire = LenientSVCB.from_text(_IN, rdtype, tokens, base, False).to_wire() or b""
-        else:
-            wire = dns.rdata.from_text(_IN, rdtype, tokens, base, False).to_wire() or b""
-    except _BAD_DATA as error:
+        words = Words(text, origin, has_parameters=rtype in types.SVCB_FORMAT)
+        is_generic = words.peek() == "\\#" and (rtype != types.TXT or is_number(words.peek(1)))
+        rdata = _read_generic(words) if is_generic else read_form(rtype, words)
+    except ValueError as error:
         raise ValueError(f"bad {types.to_text(rtype)} data: {error}") from None
-    if len(wire) > 0xFFFF:
+    if len(rdata) > 0xFFFF:
         raise ValueError(f"{types.to_text(rtype)} data is longer than 65535 octets")
-    return bytes(wire)
+    return rdata
+
+
+def _read_generic(words: Words) -> bytes:
+    words.take()
+    length, rdata = number_in(words.take(), 0xFFFF), from_hex("".join(words))
+    if len(rdata) != length:
+        raise ValueError(f"there are {len(rdata)} octets, not {length}")
+    return rdata
+
+
+def rdata_fault(rtype: int, rdata: bytes) -> str | None:
+    """Why the data does not fit its type; None if it does, or if the type is unknown."""
+    try:
+        if rtype in types.SVCB_FORMAT:
+            check_service(rdata)
+        else:
+            _parse(rtype, rdata)
+    except _BAD_DATA as error:
+        return str(error).rstrip(".")
+    return None
 
 
 def rdata_to_text(rtype: int, rdata: bytes) -> str:
-    """Presentation format; RFC 3597 notation for data that does not fit its type."""
+    """The type's own notation if that reads back as the same octets, else that of RFC 3597."""
     try:
-        return parse_rdata(rtype, rdata).to_text(chunksize=0)
+        style: dict[str, Any] = {} if rtype in _OWN_CHUNKS else {"chunksize": 0}
+        text = _parse(rtype, rdata).to_text(**style).rstrip()
+        if text.isascii() and text.isprintable() and rdata_from_text(rtype, text) == rdata:
+            return text
     except _BAD_DATA:
-        return generic_text(rdata)
+        pass
+    return generic_text(rdata)
 
 
 def generic_text(rdata: bytes) -> str:
@@ -69,7 +92,15 @@ def rrset_lines(rrset: RRset) -> Iterator[str]:
 
 
 def parse_rdata(rtype: int, rdata: bytes) -> dns.rdata.Rdata:
+    """dnspython's object; a `GenericRdata` for data that does not fit its type."""
+    try:
+        return _parse(rtype, rdata)
+    except _BAD_DATA:
+        return dns.rdata.GenericRdata(_IN, dns.rdatatype.RdataType.make(rtype), rdata)
+
+
+def _parse(rtype: int, rdata: bytes) -> dns.rdata.Rdata:
     rdtype = dns.rdatatype.RdataType.make(rtype)
-    if rtype in _SVCB_FORMAT:
-        return LenientSVCB.from_wire_parser(_IN, rdtype, dns.wire.Parser(rdata))
+    if rtype in types.SVCB_FORMAT:
+        return read_service(rdtype, rdata)
     return dns.rdata.from_wire(_IN, rdtype, rdata, 0, len(rdata))

@@ -6,6 +6,7 @@ import socket
 from typing import NamedTuple
 
 from ideleg_twisted.records import names, types
+from ideleg_twisted.records.excerpts import quoted
 
 
 class RRset(NamedTuple):
@@ -56,4 +57,4 @@ def address_from_text(address: str) -> tuple[int, bytes]:
             return types.AAAA, socket.inet_pton(socket.AF_INET6, address)
         return types.A, socket.inet_pton(socket.AF_INET, address)
     except (OSError, ValueError):
-        raise ValueError(f"{address!r} is not an IP address") from None
+        raise ValueError(f"{quoted(address)} is not an IP address") from None

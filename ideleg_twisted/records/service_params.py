@@ -8,10 +8,11 @@ from collections.abc import Callable, Iterable, Mapping
 from io import BytesIO
 from typing import Any, NamedTuple
 
-from dns.exception import DNSException
-from dns.rdtypes.svcbbase import Param, ParamKey, key_to_text
+from dns.rdtypes.svcbbase import Param
 
+from ideleg_twisted.records import binding
 from ideleg_twisted.records.rrset import address_from_text, address_to_text
+from ideleg_twisted.records.service_text import key_from_text, key_to_text
 
 
 class _Codec(NamedTuple):
@@ -31,7 +32,7 @@ def write_params(params: Mapping[Any, Any]) -> bytes:
             raise ValueError(f"the parameter {key_to_text(number)} is given twice")
         if value is False:
             continue
-        is_wire = isinstance(value, bytes) and (isinstance(key, int) or _text(key)[:3] == "key")
+        is_wire = isinstance(value, bytes) and (isinstance(key, int) or _key_name(key)[:3] == "key")
         if isinstance(value, Param):
             value, is_wire = _from_dnspython(value), True
         try:
@@ -65,10 +66,11 @@ def _from_dnspython(param: Any) -> bytes:
 
 
 def _key_number(key: object) -> int:
-    try:
-        return int(ParamKey.make(key if isinstance(key, int) else _text(key).replace("-", "_")))
-    except (DNSException, ValueError):
-        raise ValueError(f"unknown parameter {key!r}") from None
+    return key_from_text(f"key{key:d}" if isinstance(key, int) else _key_name(key))
+
+
+def _key_name(key: object) -> str:
+    return _text(key).lower().replace("_", "-")
 
 
 def _text(value: object) -> str:
@@ -141,14 +143,14 @@ _OPAQUE = _Codec(_octets, bytes)
 _FLAG = _Codec(_octets, lambda data: True)
 _STRINGS = _Codec(_write_strings, _read_strings)
 _CODECS: dict[int, _Codec] = {
-    ParamKey.MANDATORY: _Codec(_write_keys, _read_keys),
-    ParamKey.ALPN: _STRINGS,
-    ParamKey.NO_DEFAULT_ALPN: _FLAG,
-    ParamKey.PORT: _Codec(_write_port, int.from_bytes),
-    ParamKey.IPV4HINT: _addresses(4),
-    ParamKey.ECH: _Codec(_write_base64, bytes),
-    ParamKey.IPV6HINT: _addresses(16),
-    ParamKey.DOHPATH: _Codec(_octets, _text),
-    ParamKey.OHTTP: _FLAG,
-    ParamKey.DOCPATH: _STRINGS,
+    binding.MANDATORY: _Codec(_write_keys, _read_keys),
+    binding.ALPN: _STRINGS,
+    binding.NO_DEFAULT_ALPN: _FLAG,
+    binding.PORT: _Codec(_write_port, int.from_bytes),
+    binding.IPV4HINT: _addresses(4),
+    binding.ECH: _Codec(_write_base64, bytes),
+    binding.IPV6HINT: _addresses(16),
+    binding.DOHPATH: _Codec(_octets, _text),
+    binding.OHTTP: _FLAG,
+    binding.DOCPATH: _STRINGS,
 }

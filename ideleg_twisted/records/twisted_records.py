@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import IO, Any, Self, TypeAlias
 
+from twisted.logger import Logger
 from twisted.names import dns
 from twisted.python.util import FancyEqMixin, FancyStrMixin
 from zope.interface import implementer
 
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.binding import read_binding
-from ideleg_twisted.records.presentation import generic_text, rdata_from_text, rdata_to_text
+from ideleg_twisted.records.presentation import rdata_fault, rdata_from_text, rdata_to_text
 from ideleg_twisted.records.service_params import read_params, write_params
 from ideleg_twisted.records.twisted_names import name_from_wire, name_object, name_to_wire
 
 Params: TypeAlias = Mapping[Any, Any] | Sequence[Any] | bytes | str | None
 
 _HEAD = b"\x00\x01" + names.ROOT  # "1 .", to put before parameters that are read by themselves
+
+log = Logger()
 
 
 def _text(value: bytes | str) -> str:
@@ -31,6 +35,14 @@ def _joined(items: Sequence[Any]) -> str | dict[Any, Any]:
     if len(params := dict(items)) < len(items):
         raise ValueError("a parameter is given twice")
     return params
+
+
+@functools.cache
+def _warn_once_of_opaque_data(rtype: int) -> None:
+    log.warn(
+        "Data of type {rtype} that is not in SVCB's format is kept opaque; this is said only once",
+        rtype=rtype,
+    )
 
 
 @implementer(dns.IEncodableRecord)
@@ -79,13 +91,30 @@ class _ServiceRecord(FancyEqMixin, FancyStrMixin):
 
     def toString(self) -> str:
         """The presentation format that `fromString` reads."""
-        return rdata_to_text(self.TYPE, self._wire)
+        return rdata_to_text(self.TYPE, self.data)
 
     def encode(self, strio: IO[bytes], compDict: dict[bytes, int] | None = None) -> None:
-        strio.write(self._wire)  # the target is never compressed (RFC 9460 §2.2)
+        strio.write(self.data)  # the target is never compressed (RFC 9460 §2.2)
 
     def decode(self, strio: IO[bytes], length: int | None = None) -> None:
-        self._read(strio.read() if length is None else dns.readPrecisely(strio, length))
+        """With data that is not in SVCB's format, the object turns into an `UnknownRecord`.
+
+        The decoder chooses the class before it sees the data, and an exception here would cost the
+        whole message, even in a program that never asked for these types.
+        """
+        rdata = strio.read() if length is None else dns.readPrecisely(strio, length)
+        try:
+            self._read(rdata)
+        except ValueError:
+            _warn_once_of_opaque_data(self.TYPE)
+            unknown: Any = self
+            unknown.__dict__ = {"TYPE": self.TYPE, "data": rdata, "ttl": self.ttl}
+            unknown.__class__ = dns.UnknownRecord
+
+    @property
+    def data(self) -> bytes:
+        """The wire format, as an `UnknownRecord` has it."""
+        return self.priority.to_bytes(2) + name_to_wire(self.target.name) + self._wire_params
 
     def __hash__(self) -> int:
         return hash((self.priority, self._folded_target, self._wire_params))
@@ -98,11 +127,13 @@ class _ServiceRecord(FancyEqMixin, FancyStrMixin):
             params = _joined(params)
         if isinstance(params, bytes | str):
             text = f"1 . {' '.join(_text(params).splitlines())}"
-        elif isinstance(params, Mapping):
-            text = generic_text(_HEAD + write_params(params))
-        else:
+            return rdata_from_text(self.TYPE, text).removeprefix(_HEAD)
+        if not isinstance(params, Mapping):
             raise TypeError(f"params must be a dictionary, a list or a string, not {params!r}")
-        return rdata_from_text(self.TYPE, text).removeprefix(_HEAD)
+        rdata = _HEAD + write_params(params)
+        if fault := "it is too long" if len(rdata) > 0xFFFF else rdata_fault(self.TYPE, rdata):
+            raise ValueError(f"bad {types.to_text(self.TYPE)} data: {fault}")
+        return rdata.removeprefix(_HEAD)
 
     def _read(self, rdata: bytes) -> None:
         binding = read_binding(rdata)
@@ -117,10 +148,6 @@ class _ServiceRecord(FancyEqMixin, FancyStrMixin):
         self.target = name_object(name_from_wire(rdata[2:end]))
         self.params: dict[str, Any] = params
         self._ignored = ignored
-
-    @property
-    def _wire(self) -> bytes:
-        return self.priority.to_bytes(2) + name_to_wire(self.target.name) + self._wire_params
 
     @property
     def _wire_params(self) -> bytes:
@@ -151,7 +178,8 @@ class Record_SVCB(_ServiceRecord):
 
 def _register(mnemonic: str, record_class: type[_ServiceRecord]) -> None:
     # The decoder goes by a table that is built once; the zone loaders by the module's attributes.
-    dns.Message._recordTypes[record_class.TYPE] = record_class
+    if dns.Message._recordTypes.setdefault(record_class.TYPE, record_class) is not record_class:
+        return  # the application has its own use for the code
     setattr(dns, record_class.__name__, record_class)
     setattr(dns, mnemonic, record_class.TYPE)
     dns.QUERY_TYPES[record_class.TYPE] = mnemonic

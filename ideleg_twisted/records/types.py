@@ -5,6 +5,8 @@ from __future__ import annotations
 import dns.exception
 import dns.rdatatype
 
+from ideleg_twisted.records.excerpts import quoted
+
 A = 1
 NS = 2
 CNAME = 5
@@ -36,6 +38,26 @@ IDELEG = 65280  # experimental: from the private use range
 CLASS_IN = 1
 CLASS_ANY = 255
 
+SVCB_FORMAT = frozenset({SVCB, HTTPS, IDELEG})
+
+# Those that some or all releases of dnspython lack.
+_MORE_MNEMONICS = {
+    "EID": 31,
+    "NIMLOC": 32,
+    "ATMA": 34,
+    "SINK": 40,
+    "RKEY": 57,
+    "TALINK": 58,
+    "DSYNC": 66,
+    "HHIT": 67,
+    "BRID": 68,
+    "UINFO": 100,
+    "UID": 101,
+    "GID": 102,
+    "DOA": 259,
+    "IDELEG": IDELEG,
+}
+
 
 def is_meta(rtype: int) -> bool:
     """Whether a type can only be asked for or carry message options (RFC 6895 §3.1)."""
@@ -50,9 +72,9 @@ def to_text(rtype: int) -> str:
 
 def from_text(text: str) -> int:
     """Read a mnemonic or `TYPEnnn`, in any case. Raises `ValueError`."""
-    if text.upper() == "IDELEG":
-        return IDELEG
+    if rtype := _MORE_MNEMONICS.get(text.upper()):
+        return rtype
     try:
         return int(dns.rdatatype.from_text(text))
     except (dns.exception.DNSException, ValueError):
-        raise ValueError(f"unknown record type {text!r}") from None
+        raise ValueError(f"unknown record type {quoted(text)}") from None

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.embedded_names import canonical_rdata
 from ideleg_twisted.records.rrset import RRset, describe
+from ideleg_twisted.zone.content import ZoneContent, ZoneError
 from ideleg_twisted.zone.parser import Record
-from ideleg_twisted.zone.report import Place, Report
+from ideleg_twisted.zone.report import Listener, Place, Report
 
 MAX_TYPES_PER_NAME = 256
 MAX_RRSET_SIZE = 65535 - 12 - 259 - 11  # a message, less header, question and EDNS
@@ -16,10 +18,28 @@ MAX_RRSET_SIZE = 65535 - 12 - 259 - 11  # a message, less header, question and E
 Node = tuple[RRset, ...]
 
 _RECORD_OVERHEAD = 12  # a compressed owner, type, class, TTL and length
-_KEY = 25
-_BESIDE_CNAME = frozenset({types.CNAME, types.NSEC, _KEY})  # RFC 4035 §2.5
+_LARGE = 32  # records in an RRset, from which a search through them is too slow
+_SIG, _KEY = 24, 25
+# RFC 4035 §2.5 and RFC 2181 §10.1.
+_BESIDE_CNAME = frozenset({types.CNAME, types.NSEC, types.NSEC3, _SIG, _KEY})
 _SINGLETONS = frozenset({types.CNAME, types.DNAME, types.SOA})
 _new = tuple.__new__  # skips the Python-level constructor of a named tuple
+
+
+@dataclass(slots=True)
+class _Tally:
+    """A large RRset's records in canonical form, and their size in a message."""
+
+    held: set[bytes]
+    size: int
+
+
+class _NoRoom(Exception):
+    """A name cannot take a record. That is said once for each `subject`, an owner and a type."""
+
+    def __init__(self, cause: str, subject: tuple[bytes, int]) -> None:
+        super().__init__(cause)
+        self.subject = subject
 
 
 class Builder:
@@ -32,6 +52,8 @@ class Builder:
         self._is_zone = is_zone
         self._early_signatures: dict[tuple[bytes, int], Place] = {}
         self._dnames: dict[bytes, Place] = {}
+        self._large: dict[tuple[bytes, int, int], _Tally] = {}
+        self._refused: set[tuple[bytes, int]] = set()
 
     def add_all(self, records: Iterable[Record]) -> None:
         nodes, apex = self._nodes, self._apex
@@ -45,8 +67,10 @@ class Builder:
                         nodes[name] = self._with_signature(node, node[0].name, ttl, rdata)
                     else:
                         nodes[name] = self._with_record(node, node[0].name, rtype, ttl, rdata)
-                except ValueError as error:
-                    self._report.error(str(error))
+                except _NoRoom as error:
+                    if error.subject not in self._refused:
+                        self._refused.add(error.subject)
+                        self._report.error(str(error))
             elif not names.is_subdomain(name, apex):
                 outside = f"{describe(name, rtype)} is outside the zone {names.to_text(apex)}"
                 self._report.warn(f"{outside} and is left out")
@@ -95,11 +119,12 @@ class Builder:
             if ttl != old_ttl:
                 self._warn_of_signature_ttl(name, rtype, old_ttl, ttl)
             return _new(RRset, (name, rtype, ttl, (rdata,), signatures))
-        if _holds(rdatas, name, rtype, rdata):
+        if self._holds(rdatas, name, rtype, rdata):
             if rtype != types.SOA:  # a transfer ends with its SOA again
                 self._report.warn(f"this {describe(name, rtype)} record is a duplicate")
         elif rtype in _SINGLETONS:
-            raise ValueError(f"{names.to_text(name)} has a second {types.to_text(rtype)} record")
+            cause = f"{names.to_text(name)} has a second {types.to_text(rtype)} record"
+            raise _NoRoom(cause, (name, rtype))
         else:
             rdatas += (rdata,)
         if ttl != old_ttl:
@@ -123,13 +148,45 @@ class Builder:
             self._early_signatures[name, covered] = self._report.place
             return (*node, RRset(name, covered, ttl, (), (signature,)))
         _, _, own_ttl, rdatas, signatures = node[at]
-        if signatures and _holds(signatures, name, types.RRSIG, signature):
+        if signatures and self._holds(signatures, name, types.RRSIG, signature):
             self._report.warn(f"this {describe(name, types.RRSIG)} record is a duplicate")
             return node
         if ttl != own_ttl:
             self._warn_of_signature_ttl(name, covered, ttl, own_ttl)
         signed = _new(RRset, (name, covered, own_ttl, rdatas, (*signatures, signature)))
         return (*node[:at], signed, *node[at + 1 :])
+
+    def _holds(self, rdatas: tuple[bytes, ...], name: bytes, rtype: int, rdata: bytes) -> bool:
+        """Whether the record is there already. If not, it must be added, unless `_NoRoom`."""
+        if len(rdatas) >= _LARGE:
+            return self._large_holds(rdatas, name, rtype, rdata)
+        size = len(rdata) + _RECORD_OVERHEAD
+        folded = rdata.lower()
+        for other in rdatas:
+            if other.lower() == folded and canonical_rdata(rtype, other) == canonical_rdata(
+                rtype, rdata
+            ):
+                return True
+            size += len(other) + _RECORD_OVERHEAD
+        if size > MAX_RRSET_SIZE:
+            raise _too_large(name, rtype)
+        return False
+
+    def _large_holds(
+        self, rdatas: tuple[bytes, ...], name: bytes, rtype: int, rdata: bytes
+    ) -> bool:
+        key = name, rtype, int.from_bytes(rdata[:2]) if rtype == types.RRSIG else 0
+        if (tally := self._large.get(key)) is None:
+            size = sum(len(other) + _RECORD_OVERHEAD for other in rdatas)
+            held = {canonical_rdata(rtype, other) for other in rdatas}
+            tally = self._large[key] = _Tally(held, size)
+        if (canonical := canonical_rdata(rtype, rdata)) in tally.held:
+            return True
+        if (size := tally.size + len(rdata) + _RECORD_OVERHEAD) > MAX_RRSET_SIZE:
+            raise _too_large(name, rtype)
+        tally.held.add(canonical)
+        tally.size = size
+        return False
 
     def _warn_of_signature_ttl(self, name: bytes, rtype: int, its: int, theirs: int) -> None:
         self._report.warn(
@@ -149,28 +206,26 @@ class Builder:
             self._report.warn(f"{cause} (RFC 6672 §2.4)", self._dnames[owner])
 
 
-def _holds(rdatas: tuple[bytes, ...], name: bytes, rtype: int, rdata: bytes) -> bool:
-    """Whether the record is there already. Raises `ValueError` if there is no room for it."""
-    size = len(rdata) + _RECORD_OVERHEAD
-    folded = rdata.lower()
-    for other in rdatas:
-        if other.lower() == folded and canonical_rdata(rtype, other) == canonical_rdata(
-            rtype, rdata
-        ):
-            return True
-        size += len(other) + _RECORD_OVERHEAD
-    if size > MAX_RRSET_SIZE:
-        raise ValueError(f"the records of {describe(name, rtype)} do not fit in one DNS message")
-    return False
+def warn_of_missing_apex_ns(content: ZoneContent, warn: Listener, file: str = "") -> None:
+    if not content.get(content.origin, types.NS):
+        zone = names.to_text(content.origin)
+        warn(ZoneError(f"the zone {zone} has no NS records at its apex (RFC 1034 §4.2.1)", file))
+
+
+def _too_large(name: bytes, rtype: int) -> _NoRoom:
+    cause = f"the records of {describe(name, rtype)} do not fit in one DNS message"
+    return _NoRoom(cause, (name, rtype))
 
 
 def _check_new_type(node: Node, name: bytes, rtype: int) -> None:
     if len(node) >= MAX_TYPES_PER_NAME:
-        raise ValueError(f"{names.to_text(name)} has more than {MAX_TYPES_PER_NAME} record types")
+        cause = f"{names.to_text(name)} has more than {MAX_TYPES_PER_NAME} record types"
+        raise _NoRoom(cause, (name, types.ANY))
     present = {rrset.rtype for rrset in node if rrset.rdatas} | {rtype}
     if types.CNAME in present and (others := present - _BESIDE_CNAME):
         beside = ", ".join(map(types.to_text, sorted(others)))
-        raise ValueError(f"{names.to_text(name)} has a CNAME beside other data ({beside})")
+        cause = f"{names.to_text(name)} has a CNAME beside other data ({beside})"
+        raise _NoRoom(cause, (name, rtype))
 
 
 def _with_orphans_apart(node: Node) -> Node:

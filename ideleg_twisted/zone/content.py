@@ -6,20 +6,32 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from ideleg_twisted.records import types
+from ideleg_twisted.records.excerpts import shortened
 from ideleg_twisted.records.rrset import RRset
+
+MAX_CAUSE = 500  # characters in an error or a warning, as is the next
+MAX_FILE_NAME = 300
 
 
 def printable(text: str) -> str:
     """The text with line breaks and terminal controls escaped."""
+    if text.isprintable():
+        return text
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def excerpt(text: str, limit: int = MAX_CAUSE) -> str:
+    """Printable, and no longer than the limit."""
+    return shortened(printable(shortened(text, limit)), limit)
 
 
 class ZoneError(Exception):
     """A zone cannot be used. The message is one line: file, line and cause, as far as known."""
 
     def __init__(self, cause: str, file: str = "", line: int = 0) -> None:
-        place = f"{file}:{line}" if file and line else f"line {line}" if line else file
-        super().__init__(printable(f"{place}: {cause}" if place else cause))
+        cause, shown = excerpt(cause), excerpt(file, MAX_FILE_NAME)
+        place = f"{shown}:{line}" if file and line else f"line {line}" if line else shown
+        super().__init__(f"{place}: {cause}" if place else cause)
         self.cause = cause
         self.file = file
         self.line = line

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import re
 
+from ideleg_twisted.records.excerpts import quoted
+
 _EXPRESSION = re.compile(r"\{([+#./;?&]?)([^{}]*)\}")  # RFC 6570 §2.2
 _VARIABLE = re.compile(r"((?:[\w.]|%[0-9A-Fa-f]{2})+)(?:\*|:[1-9]\d{0,3})?", re.ASCII)
 _NOT_IN_A_PATH = re.compile(r"""[\x00-\x20\x7f"<>\\^`{|}#]|%(?![0-9A-Fa-f]{2})""")
@@ -16,7 +18,7 @@ def dohpath_fault(value: bytes) -> str | None:
     except UnicodeError:
         return "dohpath is not UTF-8"
     if not template.startswith("/"):
-        return f"dohpath {template!r} does not begin with /"
+        return f"dohpath {quoted(template)} does not begin with /"
     variables = [
         _VARIABLE.fullmatch(variable)
         for _, listed in _EXPRESSION.findall(template)
@@ -27,7 +29,7 @@ def dohpath_fault(value: bytes) -> str | None:
         or "{#" in template
         or _NOT_IN_A_PATH.search(_EXPRESSION.sub("", template))
     ):
-        return f"dohpath {template!r} is not a URI template for a path"
+        return f"dohpath {quoted(template)} is not a URI template for a path"
     if not any(variable and variable[1] == "dns" for variable in variables):
-        return f"dohpath {template!r} lacks the variable dns, as in /dns-query{{?dns}}"
+        return f"dohpath {quoted(template)} lacks the variable dns, as in /dns-query{{?dns}}"
     return None

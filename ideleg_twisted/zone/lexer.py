@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Iterator
 
+from ideleg_twisted.records.excerpts import quoted
 from ideleg_twisted.zone.content import ZoneError
 from ideleg_twisted.zone.report import Report
 from ideleg_twisted.zone.text import STRAY_OCTET
@@ -13,7 +14,12 @@ from ideleg_twisted.zone.text import STRAY_OCTET
 Entry = tuple[bool, list[str]]
 
 _QUOTED = r'"(?:[^"\\\n]++|\\.)*+"'
-_TOKEN = re.compile(rf'(?:[^\s;()"\\]++|\\.|{_QUOTED})++|[()]|;.*|["\\].*')
+_TOKEN = re.compile(rf'(?:[^\s;()"\\]++|\\.|{_QUOTED})++|[()]|;.*|["\\].*', re.ASCII)
+# Text pasted from a page has no-break spaces between its words. In a string they are data.
+_BETWEEN_ODD_SPACES = re.compile(rf'(?:[^\s"\\]++|\\.|{_QUOTED})++')
+_TYPES_WITH_STRINGS = frozenset({"TXT", "SPF", "HINFO", "CAA", "NAPTR"})
+_OPEN_QUOTATION = re.compile(rf'(?:[^;"\\]++|\\.|{_QUOTED})*+"(?:[^"\\\n]++|\\.)*+\\\n')
+_MAX_CONTINUED = 4 * 0xFFFF  # characters: the largest data, with every octet escaped
 _WHOLE_WORD = re.compile(rf'(?:[^"\\]++|\\.|{_QUOTED})++')
 _ESCAPE_OR_NON_ASCII = re.compile(r"\\[\x00-\x7f]|\\?([^\x00-\x7f])")
 
@@ -23,11 +29,14 @@ def entries(lines: Iterable[str], report: Report) -> Iterator[Entry]:
     words: list[str] = []
     depth = 0
     indented = False
-    for number, line in enumerate(lines, 1):
+    numbered = enumerate(lines, 1)
+    for number, line in numbered:
         if not depth:
             report.line = number
             indented = line[0].isspace()
         if '"' in line or not line.isascii() or ("\\" in line and _has_escape(line)):
+            if line.endswith("\\\n"):
+                line = _continued(line, numbered)
             try:
                 depth = _split_with_care(line, words, depth, report)
             except ValueError as error:
@@ -52,6 +61,15 @@ def entries(lines: Iterable[str], report: Report) -> Iterator[Entry]:
         raise ZoneError("a parenthesis that opens here is never closed", *report.place)
 
 
+def _continued(line: str, following: Iterator[tuple[int, str]]) -> str:
+    """Between quotes, a line break after a backslash is an octet like any other."""
+    whole = ""
+    while len(whole) < _MAX_CONTINUED and _OPEN_QUOTATION.fullmatch(f'"{line}' if whole else line):
+        whole += line[:-1] + "010"
+        _, line = next(following, (0, ""))
+    return whole + line
+
+
 def _has_escape(line: str) -> bool:
     return line.count("\\") != line.count("\\#")
 
@@ -69,11 +87,18 @@ def _split_with_care(line: str, words: list[str], depth: int, report: Report) ->
             raise ValueError(f"{fault} at the end of the line")
         elif token.isascii():
             words.append(token)
-        else:
-            if not (words and words[0].upper() == "$INCLUDE"):
-                _warn_of_octets(token, report)
-            words.append(_ESCAPE_OR_NON_ASCII.sub(_escaped, token))
+        elif _TYPES_WITH_STRINGS.isdisjoint(map(str.upper, words[:4])):
+            for word in _BETWEEN_ODD_SPACES.findall(token):
+                words.append(_in_ascii(word, words, report))
+        elif not token.isspace():
+            words.append(_in_ascii(token, words, report))
     return depth
+
+
+def _in_ascii(word: str, before: list[str], report: Report) -> str:
+    if not word.isascii() and not (before and before[0].upper() == "$INCLUDE"):
+        _warn_of_octets(word, report)
+    return _ESCAPE_OR_NON_ASCII.sub(_escaped, word)
 
 
 def _warn_of_octets(word: str, report: Report) -> None:
@@ -82,7 +107,7 @@ def _warn_of_octets(word: str, report: Report) -> None:
         report.warn("data that is not UTF-8 is kept octet for octet: save the file as UTF-8")
     elif '"' not in word:
         report.warn(
-            f"{word!r} is not ASCII and is kept as UTF-8 octets: "
+            f"{quoted(word)} is not ASCII and is kept as UTF-8 octets: "
             "write a host name in its xn-- form, and text between straight quotes"
         )
 

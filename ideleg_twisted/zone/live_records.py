@@ -17,8 +17,11 @@ from ideleg_twisted.records import types
 from ideleg_twisted.records.rrset import RRset
 from ideleg_twisted.records.twisted_names import name_to_wire
 from ideleg_twisted.records.twisted_rrsets import WireRecord, default_ttl, group, zone_record
+from ideleg_twisted.zone.builder import warn_of_missing_apex_ns
 from ideleg_twisted.zone.content import ZoneContent, ZoneError
 from ideleg_twisted.zone.index import Zone
+from ideleg_twisted.zone.odd_data import check_usable, report_odd_data
+from ideleg_twisted.zone.report import MAX_WARNINGS, Limited, Listener, Report
 from ideleg_twisted.zone.synthesis import add_legacy_delegations
 
 # Up to these numbers of names, every query compares. A dict is compared in C, by identity.
@@ -89,6 +92,8 @@ class LiveRecords:
         content = ZoneContent(name_to_wire(soa[0]).lower())
         content.nodes = {name: entry.rrsets for name, entry in self._by_name.items()}
         content.put(_newest_soa(start, content.get(content.origin, types.SOA)))
+        if self._zone is None or self._zone.content.get(self._zone.origin, types.NS):
+            warn_of_missing_apex_ns(content, _log_warning)
         if self._synthesise and not content.is_signed:
             add_legacy_delegations(content)
         return Zone(content)
@@ -96,30 +101,46 @@ class LiveRecords:
     def _convert_changes(self, records: Mapping[Any, Any]) -> None:
         copies, entries = {}, {}
         by_name: dict[bytes, _Entry] = {}
+        warnings = Limited(_log_warning, MAX_WARNINGS, "warnings")
+        errors = Limited(_log_error, MAX_WARNINGS, "errors")
         for key, listed in records.items():
             if (entry := self._entries.get(key)) is not None and listed == self._copy[key]:
                 copies[key] = self._copy[key]
             else:
                 copies[key] = copy.copy(listed)
-                entry = self._convert(key, listed)
+                entry = self._convert(key, listed, Report(warnings), errors)
             entries[key] = entry
             if entry.rrsets:
                 name = entry.rrsets[0].name
                 # Keys that differ in case, or by a final dot, are one name.
                 by_name[name] = _merged(by_name[name], entry) if name in by_name else entry
         self._copy, self._entries, self._by_name = copies, entries, by_name
+        warnings.finish("")
+        errors.finish("")
 
-    def _convert(self, key: Any, listed: Any) -> _Entry:
+    def _convert(self, key: Any, listed: Any, report: Report, on_error: Listener) -> _Entry:
         objects = {}
         try:
             for record in listed or ():
                 try:
-                    objects[zone_record(key, record, self._default_ttl)] = record
+                    wire = zone_record(key, record, self._default_ttl)
+                    check_usable(wire.rtype, wire.rdata)
                 except ValueError as error:
-                    log.error("A record at {name!r} is left out: {cause}", name=key, cause=error)
+                    on_error(ZoneError(f"A record at {key!r} is left out: {error}"))
+                else:
+                    report_odd_data(wire.name, wire.rtype, wire.rdata, report)
+                    objects[wire] = record
         except TypeError:
-            log.error("{name!r} is left out: its value is not a list of records", name=key)
+            on_error(ZoneError(f"{key!r} is left out: its value is not a list of records"))
         return _Entry(objects, tuple(group(objects)))
+
+
+def _log_warning(warning: ZoneError) -> None:
+    log.warn("{warning}", warning=str(warning))
+
+
+def _log_error(error: ZoneError) -> None:
+    log.error("{cause}", cause=str(error))
 
 
 def _merged(one: _Entry, other: _Entry) -> _Entry:

@@ -8,6 +8,8 @@ import re
 from collections.abc import Iterable, Iterator
 
 from ideleg_twisted.records import types
+from ideleg_twisted.records.excerpts import quoted
+from ideleg_twisted.records.text_fields import unescaped, unquoted
 from ideleg_twisted.zone import generate
 from ideleg_twisted.zone.content import ZoneError
 from ideleg_twisted.zone.lexer import Entry, entries
@@ -18,16 +20,16 @@ from ideleg_twisted.zone.words import MEMO_SIZE, Names, read_ttl
 
 MAX_INCLUDE_DEPTH = 10
 MAX_INCLUDES = 10_000  # in one zone
-MAX_GENERATED_IN_ZONE = 1 << 20
+MAX_INCLUDED_AGAIN = 32 << 20  # octets in one zone, from files that it has read before
 
 Source = TextFile | str  # a file, or the text itself
 Record = tuple[bytes, int, int, bytes]  # owner, type, TTL, data
 
 _FOREIGN_COMMENTS = "#", "//"
 _ABOUT_COMMENTS = "a comment in a zone file begins with a semicolon"
+_MAX_PATH = 4096
 _CLASS_IN = "IN", "CLASS1"
 _OTHER_CLASS = re.compile(r"CH|CHAOS|CS|HS|HESIOD|NONE|ANY|CLASS\d+")
-_ESCAPE = re.compile(rb"\\(25[0-5]|2[0-4]\d|[01]\d\d|.)")
 
 
 class Parser:
@@ -47,7 +49,9 @@ class Parser:
         self._ttls: dict[str, int] = {}
         self._types: dict[str, tuple[int, DirectReader]] = {}
         self._open_files: list[str] = []
-        self._includes = self._generated = 0
+        self._included: set[tuple[int, int]] = set()  # device and inode
+        self._includes = self._included_again = 0
+        self._generated = generate.Allowance()
 
     def records(self, source: Source) -> Iterator[Record]:
         if isinstance(source, str):
@@ -102,7 +106,7 @@ class Parser:
                 try:
                     rdata = read(words[at + 1 :])
                 except DECLINED:
-                    rdata = self._rdata.general(rtype, words[at + 1 :])
+                    rdata = self._rdata.general(self._current_owner(), rtype, words[at + 1 :])
             except _NotZoneData as skipped:
                 self._report.warn(str(skipped))
             except ValueError as error:
@@ -111,12 +115,15 @@ class Parser:
                 else:
                     self._report.error(str(error))
             else:
-                yield self._owner or self.names.origin.lower(), rtype, ttl, rdata
+                yield self._owner or self._current_owner(), rtype, ttl, rdata
+
+    def _current_owner(self) -> bytes:
+        return self._owner or self.names.origin.lower()
 
     def _set_owner(self, text: str) -> bytes:
         if text[0] in "#/I":
             self._doubt_owner(text)
-        name = self.names[text]
+        name = self.names[unquoted(text) or text if text[0] == '"' else text]
         self._owner = name if name.islower() else name.lower()
         self.owner_text = text
         return self._owner
@@ -125,7 +132,7 @@ class Parser:
         if text in _FOREIGN_COMMENTS:
             raise ValueError(_ABOUT_COMMENTS)
         if text.startswith(_FOREIGN_COMMENTS):
-            self._report.warn(f"{text!r} is read as an owner: {_ABOUT_COMMENTS}")
+            self._report.warn(f"{quoted(text)} is read as an owner: {_ABOUT_COMMENTS}")
         elif text == "IN":
             self._report.warn("IN is read as this record's owner: indent the line if it has none")
 
@@ -144,11 +151,11 @@ class Parser:
             return None
         try:
             ttl, (rtype, _), at = self._read_head(words, 1)
-            rdata = self._rdata.general(rtype, words[at + 1 :])
+            rdata = self._rdata.general(self.names[words[0]].lower(), rtype, words[at + 1 :])
             owner = self._set_owner(words[0])
         except (ValueError, _NotZoneData):
             return None
-        self._report.warn(f"{words[0]!r} is taken as the owner, though it is indented")
+        self._report.warn(f"{quoted(words[0])} is taken as the owner, though it is indented")
         if ttl is not None:
             self._last_ttl = ttl
         return owner, rtype, self._implied_ttl() if ttl is None else ttl, rdata
@@ -171,7 +178,7 @@ class Parser:
                     break
                 if len(self._ttls) >= MEMO_SIZE:
                     self._ttls.clear()
-                ttl = self._ttls[word] = self._ttls.get(word) or read_ttl(word)
+                ttl = self._ttls[word] = self._ttls.get(word) or read_ttl(word, self._report)
             elif has_class or not _is_class(word):
                 return ttl, at
             elif word.upper() in _CLASS_IN:
@@ -180,7 +187,7 @@ class Parser:
                 raise _NotZoneData("a TSIG record belongs to a transfer, and is left out")
             else:
                 raise ValueError(f"the class {word} is not supported, only IN")
-        raise ValueError(f"the record {' '.join(words)[:80]!r} has no type")
+        raise ValueError(f"the record {quoted(' '.join(words))} has no type")
 
     def _read_type(self, word: str) -> tuple[int, DirectReader]:
         if word not in self._types:
@@ -193,7 +200,7 @@ class Parser:
     def _directive(self, words: list[str]) -> Iterable[Record]:
         match [words[0].upper(), *words[1:]]:
             case ["$TTL", ttl]:
-                self._default_ttl = read_ttl(ttl)
+                self._default_ttl = read_ttl(ttl, self._report)
             case ["$ORIGIN", origin]:
                 self._move_to(self.names[origin])
                 self.origin_was_set = self.origin_was_set or origin.endswith(".")
@@ -206,7 +213,7 @@ class Parser:
             case [directive, *_] if directive in _USAGE:
                 raise ValueError(f"write {directive} {_USAGE[directive]}")
             case _:
-                raise ValueError(f"unknown directive {words[0]!r}")
+                raise ValueError(f"unknown directive {quoted(words[0])}")
         return ()
 
     def _move_to(self, origin: bytes) -> None:
@@ -237,24 +244,35 @@ class Parser:
             raise ValueError(f"$INCLUDE {path}: the file includes itself")
         if len(self._open_files) > MAX_INCLUDE_DEPTH:
             raise ValueError(f"$INCLUDE is nested more than {MAX_INCLUDE_DEPTH} deep")
-        if os.path.exists(path) and not os.path.isfile(path):
+        if os.path.isfile(path):
+            self._charge_include(os.stat(path))
+        elif os.path.exists(path):
             raise ValueError(f"$INCLUDE {path}: not a regular file")
 
+    def _charge_include(self, file: os.stat_result) -> None:
+        """Only reading a file again can make a zone larger than its files."""
+        if (identity := (file.st_dev, file.st_ino)) in self._included:
+            self._included_again += file.st_size
+        self._included.add(identity)
+        if self._included_again > MAX_INCLUDED_AGAIN:
+            cause = f"$INCLUDE reads more than {MAX_INCLUDED_AGAIN} octets for a second time"
+            raise ZoneError(cause, *self._report.place)
+
     def _generate(self, values: range, template: list[str]) -> Iterator[Record]:
-        self._generated += len(values)
-        if self._generated > MAX_GENERATED_IN_ZONE:
-            raise ValueError(f"$GENERATE makes more than {MAX_GENERATED_IN_ZONE} records in all")
         _, _, at = self._read_head(template, 1)
         head, data = " ".join(template[: at + 1]), " ".join(template[at + 1 :])
         if len(template) == at + 2 and data[0] == '"' == data[-1]:
             data = data[1:-1].replace('\\"', '"')  # BIND quotes data of several words
+        self._generated.charge_directive(values, f"{head} {data}")
         outer = self._owner, self.owner_text
         for value in values:
             text = generate.substitute(f"{head} {data}", value)
             made = list(self._records(_entries_of(text)))
             if not made:
                 break  # one error is enough
-            yield from made
+            for owner, rtype, ttl, rdata in made:
+                self._generated.charge_record(owner, rdata)
+                yield owner, rtype, ttl, rdata
         self._owner, self.owner_text = outer
 
 
@@ -275,10 +293,9 @@ def _is_class(word: str) -> bool:
 
 
 def _file_name(word: str) -> str:
-    def unescaped(escape: re.Match[bytes]) -> bytes:
-        return bytes([int(escape[1])]) if len(escape[1]) == 3 else escape[1]
-
-    return os.fsdecode(_ESCAPE.sub(unescaped, word.strip('"').encode()))
+    if len(word) > _MAX_PATH:
+        raise ValueError(f"$INCLUDE {quoted(word)}: the file's name is too long")
+    return os.fsdecode(unescaped(word))
 
 
 def _entries_of(text: str) -> list[Entry]:

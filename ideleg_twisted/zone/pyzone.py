@@ -14,9 +14,10 @@ from twisted.names import dns
 
 from ideleg_twisted.records.twisted_names import name_to_wire
 from ideleg_twisted.records.twisted_rrsets import WireRecord, default_ttl, zone_record
-from ideleg_twisted.zone.builder import Builder
+from ideleg_twisted.zone.builder import Builder, warn_of_missing_apex_ns
 from ideleg_twisted.zone.content import ZoneContent, ZoneError
-from ideleg_twisted.zone.report import Listener, Report
+from ideleg_twisted.zone.odd_data import check_usable, report_odd_data
+from ideleg_twisted.zone.report import MAX_WARNINGS, Limited, Listener, Report
 from ideleg_twisted.zone.text import Path, read_text
 
 _PREFIX = "Record_"
@@ -25,7 +26,8 @@ _PREFIX = "Record_"
 def read_pyzone(path: Path, warn: Listener | None = None) -> ZoneContent:
     """Run a file that sets `zone` to a list of records. Raises `ZoneError`."""
     script = _Script(os.fspath(path))
-    report = Report(warn)
+    warnings = Limited(warn, MAX_WARNINGS, "warnings")
+    report = Report(warnings)
     report.file = script.file
     entries = script.run()
     soa = next((entry for entry in entries if isinstance(entry[1], dns.Record_SOA)), None)
@@ -35,7 +37,10 @@ def read_pyzone(path: Path, warn: Listener | None = None) -> ZoneContent:
     def records() -> Iterator[WireRecord]:
         for name, record in entries:
             report.line = script.line_of(record)
-            yield zone_record(name, record, ttl)
+            wire = zone_record(name, record, ttl)
+            check_usable(wire.rtype, wire.rdata)
+            report_odd_data(wire.name, wire.rtype, wire.rdata, report)
+            yield wire
 
     try:
         report.line = script.line_of(soa[1])
@@ -44,7 +49,11 @@ def read_pyzone(path: Path, warn: Listener | None = None) -> ZoneContent:
         builder.add_all(records())
     except ValueError as error:
         raise ZoneError(str(error), *report.place) from None
-    return ZoneContent(origin, builder.finish())
+    content = ZoneContent(origin, builder.finish())
+    warnings.finish(script.file)
+    if warn:
+        warn_of_missing_apex_ns(content, warn, script.file)
+    return content
 
 
 class _Script:

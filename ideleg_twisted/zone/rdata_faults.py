@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from ideleg_twisted.records import types
 from ideleg_twisted.records.presentation import rdata_from_text
-from ideleg_twisted.zone.svcb import SVCB_FORMAT
 
 _SHOWN = 60  # characters of bad data in an error
 _FORMS = {
@@ -16,7 +15,7 @@ _FORMS = {
     types.TXT: "quoted strings of at most 255 octets each",
     types.SRV: "PRIORITY WEIGHT PORT HOST",
     types.DS: "KEYTAG ALGORITHM DIGESTTYPE DIGEST",
-    **dict.fromkeys(SVCB_FORMAT, "PRIORITY TARGET [KEY=VALUE ...]"),
+    **dict.fromkeys(types.SVCB_FORMAT, "PRIORITY TARGET [KEY=VALUE ...]"),
 }
 _PARAMETER_FORMS = {
     "alpn": "alpn=dot,doq",
@@ -29,9 +28,9 @@ _NOT_ALONE = "mandatory", "no-default-alpn"
 
 
 def explain(rtype: int, words: list[str], error: ValueError) -> str:
-    """dnspython's cause, the words at fault, and the form that they should have."""
+    """The cause, the words at fault, and the form that they should have."""
     form = None if words[:1] == ["\\#"] else _FORMS.get(rtype)
-    if form and rtype in SVCB_FORMAT and len(words) > 2 and _is_sound(rtype, words[:2]):
+    if form and rtype in types.SVCB_FORMAT and len(words) > 2 and _is_sound(rtype, words[:2]):
         form = None
         if word := _bad_parameter(rtype, words[2:]):
             example = _PARAMETER_FORMS.get(word.partition("=")[0].lower())

@@ -1,7 +1,7 @@
-"""Record data from zone file words: the common forms directly, and the rest through dnspython.
+"""Record data from zone file words: the common forms directly, and the rest field by field.
 
-A direct reader gives the octets that dnspython would, or raises one of `DECLINED`. So dnspython
-has the last word on anything unusual, and words the errors.
+A direct reader gives the octets that the general one would, or raises one of `DECLINED`. So the
+general one has the last word on anything unusual, and words the errors.
 """
 
 from __future__ import annotations
@@ -12,12 +12,14 @@ from collections.abc import Callable
 from socket import AF_INET, AF_INET6, inet_pton
 
 from ideleg_twisted.dnssec.rdata import RRSIG_FIELDS, make_bitmap
-from ideleg_twisted.records import names, types
+from ideleg_twisted.records import types
 from ideleg_twisted.records.binding import DOHPATH
-from ideleg_twisted.records.embedded_names import LAYOUTS, canonical_rdata
 from ideleg_twisted.records.presentation import rdata_from_text
+from ideleg_twisted.records.service_text import parameters_of
+from ideleg_twisted.records.text_forms import DS_LENGTHS
 from ideleg_twisted.zone import svcb
 from ideleg_twisted.zone.dohpath import dohpath_fault
+from ideleg_twisted.zone.odd_data import check_dnssec_fields, check_usable, report_odd_data
 from ideleg_twisted.zone.rdata_faults import explain
 from ideleg_twisted.zone.report import Report
 from ideleg_twisted.zone.words import OCTETS, Memo, Names, read_number, read_time
@@ -29,11 +31,8 @@ MAX_RDATA = 0xFFFF
 _GENERIC = "\\#"
 _DS_FIELDS = struct.Struct("!HBB")
 _NSEC3_FIELDS = struct.Struct("!BBHB")
-_DIGEST_LENGTHS = {"1": 20, "2": 32, "4": 48}
-_MINFO = 14
+_DIGEST_LENGTHS = {str(kind): length for kind, length in DS_LENGTHS.items()}
 _APL = 42  # the one type whose text may be empty
-# MD, MF, MB, MG and MR, which twisted.names reads and dnspython does not.
-_OLD_MAIL_TYPES = 3, 4, 7, 8, 9
 
 
 class RdataReader:
@@ -44,10 +43,10 @@ class RdataReader:
         self._nsec3_fields = Memo(_nsec3_fields)
         self._bitmaps = Memo(_bitmap)
         self._dohpath_faults = Memo(dohpath_fault)
-        one_name = types.NS, types.CNAME, types.PTR, types.DNAME, *_OLD_MAIL_TYPES
+        one_name = types.NS, types.CNAME, types.PTR, types.DNAME
         self._direct: dict[int, DirectReader] = {
             **dict.fromkeys(one_name, self._name),
-            **dict.fromkeys(svcb.SVCB_FORMAT, self._svcb),
+            **dict.fromkeys(types.SVCB_FORMAT, self._svcb),
             types.A: _ipv4,
             types.AAAA: _ipv6,
             types.DS: _ds,
@@ -57,13 +56,12 @@ class RdataReader:
             types.RRSIG: self._rrsig,
             types.SRV: self._srv,
             types.TXT: _txt,
-            _MINFO: self._minfo,
         }
 
     def direct(self, rtype: int) -> DirectReader:
         return self._direct.get(rtype, _decline)
 
-    def general(self, rtype: int, words: list[str]) -> bytes:
+    def general(self, owner: bytes, rtype: int, words: list[str]) -> bytes:
         """Read what the direct reader declined. Raises `ValueError` with the cause."""
         if not words and rtype != _APL:
             raise ValueError(f"the {types.to_text(rtype)} record has no data")
@@ -71,12 +69,10 @@ class RdataReader:
             rdata = rdata_from_text(rtype, " ".join(words), self._names.origin)
         except ValueError as error:
             raise ValueError(explain(rtype, words, error)) from None
-        # RFC 3597 notation can smuggle in a compression pointer, which dnspython follows.
-        if rtype in LAYOUTS:
-            canonical_rdata(rtype, rdata)
-        elif rtype in svcb.SVCB_FORMAT:
-            names.end_of(rdata, 2)
-            self._check_dohpath(svcb.parameters_of(rdata))
+        check_usable(rtype, rdata)
+        if self._report.reads_dnssec:
+            check_dnssec_fields(rtype, rdata)
+        report_odd_data(owner, rtype, rdata, self._report)
         return rdata
 
     def _name(self, words: list[str]) -> bytes:
@@ -84,9 +80,6 @@ class RdataReader:
         if name == _GENERIC:
             raise ValueError
         return self._names[name]
-
-    def _minfo(self, words: list[str]) -> bytes:
-        return self._name(words[:1]) + self._name(words[1:])
 
     def _mx(self, words: list[str]) -> bytes:
         preference, host = words
@@ -119,20 +112,17 @@ class RdataReader:
             rdata = a2b_hex("".join(words[2:]))
             if len(rdata) != read_number(words[1]):
                 raise ValueError
-            parameters = svcb.parameters_of(rdata)
+            parameters = parameters_of(rdata)
             svcb.check_parameters(parameters)
         else:
             parameters = svcb.read_parameters(words[2:])
             priority = read_number(words[0]).to_bytes(2)
             rdata = priority + self._names[words[1]] + svcb.pack_parameters(parameters)
-        if len(rdata) > MAX_RDATA:
+        if len(rdata) > MAX_RDATA or (
+            DOHPATH in parameters and self._dohpath_faults[parameters[DOHPATH]]
+        ):
             raise ValueError
-        self._check_dohpath(parameters)
         return rdata
-
-    def _check_dohpath(self, parameters: dict[int, bytes]) -> None:
-        if DOHPATH in parameters and (fault := self._dohpath_faults[parameters[DOHPATH]]):
-            self._report.tolerate(fault)
 
 
 def _decline(words: list[str]) -> bytes:

@@ -13,11 +13,13 @@ from ideleg_twisted.dnssec.rdata import RRSIG_FIELDS, make_bitmap, read_nsec3
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.binding import IPV6HINT
 from ideleg_twisted.records.embedded_names import LAYOUTS
-from ideleg_twisted.records.presentation import generic_text, rdata_from_text, rdata_to_text
+from ideleg_twisted.records.presentation import generic_text, rdata_to_text
+from ideleg_twisted.records.service_text import parameters_of
+from ideleg_twisted.records.text_forms import DS_LENGTHS
 from ideleg_twisted.zone import svcb
 from ideleg_twisted.zone.words import Memo
 
-_CSYNC = 62
+_CERT, _APL, _CSYNC = 37, 42, 62
 # What NSD 4.6, Knot 3.2, BIND 9.18 and ldns all read, and spell alike.
 _STOCK_MNEMONICS = """
     A AAAA AFSDB CAA CDNSKEY CDS CNAME CSYNC DHCID DNAME DNSKEY DS HINFO HTTPS KX LOC MX NAPTR NS
@@ -40,13 +42,15 @@ class RdataWriter:
         one_name = types.NS, types.CNAME, types.PTR, types.DNAME
         self._direct: dict[int, Callable[[bytes], str]] = {
             **dict.fromkeys(one_name, self.name_texts.__getitem__),
-            **dict.fromkeys(svcb.SVCB_FORMAT, self._svcb),
+            **dict.fromkeys(types.SVCB_FORMAT, self._svcb),
             types.A: lambda rdata: inet_ntop(AF_INET, rdata),
             types.AAAA: lambda rdata: inet_ntop(AF_INET6, rdata),
             types.DS: _ds,
             types.NSEC: self._nsec,
             types.NSEC3: self._nsec3,
             types.RRSIG: self._rrsig,
+            _CERT: _cert,
+            _APL: _apl,
             _CSYNC: self._csync,
         }
 
@@ -57,15 +61,15 @@ class RdataWriter:
             try:
                 return write(rdata)
             except (ValueError, struct.error):
-                if rtype not in svcb.SVCB_FORMAT:
+                if rtype not in types.SVCB_FORMAT:
                     return generic_text(rdata)
-        text = _exact_text(rtype, rdata)
-        if self._generic and rtype in svcb.SVCB_FORMAT and not _is_plain(text):
+        text = rdata_to_text(rtype, rdata)
+        if self._generic and rtype in types.SVCB_FORMAT and not _is_plain(text):
             return generic_text(rdata)
         return _with_names_escaped(text) if self._generic and rtype in LAYOUTS else text
 
     def _type_text(self, rtype: int) -> str:
-        is_unknown = self._generic and rtype not in _STOCK_TYPES
+        is_unknown = rtype not in _STOCK_TYPES if self._generic else types.is_meta(rtype)
         return f"TYPE{rtype}" if is_unknown else types.to_text(rtype)
 
     def _name_text(self, name: bytes) -> str:
@@ -76,7 +80,7 @@ class RdataWriter:
 
     def _svcb(self, rdata: bytes) -> str:
         target = self.name_texts[rdata[2 : names.end_of(rdata, 2)]]
-        parameters = svcb.parameter_words(svcb.parameters_of(rdata))
+        parameters = svcb.parameter_words(parameters_of(rdata))
         return " ".join([str(int.from_bytes(rdata[:2])), target, *parameters])
 
     def _rrsig(self, rdata: bytes) -> str:
@@ -142,26 +146,32 @@ def _is_plain(binding: str) -> bool:
 
 def _ds(rdata: bytes) -> str:
     tag, algorithm, digest_type, _ = struct.unpack_from("!HBBB", rdata)
+    if DS_LENGTHS.get(digest_type) != len(rdata) - 4:
+        return rdata_to_text(types.DS, rdata)
     return f"{tag} {algorithm} {digest_type} {rdata[4:].hex()}"
+
+
+def _cert(rdata: bytes) -> str:
+    """In numbers: parsers differ on the algorithms' mnemonics."""
+    kind, tag, algorithm, _ = struct.unpack_from("!HHBB", rdata)
+    return f"{kind} {tag} {algorithm} {base64.b64encode(rdata[5:]).decode()}"
+
+
+def _apl(rdata: bytes) -> str:
+    """Only IPv4 and IPv6 have a text form (RFC 3123 §5)."""
+    text = rdata_to_text(_APL, rdata)
+    if not all(item.lstrip("!").startswith(("1:", "2:")) for item in text.split()):
+        raise ValueError
+    return text
 
 
 def _is_beyond_stock_servers(rtype: int, rdata: bytes) -> bool:
     """IDELEG and rare types; and SVCB with a key newer than RFC 9460, such as `dohpath`."""
     if rtype not in _STOCK_TYPES:
         return True
-    if rtype not in svcb.SVCB_FORMAT:
+    if rtype not in types.SVCB_FORMAT:
         return False
     try:
-        return max(svcb.parameters_of(rdata), default=0) > IPV6HINT
+        return max(parameters_of(rdata), default=0) > IPV6HINT
     except ValueError:
         return True
-
-
-def _exact_text(rtype: int, rdata: bytes) -> str:
-    """The type's own notation only if that reads back as the same octets, which may be signed."""
-    text = rdata_to_text(rtype, rdata)
-    try:
-        is_exact = text.isascii() and rdata_from_text(rtype, text) == rdata
-    except ValueError:
-        is_exact = False
-    return text if is_exact else generic_text(rdata)

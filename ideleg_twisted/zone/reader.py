@@ -5,26 +5,43 @@ from __future__ import annotations
 import gc
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from typing import NamedTuple
+
+from twisted.logger import Logger
 
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.rrset import RRset
-from ideleg_twisted.zone.builder import Builder
-from ideleg_twisted.zone.content import ZoneContent, ZoneError
+from ideleg_twisted.zone.builder import Builder, warn_of_missing_apex_ns
+from ideleg_twisted.zone.content import ZoneContent, ZoneError, excerpt
 from ideleg_twisted.zone.parser import Parser, Record, Source
-from ideleg_twisted.zone.report import Listener, Place, Report
+from ideleg_twisted.zone.report import MAX_WARNINGS, Limited, Listener, Place, Report
 from ideleg_twisted.zone.text import Path, TextFile
 from ideleg_twisted.zone.words import MAX_TTL
 
-MAX_WARNINGS = 100  # passed on from one reading of a zone; the rest are counted
+MAX_LISTED_ERRORS = 100  # when reading on past them, as is the next; the rest are counted
+MAX_LISTED_WARNINGS = 500
 DEFAULT_HINT_TTL = 3600
 
 # The place of each record by owner, type and data; under empty data, that of its RRset's first.
 Places = dict[tuple[bytes, int, bytes], Place]
 
 _STREAMS = "/dev/stdin", "/dev/fd/", "/proc/"
-_FILE_NAME = re.compile(r"(?:db\.)?(.+?)(?:\.(?:zone|db|signed|unsigned|txt|hosts))*", re.I | re.S)
+_SUFFIXES = "zone|db|dns|signed|unsigned|txt|hosts"
+_FILE_NAME = re.compile(rf"(?:db\.)?(.+?)(?:\.(?:{_SUFFIXES}))*", re.I | re.S)
+
+_log = Logger("ideleg.zones")
+
+
+class _Start(NamedTuple):
+    apex: bytes
+    soa: bytes
+    is_guessed: bool  # whether the apex comes from the file's name
+
+
+def _log_note(text: str) -> None:
+    _log.info("{note}", note=text)
 
 
 def read_zone(
@@ -32,24 +49,44 @@ def read_zone(
     origin: bytes | None = None,
     warn: Listener | None = None,
     files: set[str] | None = None,
+    *,
+    note: Callable[[str], None] = _log_note,
+    reads_dnssec: bool = False,
 ) -> ZoneContent:
     """Without `origin`, the apex is the owner of the SOA, which the file's name may complete.
 
-    `files`, if given, receives the path and each file that it includes.
+    `files`, if given, receives the path and each file that it includes. `note` is told if the
+    zone's name had to be guessed. For `reads_dnssec`, see `Report`.
     """
-    return _read_to_first_error(TextFile(path), origin, warn, files)
+    file = TextFile(path)
+    start = _find_soa(file, origin)
+    if start.is_guessed:
+        guess = f"the zone's name, {names.to_text(start.apex)}, is guessed from the file's name"
+        note(excerpt(f"{file.name}: {guess}; ORIGIN=FILE or $ORIGIN states it"))
+    content = _read_to_first_error(file, start, warn, files, reads_dnssec)
+    if warn:
+        warn_of_missing_apex_ns(content, warn, file.name)
+    return content
 
 
 def parse_zone(text: str, origin: bytes | None = None, warn: Listener | None = None) -> ZoneContent:
-    return _read_to_first_error(text, origin, warn)
+    return _read_to_first_error(text, _find_soa(text, origin), warn)
 
 
 def read_zone_with_places(
     path: Path, origin: bytes | None, warn: Listener, on_error: Listener
 ) -> tuple[ZoneContent, Places]:
     """Read on past bad records. Only a fault that leaves no zone to speak of is raised."""
+    file = TextFile(path)
     places: Places = {}
-    return _read(TextFile(path), origin, Report(warn, on_error), places), places
+    warnings = Limited(warn, MAX_LISTED_WARNINGS, "warnings")
+    errors = Limited(on_error, MAX_LISTED_ERRORS, "errors")
+    report = Report(warnings, errors, reads_dnssec=True)
+    try:
+        return _read(file, _find_soa(file, origin), report, places), places
+    finally:
+        warnings.finish(file.name)
+        errors.finish(file.name)
 
 
 def read_rrsets(path: Path) -> list[RRset]:
@@ -62,7 +99,7 @@ def read_rrsets(path: Path) -> list[RRset]:
 
 def read_serial(path: Path, origin: bytes) -> int:
     """The serial of a zone file, without reading beyond its SOA."""
-    return int.from_bytes(_find_soa(TextFile(path), origin)[1][-20:-16])
+    return int.from_bytes(_find_soa(TextFile(path), origin).soa[-20:-16])
 
 
 def split_origin(argument: str) -> tuple[bytes | None, str]:
@@ -90,30 +127,23 @@ def origin_from_file_name(path: str) -> bytes | None:
 
 
 def _read_to_first_error(
-    source: Source, origin: bytes | None, warn: Listener | None, files: set[str] | None = None
+    source: Source,
+    start: _Start,
+    warn: Listener | None,
+    files: set[str] | None = None,
+    reads_dnssec: bool = False,
 ) -> ZoneContent:
-    count = 0
-
-    def pass_on(warning: ZoneError) -> None:
-        nonlocal count
-        count += 1
-        if warn and count <= MAX_WARNINGS:
-            warn(warning)
-
-    report = Report(pass_on if warn else None)
-    content = _read(source, origin, report, None)
+    warnings = Limited(warn, MAX_WARNINGS, "warnings")
+    report = Report(warnings if warn else None, reads_dnssec=reads_dnssec)
+    content = _read(source, start, report, None)
     if files is not None:
         files |= report.files
-    if warn and count > MAX_WARNINGS:
-        cause = f"{count - MAX_WARNINGS} more warnings; `ideleg check` lists them all"
-        warn(ZoneError(cause, _name_of(source)))
+    warnings.finish(_name_of(source))
     return content
 
 
-def _read(
-    source: Source, origin: bytes | None, report: Report, places: Places | None
-) -> ZoneContent:
-    apex, soa = _find_soa(source, origin)
+def _read(source: Source, start: _Start, report: Report, places: Places | None) -> ZoneContent:
+    apex, soa, _ = start
     minimum = min(int.from_bytes(soa[-4:]), MAX_TTL)
     parser = Parser(apex, report, minimum)
     builder = Builder(apex, report)
@@ -129,8 +159,8 @@ def _read(
     return content
 
 
-def _find_soa(source: Source, origin: bytes | None) -> tuple[bytes, bytes]:
-    """The apex and the SOA's data, from a first look that ends there."""
+def _find_soa(source: Source, origin: bytes | None) -> _Start:
+    """A first look, which ends at the SOA."""
     file = _name_of(source)
     assumed = origin or origin_from_file_name(file)
     errors: list[ZoneError] = []
@@ -149,7 +179,8 @@ def _find_soa(source: Source, origin: bytes | None) -> tuple[bytes, bytes]:
                 "or give the name as ORIGIN=FILE",
                 *report.place,
             )
-        return owner if is_stated else _whole_file_name(file, rdata) or owner, rdata
+        apex = owner if is_stated else _whole_file_name(file, rdata) or owner
+        return _Start(apex, rdata, not is_stated)
     raise errors[0] if errors else ZoneError("the zone has no SOA record", file)
 
 

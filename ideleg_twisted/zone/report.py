@@ -6,16 +6,46 @@ from collections.abc import Callable
 
 from ideleg_twisted.zone.content import ZoneError
 
+MAX_WARNINGS = 100  # passed on from one reading of a zone; the rest are counted
+
 Listener = Callable[[ZoneError], None]
 Place = tuple[str, int]  # file and line
 
 
+class Limited:
+    """A listener that passes on the first faults, and in the end the number of the rest."""
+
+    def __init__(self, listener: Listener | None, limit: int, noun: str) -> None:
+        self._listener = listener
+        self._left = limit
+        self._noun = noun
+
+    def __call__(self, fault: ZoneError) -> None:
+        self._left -= 1
+        if self._listener and self._left >= 0:
+            self._listener(fault)
+
+    def finish(self, file: str) -> None:
+        if self._listener and self._left < 0:
+            self._listener(ZoneError(f"{-self._left} more {self._noun} are not listed", file))
+
+
 class Report:
-    """Without `on_error` the first error is raised; with it, reading goes on at the next entry."""
+    """Without `on_error` the first error is raised; with it, reading goes on at the next entry.
 
-    __slots__ = "_on_error", "_on_warning", "file", "files", "line"
+    `reads_dnssec` is for the tools. Unlike a server, they look inside keys, digests and NSEC.
+    """
 
-    def __init__(self, on_warning: Listener | None = None, on_error: Listener | None = None):
+    __slots__ = "_on_error", "_on_warning", "file", "files", "line", "reads_dnssec"
+
+    def __init__(
+        self,
+        on_warning: Listener | None = None,
+        on_error: Listener | None = None,
+        *,
+        reads_dnssec: bool = False,
+    ):
+        self.reads_dnssec = reads_dnssec
         self.file = ""
         self.line = 0
         self.files: set[str] = set()  # all that were opened

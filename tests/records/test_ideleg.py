@@ -1,7 +1,11 @@
 """IDELEG has SVCB's formats (R1), and keeps the parameters of an alias (R2)."""
 
+import subprocess
+import sys
+
 import dns.exception
 import dns.message
+import dns.name
 import dns.rdata
 import dns.rdatatype
 import dns.rrset
@@ -12,7 +16,12 @@ from ideleg_twisted.records import types
 from ideleg_twisted.records.binding import Binding, read_binding
 from ideleg_twisted.records.embedded_names import canonical_rdata
 from ideleg_twisted.records.ideleg import IDELEG
-from ideleg_twisted.records.presentation import generic_text, rdata_from_text, rdata_to_text
+from ideleg_twisted.records.presentation import (
+    generic_text,
+    rdata_fault,
+    rdata_from_text,
+    rdata_to_text,
+)
 from tests.support.records import N
 from tests.support.svcb_vectors import INVALID, VALID
 
@@ -52,17 +61,41 @@ def test_the_invalid_vectors_are_refused(text):
     "wire",
     [
         "00",  # no target
+        "0001 c00c",  # what looks like a compression pointer
         "0001 00 0003 0002 00",  # ends inside a value
         "0001 00 0004 0004 c0000201 0003 0002 0035",  # keys out of order
         "0001 00 0003 0002 0035 0003 0002 0035",  # a key twice
         "0001 00 0004 0003 c00002",  # three quarters of an address
     ],
 )
-def test_malformed_wire_format_is_refused_and_shown_generically(wire):
+def test_malformed_wire_format_is_found_out_and_stays_opaque(wire):
     rdata = bytes.fromhex(wire)
-    with pytest.raises(ValueError, match="bad IDELEG data"):
-        rdata_from_text(types.IDELEG, generic_text(rdata))
+    assert rdata_fault(types.IDELEG, rdata)
     assert rdata_to_text(types.IDELEG, rdata) == generic_text(rdata)
+    (record,) = dns.message.from_wire(reply_with(generic_text(rdata))).answer[0]
+    assert (type(record), record.to_wire()) == (dns.rdata.GenericRdata, rdata)
+
+
+def test_a_target_is_relative_to_its_zone_as_in_other_types():
+    record = dns.rdata.from_wire(
+        "IN", 65280, ALIAS_WIRE, 0, len(ALIAS_WIRE), dns.name.from_text("example.")
+    )
+    assert record.to_text().startswith("0 op ")
+
+
+def test_an_applications_own_use_of_the_type_code_is_left_alone():
+    program = """if True:
+        import types, dns.rdata, dns.rdatatype, dns.rdtypes.txtbase
+        from twisted.names.dns import Message, Record_TXT
+        module = types.SimpleNamespace(OWN=dns.rdtypes.txtbase.TXTBase)
+        dns.rdata.register_type(module, 65280, "OWN")
+        Message._recordTypes[65280] = Record_TXT
+        import ideleg_twisted
+        print(dns.rdatatype.to_text(65280), dns.rdata.from_text("IN", 65280, "a"))
+        print(Message().lookupRecordType(65280).__name__)
+    """
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.stdout.split() == ["OWN", '"a"', "Record_TXT"], done.stderr
 
 
 def test_the_mnemonic_the_number_and_generic_data_are_one_type():

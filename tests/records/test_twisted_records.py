@@ -182,18 +182,28 @@ def test_an_alias_keeps_its_parameters_whatever_they_are(Record, tail):
     "wire",
     [b"", b"\0\1", b"\0\1\xc0\x0c", b"\0\1\0\0\3\0\2\0", b"\0\1\0\0\4\0\4abcd\0\3\0\2ab"],
 )
-def test_malformed_data_raises_what_twisteds_protocols_catch(wire):
-    with pytest.raises(ValueError):
-        decoded(wire)
+@both_types
+def test_other_data_passes_through_a_message_as_an_unknown_record(Record, wire):
+    message = txdns.Message(answer=1)
+    for rtype, payload in (Record.TYPE, txdns.UnknownRecord(wire)), (1, txdns.Record_A()):
+        message.answers.append(txdns.RRHeader("a.example", rtype, ttl=60))
+        message.answers[-1].payload = payload
+    back = txdns.Message()
+    back.fromStr(message.toStr())
+    assert back.answers[0].payload == txdns.UnknownRecord(wire, 60)
+    assert back.toStr() == message.toStr()
+
+
+def test_an_ech_value_may_be_any_octets():
+    assert Record_SVCB(1, ".", {"ech": b"a"}).data == b"\0\1\0\0\5\0\1a"
 
 
 @given(st.sampled_from(VALID), st.integers(0, 60), st.binary(max_size=4), st.integers(0, 4))
-def test_mutated_data_is_refused_or_written_back_exactly(vector, at, inserted, removed):
+def test_mutated_data_is_written_back_exactly(vector, at, inserted, removed):
     wire = vector[1][:at] + inserted + vector[1][at + removed :]
-    with contextlib.suppress(ValueError):
-        record = decoded(wire)
-        assert encoded(record) == wire
-        assert repr(record).isprintable()
+    record = decoded(wire)
+    assert encoded(record) == record.data == wire
+    assert repr(record).isprintable() or isinstance(record, txdns.UnknownRecord)
 
 
 @given(st.sampled_from(VALID), st.integers(0, 60), st.text(max_size=4), st.integers(0, 4))

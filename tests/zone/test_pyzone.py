@@ -96,8 +96,10 @@ def test_a_missing_file_is_refused(tmp_path):
         read_pyzone(tmp_path / "absent.py")
 
 
-def test_a_record_outside_the_zone_is_warned_of(load):
+def test_a_record_outside_the_zone_and_a_missing_ns_are_warned_of(load):
     warnings = []
     content = load(f"zone = [{SOA},\nA('elsewhere', '192.0.2.1')]", warn=warnings.append)
     assert list(content.nodes) == [N("example")]
-    assert [(warning.line, "outside" in warning.cause) for warning in warnings] == [(2, True)]
+    outside, no_ns = warnings
+    assert (outside.line, "outside" in outside.cause) == (2, True)
+    assert "no NS records" in no_ns.cause

@@ -1,4 +1,4 @@
-"""The direct readers and writers against dnspython."""
+"""The direct readers and writers against the general ones."""
 
 import pytest
 from hypothesis import given
@@ -58,7 +58,7 @@ def test_the_common_forms_are_read_directly(mnemonic, text):
 
 
 @given(st.randoms(use_true_random=True))
-def test_whatever_is_read_directly_dnspython_reads_the_same(random):
+def test_whatever_is_read_directly_the_general_reader_reads_the_same(random):
     for mnemonic, text in COMMON * 2:
         rtype, variant = types.from_text(mnemonic), mutate(text, random)
         try:
@@ -115,7 +115,7 @@ def test_an_unusable_dohpath_is_explained(path, fault):
         ("IDELEG 1 ns alpn=dot port=x", ": port=x (expected a parameter like port=853)"),
         ("IDELEG 1 ns mandatory=alpn alpn=dot foo=1", ": foo=1"),
         ("IDELEG 1 ns mandatory=port", ": 1 ns mandatory=port"),
-        ("A \\# 1 00", ": \\# 1 00"),
+        ("A \\# 4 00", "there are 1 octets, not 4: \\# 4 00"),
     ],
     ids=lambda text: text[:30],
 )

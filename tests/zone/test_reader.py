@@ -3,19 +3,23 @@ import gc
 
 import pytest
 from hypothesis import given, settings
+from twisted.logger import capturedLogs, formatEvent
 from twisted.names.authority import BindAuthority
 
 from ideleg_twisted.records import types
 from ideleg_twisted.records.rrset import RRset
-from ideleg_twisted.zone import parser
+from ideleg_twisted.zone import generate, parser
 from ideleg_twisted.zone.content import ZoneError
 from ideleg_twisted.zone.reader import (
-    MAX_WARNINGS,
+    MAX_LISTED_ERRORS,
+    MAX_LISTED_WARNINGS,
     parse_zone,
     read_rrsets,
     read_zone,
+    read_zone_with_places,
     split_origin,
 )
+from ideleg_twisted.zone.report import MAX_WARNINGS
 from ideleg_twisted.zone.writer import zone_lines
 from tests.support.records import N, rrset
 from tests.support.zone_files import HEAD, SAMPLE, lines_of, mutated
@@ -71,6 +75,15 @@ def test_quotes_keep_what_would_otherwise_be_syntax():
     ]
 
 
+def test_an_escaped_line_break_between_quotes_is_data():
+    records, (warning,) = with_warnings('"t" TXT "a\\\nb\\\n" ; c\\\nns A 192.0.2.1')
+    assert (records, warning.line) == (['t.example. 3600 TXT "a\\010b\\010"'], 9)
+
+
+def test_a_no_break_space_in_a_string_is_data():
+    assert with_warnings("t\xa0TXT a\xa0b")[0] == ['t.example. 3600 TXT "a\\194\\160b"']
+
+
 def test_names_in_data_keep_their_case():
     assert added("A CNAME Ns") == ["a.example. 3600 CNAME Ns.example."]
 
@@ -117,6 +130,7 @@ def test_the_output_of_dig_axfr_is_a_zone():
         ("db.org", "@ 60 SOA ns.other. me.db.org. 1 2 3 4 5", None, "db.org"),
         ("example.com.signed", f"@ {SOA}", None, "example.com"),
         ("example.com.zone.signed", f"@ {SOA}", None, "example.com"),
+        ("example.com.dns", f"@ {SOA}", None, "example.com"),
         ("root.zone", f"@ {SOA}", None, "."),
         ("file.name", f"owner.test. {SOA}", None, "owner.test"),
         ("file.name", f"early A 192.0.2.1\nowner.test. {SOA}", None, "owner.test"),
@@ -127,9 +141,26 @@ def test_the_output_of_dig_axfr_is_a_zone():
 def test_the_origin_is_the_option_else_the_soa_owner_else_the_file_name(
     tmp_path, file, text, option, origin
 ):
-    (tmp_path / file).write_text(f"$TTL 60\n{text}")
-    zone = read_zone(tmp_path / file, option and N(option), pytest.fail)
+    (tmp_path / file).write_text(f"$TTL 60\n{text}\n NS ns.test.")
+    notes = []
+    zone = read_zone(tmp_path / file, option and N(option), pytest.fail, note=notes.append)
     assert zone.origin == N(origin)
+    guess = f"{origin.rstrip('.')}., is guessed"
+    assert [guess in note for note in notes] == ([] if file == "file.name" else [True])
+
+
+def test_a_guessed_name_is_logged(tmp_path):
+    (path := tmp_path / "forward.zone").write_text(f"@ 60 {SOA}")
+    with capturedLogs() as events:
+        read_zone(path)
+    assert ["forward., is guessed" in formatEvent(event) for event in events] == [True]
+
+
+def test_a_zone_with_no_ns_at_its_apex_gets_a_warning(tmp_path):
+    (path := tmp_path / "zone").write_text(HEAD.replace("@ NS", "sub NS"))
+    warnings = []
+    read_zone(path, warn=warnings.append)
+    assert ["example. has no NS records" in str(each) for each in warnings] == [True]
 
 
 @pytest.mark.parametrize(
@@ -186,7 +217,7 @@ def test_an_argument_splits_into_origin_and_file(tmp_path):
         ("a 60 IN", 6, "has no type"),
         ("a AAA ::1", 6, "unknown record type 'AAA'"),
         ("a 1x A 192.0.2.1", 6, "bad TTL '1x'"),
-        ("a 2147483648 A 192.0.2.1", 6, "more than 2147483647"),
+        ("a 4294967296 A 192.0.2.1", 6, "more than 2147483647"),
         ("a CH TXT x", 6, "class CH"),
         ("a TYPE41 \\# 0", 6, "type OPT cannot be in a zone"),
         ("a MX \\# 4 0000c000", 6, "malformed name"),
@@ -212,8 +243,10 @@ def test_an_argument_splits_into_origin_and_file(tmp_path):
         ("$GENERATE 0-65536 h$ A 192.0.2.1", 6, "the limit is 65536"),
         ("$GENERATE 2-1 h$ A 192.0.2.1", 6, "START-STOP"),
         ("$GENERATE 1-2 h${1,2,q} A 192.0.2.1", 6, "modifier"),
-        ("$GENERATE 1-2 h${-2} A 192.0.2.1", 6, "negative"),
+        ("$GENERATE 1-2 h${-2,0,x} A 192.0.2.1", 6, "negative"),
         ("$GENERATE 255-256 h$ A 192.0.2.$", 6, "bad A data"),
+        (f"$GENERATE 1-65536 h$ TXT {'x ' * 600}", 6, "more than 67108864 octets"),
+        (f"$GENERATE 1-1 h TXT {'x ' * 40_000}", 6, "longer than 65535 characters"),
         ("$INCLUDE missing", 6, "missing: cannot read the file"),
         ("$INCLUDE .", 6, "not a regular file"),
         ("$INCLUDE bad.zone", 6, "includes itself"),
@@ -241,6 +274,7 @@ def test_an_error_names_file_line_and_cause(tmp_path, text, line, cause):
         ("  www IN A 192.0.2.1", 6, "though it is indented", 1),
         ("  mx IN A 192.0.2.1", 6, "though it is indented", 1),
         ("#old A 192.0.2.1", 6, "begins with a semicolon", 1),
+        ("a 2147483648 A 192.0.2.1", 6, "counts as 0", 1),
         ("IN A 192.0.2.1", 6, "indent the line", 1),
         ("bücher A 192.0.2.1", 6, "xn--", 1),
         ('t TXT "caf\udce9"', 6, "not UTF-8", 1),
@@ -296,6 +330,7 @@ def test_a_cname_may_have_dnssec_records_beside_it():
         ("1-3/2 h$ A 192.0.2.$", ["h1.example. 3600 A 192.0.2.1", "h3.example. 3600 A 192.0.2.3"]),
         ("9-9 ${1,3} 60 IN TXT ${1,2,x}${2,0,X}${0,0,o}", ['010.example. 60 TXT "0aB11"']),
         ("26-26 ${0,7,n} CNAME ${0,0,N}", ["a.1.0.0.example. 3600 CNAME A.1.example."]),
+        ("1-1 m${-2} TXT x", ['m-1.example. 3600 TXT "x"']),
         ('1-1 m MX "$ h$"', ["m.example. 3600 MX 1 h1.example."]),
         ("1-1 t TXT \\$$$$", ['t.example. 3600 TXT "$$1"']),
     ],
@@ -305,9 +340,69 @@ def test_generate_fills_in_its_template(directive, records):
 
 
 def test_generate_has_a_limit_for_the_whole_zone(monkeypatch):
-    monkeypatch.setattr(parser, "MAX_GENERATED_IN_ZONE", 5)
+    monkeypatch.setattr(generate, "MAX_GENERATED_IN_ZONE", 5)
     with pytest.raises(ZoneError, match=r"line 7: .* more than 5 records in all"):
         added("$GENERATE 1-3 a$ TXT x\n$GENERATE 1-3 b$ TXT x")
+
+
+def test_generate_has_a_limit_on_the_octets_that_short_text_stands_for(monkeypatch):
+    monkeypatch.setattr(generate, "MAX_GENERATED_OCTETS", 10_000)
+    with pytest.raises(ZoneError, match="more than 10000 octets"):
+        added("$GENERATE 1-2 a$ WKS 192.0.2.1 6 65535")
+
+
+def test_only_a_file_that_is_included_again_counts_towards_the_octets(tmp_path, monkeypatch):
+    monkeypatch.setattr(parser, "MAX_INCLUDED_AGAIN", 150)
+    (tmp_path / "part").write_text(";" * 100)
+    (tmp_path / "link").hardlink_to(tmp_path / "part")
+    (tmp_path / "main").write_text(HEAD + "$INCLUDE part\n$INCLUDE part\n$INCLUDE link")
+    with pytest.raises(ZoneError, match=r"main:8: .* more than 150 octets"):
+        read_zone(tmp_path / "main")
+
+
+def read_on(tmp_path, text):
+    (path := tmp_path / "zone").write_text(HEAD + text)
+    warnings, errors = [], []
+    read_zone_with_places(path, None, warnings.append, errors.append)
+    return warnings, errors
+
+
+@pytest.mark.parametrize("filler", ["a", "7", "\x01", "é", "a.", "a "])
+@pytest.mark.parametrize(
+    "line",
+    [
+        *["{} A 192.0.2.1", "a {}", "a 1{} A 192.0.2.1", "a CLASS{} A", "a CNAME {}", "a TXT {}"],
+        *["a DS 1 1 1 {}", "a SVCB 1 . {}=", "a SVCB 1 . dohpath={}", "a A \\# 4 {}", "#{} A"],
+        *["${}", "$TTL {}", "$ORIGIN {}", "$INCLUDE {}", "$GENERATE {} a TXT a"],
+    ],
+)
+def test_no_message_grows_with_the_text_that_it_is_about(tmp_path, line, filler):
+    warnings, errors = read_on(tmp_path, line.format(filler * 3000))
+    assert warnings or errors or line == "a TXT {}"
+    assert max((len(each.cause) for each in warnings + errors), default=0) <= 500
+
+
+def test_reading_on_lists_only_so_many_faults(tmp_path):
+    warnings, errors = read_on(tmp_path, "a A x\nns A 192.0.2.1\n" * 600)
+    assert (len(warnings), len(errors)) == (MAX_LISTED_WARNINGS + 1, MAX_LISTED_ERRORS + 1)
+    assert warnings[-1].cause.startswith(f"{600 - MAX_LISTED_WARNINGS} more warnings")
+    assert errors[-1].cause.startswith(f"{600 - MAX_LISTED_ERRORS} more errors")
+
+
+@pytest.mark.parametrize(
+    "template",
+    ["1-3000 a AAAA ::$", "1000-1300 a TYPE$ \\# 0", "1-9 a CNAME b$", "1-9 ns CNAME b$"],
+)
+def test_a_name_that_can_take_no_more_records_is_one_error(tmp_path, template):
+    values, record = template.split(" ", 1)
+    lines = [record.replace("$", str(value)) for value in generate.read_range(values)]
+    warnings, errors = read_on(tmp_path, "\n".join(lines))
+    assert (warnings, len(errors)) == ([], 1)
+
+
+def test_a_duplicate_is_found_in_a_large_rrset():
+    records, warnings = with_warnings("$GENERATE 1-99 a MX 1 h$\na MX 1 H1\na MX 1 H99")
+    assert (len(records), [warning.line for warning in warnings]) == (99, [7, 8])
 
 
 def test_an_include_is_relative_to_its_file_and_leaves_origin_and_owner_alone(tmp_path):

@@ -1,0 +1,127 @@
+"""SvcParams from their text (RFC 9460 §2.1), and the rules that their values must keep (§7)."""
+
+from __future__ import annotations
+
+import re
+import struct
+from collections.abc import Callable
+
+from ideleg_twisted.records import binding, names
+from ideleg_twisted.records.excerpts import quoted
+from ideleg_twisted.records.text_fields import (
+    Words,
+    address_in,
+    counted,
+    from_base64,
+    number_in,
+    unescaped,
+)
+
+_KEYS = {
+    "mandatory": binding.MANDATORY,
+    "alpn": binding.ALPN,
+    "no-default-alpn": binding.NO_DEFAULT_ALPN,
+    "port": binding.PORT,
+    "ipv4hint": binding.IPV4HINT,
+    "ech": binding.ECH,
+    "ipv6hint": binding.IPV6HINT,
+    "dohpath": binding.DOHPATH,
+    "ohttp": binding.OHTTP,
+    "docpath": binding.DOCPATH,
+}
+_KEY_NAMES = {key: name for name, key in _KEYS.items()}
+_NUMBERED_KEY = re.compile(r"key(0|[1-9][0-9]{0,4})")
+_LIST_ITEM = re.compile(rb"((?:[^,\\]++|\\.)++)(?:,(?!\Z)|\Z)|.", re.S)  # Appendix A.1
+_ITEM_ESCAPE = re.compile(rb"\\(.)", re.S)
+_ITEM_SIZES = {binding.MANDATORY: 2, binding.IPV4HINT: 4, binding.IPV6HINT: 16}
+
+
+def key_to_text(key: int) -> str:
+    return _KEY_NAMES.get(key, f"key{key}")
+
+
+def key_from_text(text: str) -> int:
+    if text in _KEYS:
+        return _KEYS[text]
+    if (numbered := _NUMBERED_KEY.fullmatch(text)) and int(numbered[1]) <= 0xFFFF:
+        return int(numbered[1])
+    raise ValueError(f"unknown parameter {quoted(text)}")
+
+
+def parameters(words: Words) -> bytes:
+    found: dict[int, bytes] = {}
+    while words:
+        name, _, text = words.take_as_written().partition("=")
+        if (key := key_from_text(name := name.lower())) in found:
+            raise ValueError(f"the parameter {key_to_text(key)} is given twice")
+        value = unescaped(text)
+        if value and name in _READERS:  # under keyNNN, the value is in wire format already
+            value = _READERS[name](value)
+        if len(value) > 0xFFFF:
+            raise ValueError(f"the value of {name} is longer than 65535 octets")
+        found[key] = value
+    _check_values(found)
+    return pack_parameters(found)
+
+
+def pack_parameters(values: dict[int, bytes]) -> bytes:
+    wire = b""
+    for key in sorted(values):
+        wire += struct.pack("!HH", key, len(values[key])) + values[key]
+    return wire
+
+
+def parameters_of(rdata: bytes) -> dict[int, bytes]:
+    """The values in a record's data, by key. Raises `ValueError`."""
+    return binding.split_params(rdata, names.end_of(rdata, 2))
+
+
+def check_service(rdata: bytes) -> None:
+    """Raises `ValueError` if a client would call the record malformed (§2.2)."""
+    _check_values(parameters_of(rdata))
+
+
+def _check_values(values: dict[int, bytes]) -> None:
+    for key, value in values.items():
+        if not value and key in (*_ITEM_SIZES, binding.ALPN, binding.PORT):
+            raise ValueError(f"the value of {key_to_text(key)} cannot be empty")
+        if value and key in (binding.NO_DEFAULT_ALPN, binding.OHTTP):
+            raise ValueError(f"{key_to_text(key)} takes no value")
+        if len(value) % _ITEM_SIZES.get(key, 1) or (key == binding.PORT and len(value) != 2):
+            raise ValueError(f"the value of {key_to_text(key)} has a bad length")
+    if binding.ALPN in values:
+        binding.read_protocols(values[binding.ALPN])
+    elif binding.NO_DEFAULT_ALPN in values:
+        raise ValueError("no-default-alpn needs alpn")
+    listed = [key for (key,) in struct.iter_unpack("!H", values.get(binding.MANDATORY, b""))]
+    if listed != sorted({*listed} - {binding.MANDATORY}):
+        raise ValueError("mandatory lists itself, a key twice, or keys out of order")
+    for key in listed:
+        if key not in values:
+            raise ValueError(f"{key_to_text(key)} is mandatory, but missing")
+
+
+def _strings(value: bytes) -> bytes:
+    items = _LIST_ITEM.findall(value)
+    if not all(items):
+        raise ValueError("an item in a list is empty, or ends in a backslash")
+    return b"".join([counted(_ITEM_ESCAPE.sub(rb"\1", item)) for item in items])
+
+
+def _words(value: bytes) -> list[str]:
+    return value.decode("latin-1").split(",")
+
+
+def _mandatory(value: bytes) -> bytes:
+    return b"".join(sorted(key_from_text(word.lower()).to_bytes(2) for word in _words(value)))
+
+
+_READERS: dict[str, Callable[[bytes], bytes]] = {
+    "mandatory": _mandatory,
+    "alpn": _strings,
+    "port": lambda value: number_in(value.decode("latin-1"), 0xFFFF).to_bytes(2),
+    "ipv4hint": lambda value: b"".join([address_in(word, 4) for word in _words(value)]),
+    "ech": lambda value: from_base64(value.decode("latin-1")),
+    "ipv6hint": lambda value: b"".join([address_in(word, 16) for word in _words(value)]),
+    "docpath": _strings,
+}

@@ -1,0 +1,244 @@
+"""The fields of record data in presentation format. Each reader gives octets, or `ValueError`."""
+
+from __future__ import annotations
+
+import binascii
+import calendar
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from datetime import date
+
+from ideleg_twisted.records import names, types
+from ideleg_twisted.records.excerpts import quoted
+from ideleg_twisted.records.rrset import address_from_text
+
+_QUOTED = r'"(?:[^"\\]++|\\.)*+"'
+_PLAIN = r'(?:[^\s;()"\\]++|\\.)++'
+_SKIPPED = r"[\s()]++|;[^\n]*+"
+# A quotation mark ends a word, except after the equals sign of a parameter (RFC 9460 §2.1).
+_WORDS = re.compile(rf"({_QUOTED}|{_PLAIN})|{_SKIPPED}|(.)", re.S)
+_PARAMETERS = re.compile(rf"({_QUOTED}|{_PLAIN}(?:(?<==){_QUOTED})?)|{_SKIPPED}|(.)", re.S)
+_ESCAPE = re.compile(rb"\\(\d{1,3}|.)", re.S)
+_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400, "w": 604800}
+_WITH_UNITS = re.compile(r"(?:\d{1,10}[smhdw])+", re.ASCII)
+_COUNT_AND_UNIT = re.compile(r"(\d+)(.)")
+_MAX_DIGITS = 20
+
+
+class Words:
+    """What is left of a record's text."""
+
+    def __init__(self, text: str, origin: bytes, *, has_parameters: bool = False) -> None:
+        found = (_PARAMETERS if has_parameters else _WORDS).findall(text)
+        if any(stray for _, stray in found):
+            raise ValueError("a quotation or an escape is not finished")
+        self._left: list[str] = [word for word, _ in reversed(found) if word]
+        self.origin = origin
+
+    def __bool__(self) -> bool:
+        return bool(self._left)
+
+    def __iter__(self) -> Iterator[str]:
+        """Takes all the rest."""
+        while self._left:
+            yield self.take()
+
+    def peek(self, ahead: int = 0) -> str:
+        return self._left[-1 - ahead] if ahead < len(self._left) else ""
+
+    def take(self) -> str:
+        """The next word, without its quotes and escapes."""
+        word = self.take_as_written()
+        return unescaped(word).decode("latin-1") if word[0] == '"' or "\\" in word else word
+
+    def take_as_written(self) -> str:
+        if not self._left:
+            raise ValueError("a field is missing")
+        return self._left.pop()
+
+
+Field = Callable[[Words], bytes]
+
+
+def is_number(word: str) -> bool:
+    return word.isascii() and word.isdigit() and len(word) <= _MAX_DIGITS
+
+
+def number_in(word: str, maximum: int) -> int:
+    if not is_number(word) or int(word) > maximum:
+        raise ValueError(f"{quoted(word)} is not a number from 0 to {maximum}")
+    return int(word)
+
+
+def seconds_in(word: str) -> int | None:
+    """A number, or BIND's units as in `1h30m`; None for anything else."""
+    if is_number(word):
+        return int(word)
+    if not _WITH_UNITS.fullmatch(lower := word.lower()):
+        return None
+    return sum(int(count) * _SECONDS[unit] for count, unit in _COUNT_AND_UNIT.findall(lower))
+
+
+def unquoted(word: str) -> str:
+    return word[1:-1] if word.startswith('"') and word.endswith('"') else word
+
+
+def unescaped(word: str) -> bytes:
+    """The octets of a word, quoted or not (RFC 1035 §5.1)."""
+    return _ESCAPE.sub(_escaped_octet, unquoted(word).encode(errors="surrogateescape"))
+
+
+def _escaped_octet(escape: re.Match[bytes]) -> bytes:
+    if not escape[1].isdigit():
+        return escape[1]
+    if len(escape[1]) < 3 or int(escape[1]) > 0xFF:
+        raise ValueError(f"the escape {escape[0].decode()} is not three digits up to 255")
+    return bytes([int(escape[1])])
+
+
+def counted(octets: bytes) -> bytes:
+    if len(octets) > 0xFF:
+        raise ValueError("a string is longer than 255 octets")
+    return bytes([len(octets)]) + octets
+
+
+def from_hex(text: str) -> bytes:
+    try:
+        return binascii.a2b_hex(text)
+    except ValueError:
+        raise ValueError(f"{quoted(text)} is not pairs of hexadecimal digits") from None
+
+
+def from_base64(text: str) -> bytes:
+    try:
+        return binascii.a2b_base64(text, strict_mode=True)
+    except ValueError:
+        raise ValueError(f"{quoted(text)} is not base64") from None
+
+
+def address_in(word: str, size: int) -> bytes:
+    packed = address_from_text(word)[1]
+    if len(packed) != size:
+        raise ValueError(f"{quoted(word)} is of the other IP version")
+    return packed
+
+
+def bits(positions: Iterable[int]) -> bytes:
+    """A bitmap, from the left, with no zero octets at its end."""
+    found = bytearray()
+    for position in positions:
+        found += bytes(max(0, position // 8 + 1 - len(found)))
+        found[position // 8] |= 0x80 >> position % 8
+    return bytes(found)
+
+
+def type_in(word: str) -> int:
+    return number_in(word, 0xFFFF) if is_number(word) else types.from_text(word)
+
+
+def number(size: int, mnemonics: Mapping[str, int] | None = None) -> Field:
+    """Mnemonics are listed in upper case and without hyphens, and read with or without."""
+
+    def read(words: Words) -> bytes:
+        word = words.take()
+        known = mnemonics.get(word.upper().replace("-", "")) if mnemonics else None
+        return (number_in(word, 256**size - 1) if known is None else known).to_bytes(size)
+
+    return read
+
+
+def hex_groups(count: int, size: int, separator: str) -> Field:
+    def read(words: Words) -> bytes:
+        groups = (word := words.take()).split(separator)
+        if len(groups) != count or not all(0 < len(group) <= 2 * size for group in groups):
+            raise ValueError(f"{quoted(word)} is not {count} groups joined by {separator!r}")
+        return from_hex("".join([group.zfill(2 * size) for group in groups]))
+
+    return read
+
+
+def optional(field: Field) -> Field:
+    return lambda words: field(words) if words else b""
+
+
+def repeated(field: Field) -> Field:
+    """Once or more."""
+
+    def read(words: Words) -> bytes:
+        found = [field(words)]
+        while words:
+            found.append(field(words))
+        return b"".join(found)
+
+    return read
+
+
+def name(words: Words) -> bytes:
+    if words.peek().startswith('"'):
+        raise ValueError("a name takes no quotes")
+    return name_quoted_or_not(words)
+
+
+def name_quoted_or_not(words: Words) -> bytes:
+    if not (text := unquoted(words.take_as_written())):
+        raise ValueError("a name is empty")
+    return names.from_text(text, words.origin, keep_case=True)
+
+
+def string(words: Words) -> bytes:
+    return counted(unescaped(words.take_as_written()))
+
+
+def uncounted_string(words: Words) -> bytes:
+    return unescaped(words.take_as_written())
+
+
+def hexadecimal(words: Words) -> bytes:
+    return from_hex("".join([words.take(), *words]))
+
+
+def base64(words: Words) -> bytes:
+    return from_base64("".join([words.take(), *words]))
+
+
+def ipv4(words: Words) -> bytes:
+    return address_in(words.take(), 4)
+
+
+def ipv6(words: Words) -> bytes:
+    return address_in(words.take(), 16)
+
+
+def record_type(words: Words) -> bytes:
+    return type_in(words.take()).to_bytes(2)
+
+
+def type_bitmap(words: Words) -> bytes:
+    """RFC 4034 §4.1.2."""
+    windows: dict[int, list[int]] = {}
+    for rtype in sorted(map(type_in, words)):
+        windows.setdefault(rtype >> 8, []).append(rtype & 0xFF)
+    return b"".join([bytes([window]) + counted(bits(low)) for window, low in windows.items()])
+
+
+def interval(words: Words) -> bytes:
+    seconds = seconds_in(word := words.take())
+    if seconds is None or seconds >> 32:
+        raise ValueError(f"{quoted(word)} is not a number of seconds that fits 32 bits")
+    return seconds.to_bytes(4)
+
+
+def timestamp(words: Words) -> bytes:
+    """Seconds, or YYYYMMDDHHMMSS (RFC 4034 §3.2) modulo 2**32 (§3.1.5)."""
+    word = words.take()
+    if len(word) != 14 or not is_number(word):
+        return number_in(word, 0xFFFFFFFF).to_bytes(4)
+    year = int(word[:4])
+    month, day, hour, minute, second = (int(word[at : at + 2]) for at in range(4, 14, 2))
+    try:
+        date(year, month, day)
+        if hour > 23 or minute > 59 or second > 60:
+            raise ValueError
+    except ValueError:
+        raise ValueError(f"{word} is not a time of the form YYYYMMDDHHMMSS") from None
+    return (calendar.timegm((year, month, day, hour, minute, second)) % 2**32).to_bytes(4)

@@ -1,0 +1,271 @@
+"""The presentation format of each record type, read into the octets that BIND makes of it.
+
+Signatures cover those octets. dnspython's readers give others for some text (an escape above
+`\\127`, a LOC altitude), refuse text that servers load, and differ from one release to the next.
+"""
+
+from __future__ import annotations
+
+import re
+import socket
+from base64 import b32hexdecode
+
+from dns.dnssectypes import Algorithm
+
+from ideleg_twisted.records import text_fields as field
+from ideleg_twisted.records import types
+from ideleg_twisted.records.excerpts import quoted
+from ideleg_twisted.records.location import location
+from ideleg_twisted.records.service_text import parameters
+from ideleg_twisted.records.text_fields import (
+    Field,
+    Words,
+    base64,
+    hexadecimal,
+    name,
+    number,
+    optional,
+    string,
+)
+
+_ALGORITHMS = {each.name: int(each) for each in Algorithm} | {
+    "NSEC3DSA": 6,
+    "NSEC3RSASHA1": 7,
+    "ECDSA256": 13,
+    "ECDSA384": 14,
+}
+_DIGEST_TYPES = {"SHA1": 1, "SHA256": 2, "GOST": 3, "SHA384": 4}
+DS_LENGTHS = {1: 20, 2: 32, 4: 48}
+_ZONEMD_LENGTHS = {1: 48, 2: 64}
+# RFC 2535 §7.1, and RFC 4398 §2.1.
+_KEY_PROTOCOLS = {"NONE": 0, "TLS": 1, "EMAIL": 2, "DNSSEC": 3, "IPSEC": 4, "ALL": 255}
+_KEY_FLAGS = {
+    "NOCONF": 0x4000,
+    "NOAUTH": 0x8000,
+    "NOKEY": 0xC000,
+    "EXTEND": 0x1000,
+    "USER": 0,
+    "ZONE": 0x0100,
+    "HOST": 0x0200,
+    "NTYP3": 0x0300,
+    "KSK": 1,
+    **{f"FLAG{bit}": 0x8000 >> bit for bit in (2, 4, 5, 8, 9, 10, 11)},
+    **{f"SIG{value}": value for value in range(16)},
+}
+_CERTIFICATE_TYPES = {
+    "PKIX": 1,
+    "SPKI": 2,
+    "PGP": 3,
+    "IPKIX": 4,
+    "ISPKI": 5,
+    "IPGP": 6,
+    "ACPKIX": 7,
+    "IACPKIX": 8,
+    "URI": 253,
+    "OID": 254,
+}
+_IP_PROTOCOLS = {"tcp": 6, "udp": 17}
+_ADDRESS_PREFIX = re.compile(r"(!?)([^:]+):(.*)/(.+)")
+_ADDRESS_SIZES = {1: 4, 2: 16}  # by family
+
+_u8, _u16, _u32 = number(1), number(2), number(4)
+_algorithm = number(1, _ALGORITHMS)
+
+
+def _digest(lengths: dict[int, int], mnemonics: dict[str, int] | None = None) -> Field:
+    """A digest type, and a digest of its length."""
+
+    def read(words: Words) -> bytes:
+        kind, digest = number(1, mnemonics)(words), hexadecimal(words)
+        if (length := lengths.get(kind[0], len(digest))) != len(digest):
+            raise ValueError(f"a digest of type {kind[0]} has {length} octets, not {len(digest)}")
+        return kind + digest
+
+    return read
+
+
+def _key(words: Words) -> bytes:
+    word = words.take().upper()
+    if word.startswith("0X"):
+        flags = field.number_in(str(int.from_bytes(field.from_hex(word[2:].zfill(8)))), 0xFFFF)
+    else:
+        flags = 0
+        for part in word.split("|"):
+            flags |= _KEY_FLAGS[part] if part in _KEY_FLAGS else field.number_in(part, 0xFFFF)
+    head = flags.to_bytes(2) + number(1, _KEY_PROTOCOLS)(words) + _algorithm(words)
+    has_no_key = flags & _KEY_FLAGS["NOKEY"] == _KEY_FLAGS["NOKEY"]  # RFC 2535 §3.1.2
+    return head if has_no_key and not words else head + base64(words)
+
+
+def _salt(words: Words) -> bytes:
+    word = words.take()
+    return field.counted(b"" if word == "-" else field.from_hex(word))
+
+
+def _next_hash(words: Words) -> bytes:
+    word = words.take()
+    try:
+        return field.counted(b32hexdecode(word + "=" * (-len(word) % 8), casefold=True))
+    except ValueError:
+        raise ValueError(f"{quoted(word)} is not a hash in base32hex") from None
+
+
+def _well_known_services(words: Words) -> bytes:
+    """RFC 1035 §3.4.2. Names are those of the system's tables."""
+    word = words.take().lower()
+    try:
+        if field.is_number(word):
+            protocol = field.number_in(word, 0xFF)
+        else:
+            protocol = _IP_PROTOCOLS.get(word) or socket.getprotobyname(word)
+        transport = [text for text, code in _IP_PROTOCOLS.items() if code == protocol]
+        ports = [
+            field.number_in(port, 0xFFFF)
+            if field.is_number(port)
+            else socket.getservbyname(port.lower(), *transport)
+            for port in words
+        ]
+    except OSError:
+        raise ValueError("a protocol or a service is unknown") from None
+    return bytes([protocol]) + field.bits(ports)
+
+
+def _nsap(words: Words) -> bytes:
+    if not (word := words.take().lower()).startswith("0x"):
+        raise ValueError("the address does not begin with 0x")
+    return field.from_hex(word[2:].replace(".", ""))
+
+
+def _atm_address(words: Words) -> bytes:
+    word = words.take().replace(".", "")
+    if word.startswith("+") and word.isascii() and word[1:].isdigit():
+        return b"\x01" + word[1:].encode()  # E.164
+    return b"\x00" + field.from_hex(word)
+
+
+def _a6(words: Words) -> bytes:
+    """RFC 2874 §3.1."""
+    prefix = field.number_in(words.take(), 128)
+    suffix = int.from_bytes(field.ipv6(words)) % 2 ** (128 - prefix) if prefix < 128 else 0
+    return bytes([prefix]) + suffix.to_bytes(16 - prefix // 8) + (name(words) if prefix else b"")
+
+
+def _address_prefix(words: Words) -> bytes:
+    """RFC 3123 §4 and §5."""
+    if not (match := _ADDRESS_PREFIX.fullmatch(word := words.take())):
+        raise ValueError(f"{quoted(word)} is not [!]FAMILY:ADDRESS/PREFIX")
+    family = field.number_in(match[2], 0xFFFF)
+    if size := _ADDRESS_SIZES.get(family):
+        address, longest = field.address_in(match[3], size), 8 * size
+    else:
+        address, longest = field.from_hex(match[3]), 0xFF
+    if len(address := address.rstrip(b"\x00")) > 0x7F:
+        raise ValueError("an address is longer than 127 octets")
+    length = len(address) | (0x80 if match[1] else 0)
+    return family.to_bytes(2) + bytes([field.number_in(match[4], longest), length]) + address
+
+
+def _gateway(kind: int, words: Words) -> bytes:
+    """RFC 4025 §2.3, and RFC 8777 §4.2.3."""
+    if kind:
+        return (field.ipv4, field.ipv6, name)[kind - 1](words)
+    if words and words.take() != ".":
+        raise ValueError("a gateway of type 0 is written as a dot")
+    return b""
+
+
+def _ipsec_gateway(words: Words) -> bytes:
+    kind = field.number_in(words.take(), 3)
+    return bytes([kind]) + _u8(words) + _gateway(kind, words)
+
+
+def _amt_relay(words: Words) -> bytes:
+    discovery, kind = field.number_in(words.take(), 1), field.number_in(words.take(), 3)
+    return bytes([discovery << 7 | kind]) + _gateway(kind, words)
+
+
+def _host_identity(words: Words) -> bytes:
+    """RFC 8005 §5 and §6."""
+    algorithm, tag, key = _u8(words), field.from_hex(words.take()), field.from_base64(words.take())
+    if len(tag) > 0xFF or len(key) > 0xFFFF:
+        raise ValueError("the tag or the key is too long")
+    return bytes([len(tag)]) + algorithm + len(key).to_bytes(2) + tag + key
+
+
+def _property_tag(words: Words) -> bytes:
+    if not (tag := string(words))[1:].isalnum():
+        raise ValueError("the tag is not letters and digits")
+    return tag
+
+
+def _base64_or_dash(words: Words) -> bytes:
+    text = "".join([words.take(), *words])
+    return b"" if text == "-" else field.from_base64(text)
+
+
+_TIMES = field.interval, field.timestamp, field.timestamp
+_NSEC3_HEAD = number(1, {"SHA1": 1}), _u8, _u16, _salt
+_FIELDS: dict[str, tuple[Field, ...]] = {
+    "A": (field.ipv4,),
+    "A6": (_a6,),
+    "AAAA": (field.ipv6,),
+    "AFSDB KX LP MX RT": (_u16, name),
+    "AMTRELAY": (_u8, _amt_relay),
+    "APL": (optional(field.repeated(_address_prefix)),),
+    "ATMA": (_atm_address,),
+    "AVC NINFO RESINFO SPF TXT WALLET": (field.repeated(string),),
+    "BRID DHCID HHIT OPENPGPKEY": (base64,),
+    "CAA": (_u8, _property_tag, field.uncounted_string),
+    "CDNSKEY DNSKEY KEY RKEY": (_key,),
+    "CDS DLV DS TA": (_u16, _algorithm, _digest(DS_LENGTHS, _DIGEST_TYPES)),
+    "CERT": (number(2, _CERTIFICATE_TYPES), _u16, _algorithm, base64),
+    "CNAME DNAME MB MD MF MG MR NS NSAP-PTR PTR": (name,),
+    "CSYNC": (_u32, _u16, field.type_bitmap),
+    "DOA": (_u32, _u32, _u8, string, _base64_or_dash),
+    "DSYNC": (field.record_type, number(1, {"NOTIFY": 1}), _u16, name),
+    "EID NIMLOC": (hexadecimal,),
+    "EUI48": (field.hex_groups(6, 1, "-"),),
+    "EUI64": (field.hex_groups(8, 1, "-"),),
+    "GPOS": (string, string, string),
+    "HINFO": (string, string),
+    "HIP": (_host_identity, optional(field.repeated(name))),
+    "HTTPS IDELEG SVCB": (_u16, field.name_quoted_or_not, parameters),
+    "IPSECKEY": (_u8, _ipsec_gateway, optional(base64)),
+    "ISDN": (string, optional(string)),
+    "L32": (_u16, field.ipv4),
+    "L64 NID": (_u16, field.hex_groups(4, 2, ":")),
+    "LOC": (location,),
+    "MINFO RP TALINK": (name, name),
+    "NAPTR": (_u16, _u16, string, string, string, name),
+    "NSAP": (_nsap,),
+    "NSEC": (name, field.type_bitmap),
+    "NSEC3": (*_NSEC3_HEAD, _next_hash, field.type_bitmap),
+    "NSEC3PARAM": _NSEC3_HEAD,
+    "NXT": (name, lambda words: field.bits(map(field.type_in, words))),
+    "PX": (_u16, name, name),
+    "RRSIG SIG": (field.record_type, _algorithm, _u8, *_TIMES, _u16, name, base64),
+    "SINK": (_u8, _u8, _u8, optional(base64)),
+    "SMIMEA TLSA": (_u8, _u8, _u8, hexadecimal),
+    "SOA": (name, name, _u32, *[field.interval] * 4),
+    "SRV": (_u16, _u16, _u16, name),
+    "SSHFP": (_u8, _u8, optional(hexadecimal)),
+    "URI": (_u16, _u16, field.uncounted_string),
+    "WKS": (field.ipv4, _well_known_services),
+    "X25": (string,),
+    "ZONEMD": (_u32, _u8, _digest(_ZONEMD_LENGTHS)),
+}
+FORMS = {
+    types.from_text(mnemonic): fields
+    for mnemonics, fields in _FIELDS.items()
+    for mnemonic in mnemonics.split()
+}
+
+
+def read_form(rtype: int, words: Words) -> bytes:
+    """Raises `ValueError` with the cause."""
+    if rtype not in FORMS:
+        raise ValueError("this type is read only in the form \\# LENGTH HEX")
+    rdata = b"".join([read(words) for read in FORMS[rtype]])
+    if words:
+        raise ValueError(f"{quoted(words.peek())} follows the last field")
+    return rdata
