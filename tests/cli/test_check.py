@@ -303,6 +303,25 @@ def test_a_revocation_needs_the_signatures_of_both_keys(check, signer, severity)
     ]
 
 
+@pytest.mark.parametrize("is_signed", [False, True])
+@pytest.mark.parametrize(
+    ("records", "errors"),
+    [
+        (r"c._deleg TYPE65280 \# 3 616263", ["zone-file"]),
+        (r"own TYPE65280 \# 3 616263", []),
+        ("www HTTPS 1 . alpn=h2 ech=AAAA", []),
+        ("c._deleg CNAME op\nop SVCB \\# 4 00010000", ["malformed-service"]),
+    ],
+)
+def test_opaque_data_is_reported_and_is_an_error_where_it_delegates(
+    check, records, errors, is_signed
+):
+    text = PARENT + records
+    found = check("\n".join(zone_lines(sign_zone(parse_zone(text), [KEY]))) if is_signed else text)
+    assert "zone-file" in [code for _, code, _ in found]
+    assert [code for severity, code, _ in found if severity == "error"] == errors
+
+
 def test_findings_of_one_code_are_counted_after_a_hundred(tmp_path):
     (path := tmp_path / "zone").write_text(HEAD + "$GENERATE 1-150 c$ NS ns.c$\n@ DS 1 13 99 00")
     lines = ideleg("check", path).out.splitlines()

@@ -37,7 +37,7 @@ def check_records(zone: Zone, ask: Ask, findings: Findings, in_use: set[bytes]) 
         if rrset.rtype == types.NS and rrset.name in zone.nodes:
             _check_name_servers(zone, ask, rrset, findings)
         if _describes_name_servers(rrset, in_use):
-            _check_readable(zone, rrset, findings, in_use)
+            _check_readable(rrset, findings, in_use)
             for _, rdata, binding in records_of(rrset):
                 for code, fault in _service_faults(zone, ask, binding):
                     report = findings.warning if code == "unusable-service" else findings.error
@@ -128,17 +128,17 @@ def _describes_name_servers(rrset: RRset, in_use: set[bytes]) -> bool:
     )
 
 
-def _check_readable(zone: Zone, rrset: RRset, findings: Findings, in_use: set[bytes]) -> None:
-    """Away from delegations, the type's number may be in some other private use."""
-    delegates = rrset.name in in_use or points.cut_of(rrset.name, zone.origin)
-    report = findings.error if delegates else findings.warning
+def _check_readable(rrset: RRset, findings: Findings, in_use: set[bytes]) -> None:
+    """The reader only warns of odd data that it cannot tell a delegation depends on."""
+    if rrset.name not in in_use:
+        return
     for rdata in rrset.rdatas:
         try:
             read_binding(rdata)
         except ValueError as error:
-            message = f"{title(rrset)} has data that resolvers cannot read: {error}"
             if not findings.has_reader_error(rrset, rdata):
-                report("malformed-service", rrset, message, rdata)
+                message = f"{title(rrset)} has data that resolvers cannot read: {error}"
+                findings.error("malformed-service", rrset, message, rdata)
 
 
 def _service_faults(zone: Zone, ask: Ask, binding: Binding) -> list[tuple[str, str]]:
