@@ -31,7 +31,7 @@ _KEYS = {
 }
 _KEY_NAMES = {key: name for name, key in _KEYS.items()}
 _NUMBERED_KEY = re.compile(r"key(0|[1-9][0-9]{0,4})")
-_LIST_ITEM = re.compile(rb"((?:[^,\\]++|\\.)++)(?:,(?!\Z)|\Z)|.", re.S)  # Appendix A.1
+_LIST_ITEM = re.compile(rb"((?:[^,\\]++|\\.)++)(?:,(?!\Z)|\Z)|.+", re.S)  # Appendix A.1
 _ITEM_ESCAPE = re.compile(rb"\\(.)", re.S)
 _ITEM_SIZES = {binding.MANDATORY: 2, binding.IPV4HINT: 4, binding.IPV6HINT: 16}
 

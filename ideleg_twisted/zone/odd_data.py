@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ideleg_twisted.dnssec.rdata import read_nsec, read_nsec3
-from ideleg_twisted.records import names, points, types
+from ideleg_twisted.records import types
 from ideleg_twisted.records.binding import DOHPATH, ECH
 from ideleg_twisted.records.embedded_names import canonical_rdata
 from ideleg_twisted.records.presentation import rdata_fault
@@ -12,6 +12,8 @@ from ideleg_twisted.records.service_text import parameters_of
 from ideleg_twisted.wire.message import read_rdata
 from ideleg_twisted.zone.dohpath import dohpath_fault
 from ideleg_twisted.zone.report import Report
+
+MAX_PORTABLE_RDATA = 64_500  # leaves room in a message for long names, EDNS and TSIG
 
 # A message's reader checks all there is to check in the data of these.
 _PLAIN = frozenset(
@@ -49,25 +51,18 @@ def check_dnssec_fields(rtype: int, rdata: bytes) -> None:
 
 
 def report_odd_data(owner: bytes, rtype: int, rdata: bytes, report: Report) -> None:
+    if len(rdata) > MAX_PORTABLE_RDATA:
+        report.warn(f"{describe(owner, rtype)} may be too large to be answered or transferred")
     if rtype in _PLAIN:
         return
     if fault := rdata_fault(rtype, rdata):
-        say = report.tolerate if _steers_resolvers(owner, rtype) else report.warn
-        say(f"{describe(owner, rtype)} has malformed data, which is kept as it is: {fault}")
+        report.warn(f"{describe(owner, rtype)} has malformed data, which is kept as it is: {fault}")
     elif rtype in types.SVCB_FORMAT:
         values = parameters_of(rdata)
         if DOHPATH in values and (fault := dohpath_fault(values[DOHPATH])):
             report.tolerate(fault)
         if ECH in values and not _is_ech_config_list(values[ECH]):
             report.warn(f"the ech of {describe(owner, rtype)} is no ECHConfigList, but is kept")
-
-
-def _steers_resolvers(owner: bytes, rtype: int) -> bool:
-    """Elsewhere, IDELEG's type code may be in some other private use."""
-    return rtype in (types.IDELEG, types.SVCB) and (
-        owner.startswith(points.DNS_SERVICE_LABEL)
-        or any(name.startswith(points.DELEG_LABEL) for name in names.ancestors(owner))
-    )
 
 
 def _is_ech_config_list(value: bytes) -> bool:

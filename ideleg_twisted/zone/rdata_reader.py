@@ -19,7 +19,12 @@ from ideleg_twisted.records.service_text import parameters_of
 from ideleg_twisted.records.text_forms import DS_LENGTHS
 from ideleg_twisted.zone import svcb
 from ideleg_twisted.zone.dohpath import dohpath_fault
-from ideleg_twisted.zone.odd_data import check_dnssec_fields, check_usable, report_odd_data
+from ideleg_twisted.zone.odd_data import (
+    MAX_PORTABLE_RDATA,
+    check_dnssec_fields,
+    check_usable,
+    report_odd_data,
+)
 from ideleg_twisted.zone.rdata_faults import explain
 from ideleg_twisted.zone.report import Report
 from ideleg_twisted.zone.words import OCTETS, Memo, Names, read_number, read_time
@@ -27,7 +32,6 @@ from ideleg_twisted.zone.words import OCTETS, Memo, Names, read_number, read_tim
 DirectReader = Callable[[list[str]], bytes]
 DECLINED = ValueError, LookupError, OSError, OverflowError, struct.error
 
-MAX_RDATA = 0xFFFF
 _GENERIC = "\\#"
 _DS_FIELDS = struct.Struct("!HBB")
 _NSEC3_FIELDS = struct.Struct("!BBHB")
@@ -90,7 +94,7 @@ class RdataReader:
 
     def _rrsig(self, words: list[str]) -> bytes:
         value = a2b_base64("".join(words[8:]), strict_mode=True)
-        if not 0 < len(value) < MAX_RDATA // 2:
+        if not 0 < len(value) < MAX_PORTABLE_RDATA // 2:
             raise ValueError
         return self._signature_fields[tuple(words[:7])] + self._names[words[7]] + value
 
@@ -118,7 +122,7 @@ class RdataReader:
             parameters = svcb.read_parameters(words[2:])
             priority = read_number(words[0]).to_bytes(2)
             rdata = priority + self._names[words[1]] + svcb.pack_parameters(parameters)
-        if len(rdata) > MAX_RDATA or (
+        if len(rdata) > MAX_PORTABLE_RDATA or (
             DOHPATH in parameters and self._dohpath_faults[parameters[DOHPATH]]
         ):
             raise ValueError
@@ -151,7 +155,7 @@ def _txt(words: list[str]) -> bytes:
     rdata = b""
     for word in words:
         text = word[1:-1] if word[0] == '"' == word[-1] else word
-        if '"' in text or "\\" in text or len(rdata) + len(text) >= MAX_RDATA:
+        if '"' in text or "\\" in text or len(rdata) + len(text) >= MAX_PORTABLE_RDATA:
             raise ValueError
         rdata += OCTETS[len(text)] + text.encode()
     if not rdata:

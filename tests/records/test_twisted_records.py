@@ -236,4 +236,4 @@ def test_twisteds_own_zone_loaders_know_the_record(tmp_path):
     expected = {b"a._deleg.example": [Record_IDELEG(1, "ns.example", {1: "dot", 3: 1, 9: "x"}, 60)]}
     assert PySourceAuthority(str(tmp_path / "zone.py")).records == expected
     (tmp_path / "example").write_text("$ORIGIN example.\n" + (tmp_path / "example").read_text())
-    assert BindAuthority(str(tmp_path / "example")).records == expected
+    assert BindAuthority(bytes(tmp_path / "example")).records == expected

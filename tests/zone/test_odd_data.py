@@ -5,8 +5,11 @@ import pytest
 from ideleg_twisted.authority.lookup import lookup
 from ideleg_twisted.authority.transfers.assembly import assemble_zone
 from ideleg_twisted.authority.transfers.requests import Record
+from ideleg_twisted.cli.query_view import Answer, short_lines
 from ideleg_twisted.records import types
-from ideleg_twisted.records.presentation import generic_text
+from ideleg_twisted.records.presentation import generic_text, rdata_from_text
+from ideleg_twisted.records.rrset import RRset
+from ideleg_twisted.wire.message import Message
 from ideleg_twisted.zone.content import ZoneError
 from ideleg_twisted.zone.index import load_zone
 from ideleg_twisted.zone.pyzone import read_pyzone
@@ -105,11 +108,29 @@ def test_a_referral_carries_it_from_the_point_and_as_glue(tmp_path):
     assert lookup(zone, N("c._deleg.example"), types.IDELEG, False).answer[0].rdatas == (b"\x01",)
 
 
-@pytest.mark.parametrize(("owner", "status"), [("other", 0), ("c._deleg", 1), ("_dns.ns", 1)])
-def test_check_makes_it_an_error_only_where_resolvers_would_read_it(tmp_path, owner, status):
+@pytest.mark.parametrize(("owner", "status"), [("other", 0), ("c._deleg", 1)])
+def test_check_makes_it_an_error_only_where_it_delegates(tmp_path, owner, status):
     (path := tmp_path / "zone").write_text(HEAD + line(owner, "IDELEG", "01"))
     outcome = ideleg("check", path)
     assert (outcome.status, "malformed data" in outcome.out) == (status, True)
+
+
+def test_query_shows_it_in_generic_notation():
+    rrsets = [
+        RRset(N("c._deleg.example"), types.from_text(m), 1, (bytes.fromhex(o),)) for m, o in ODD
+    ]
+    answer = Answer(None, Message(0, 0, 0, answer=rrsets), 0, 0)
+    shown = [line.strip() for line in short_lines(answer)]
+    assert shown[:4] == [generic_text(each.rdatas[0]) for each in rrsets[:4]]
+    assert [
+        rdata_from_text(each.rtype, text) for each, text in zip(rrsets, shown, strict=True)
+    ] == [each.rdatas[0] for each in rrsets]
+
+
+def test_a_record_that_may_fit_no_message_gets_a_warning():
+    warnings = []
+    parse_zone(f"{HEAD}a TXT {('x' * 255 + ' ') * 255}", warn=warnings.append)
+    assert ["too large" in each.cause for each in warnings] == [True]
 
 
 def test_sign_covers_it(tmp_path):
