@@ -11,12 +11,15 @@ import dns.rdata
 import dns.rdataclass
 import dns.rdatatype
 import dns.tokenizer
+import dns.version
 import dns.wire
 from dns.rdtypes.svcbbase import SVCBBase
 
 from ideleg_twisted.records import names, types
 
 _SERVICE_MODE = 1
+# Older releases cannot load `\#` data in a zone file if a name in it comes out relative.
+_CAN_RELATIVIZE = (dns.version.MAJOR, dns.version.MINOR) >= (2, 9)
 
 
 @dns.immutable.immutable
@@ -51,7 +54,9 @@ class IDELEG(SVCBBase):
             record = read_service(rdtype, rdata)
         except (dns.exception.DNSException, SyntaxError, ValueError):
             return dns.rdata.GenericRdata(rdclass, rdtype, rdata)
-        return record.replace(target=record.target.relativize(origin)) if origin else record
+        if origin and _CAN_RELATIVIZE:
+            return record.replace(target=record.target.relativize(origin))
+        return record
 
 
 def read_service(rdtype: dns.rdatatype.RdataType, rdata: bytes) -> IDELEG:

@@ -76,11 +76,11 @@ def test_malformed_wire_format_is_found_out_and_stays_opaque(wire):
     assert (type(record), record.to_wire()) == (dns.rdata.GenericRdata, rdata)
 
 
-def test_a_target_is_relative_to_its_zone_as_in_other_types():
-    record = dns.rdata.from_wire(
-        "IN", 65280, ALIAS_WIRE, 0, len(ALIAS_WIRE), dns.name.from_text("example.")
-    )
-    assert record.to_text().startswith("0 op ")
+def test_dnspython_loads_generic_data_whose_target_is_in_the_zone():
+    text = f"@ 60 TYPE65280 {generic_text(ALIAS_WIRE)}"
+    zone = dns.zone.from_text(text, "example.", check_origin=False)
+    (record,) = zone.find_rdataset("@", "IDELEG")
+    assert (type(record), record.to_wire(origin=zone.origin)) == (IDELEG, ALIAS_WIRE)
 
 
 def test_an_applications_own_use_of_the_type_code_is_left_alone():
