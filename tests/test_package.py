@@ -2,6 +2,7 @@
 
 import importlib
 import pkgutil
+import re
 
 import pytest
 from zope.interface import Interface, implementedBy
@@ -9,7 +10,7 @@ from zope.interface.verify import verifyClass
 
 import ideleg_twisted
 from ideleg_twisted import interfaces
-from tests.support.embedding import python, run
+from tests.support.embedding import ROOT, python, run
 
 IMPORT = """
 import sys
@@ -58,3 +59,9 @@ def test_every_class_of_the_package_implements_the_interfaces_that_it_declares()
     assert {interfaces.IReferral, interfaces.IDelegationSource} <= dict(declared).keys()
     for interface, member in declared:
         verifyClass(interface, member)
+
+
+def test_the_oldest_versions_that_are_tested_are_the_oldest_that_are_allowed():
+    tested = dict(re.findall(r"oldest: (\w+)==(\S+)\.0", (ROOT / "tox.ini").read_text()))
+    allowed = dict(re.findall(r"(\w+)\S*>=([\d.]+),<", (ROOT / "setup.cfg").read_text()))
+    assert tested == {name: allowed[name] for name in ("Twisted", "dnspython")}

@@ -204,7 +204,7 @@ def test_a_subclass_that_extends_twisteds_bind_parser_keeps_it(zone_file):
             super().class_IN(7, type, domain, rdata)
 
     zone_file.write_text("$ORIGIN example.\n@ IN SOA ns.example. me.example. 1 2 3 4 5\n")
-    assert Shouting(str(zone_file)).soa[1].ttl == 7
+    assert Shouting(bytes(zone_file)).soa[1].ttl == 7
 
 
 @pytest.mark.parametrize("kind", [Bind, ZoneAuthority])

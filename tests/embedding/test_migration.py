@@ -1,11 +1,23 @@
 """`twistd dns` and `twistd ideleg-auth` give the same answers to the same command line."""
 
+import sys
+
 import dns.message
 import dns.query
 import pytest
 from dns import flags
 
 from tests.support.processes import HOST, PATIENCE, free_port, running, twistd
+
+# In Twisted 24.7, `twistd dns` gives its parser a file name as text, and the parser needs bytes.
+STOCK_TWISTD = """
+from twisted.names.authority import BindAuthority
+from twisted.scripts.twistd import run
+
+load = BindAuthority.loadFile
+BindAuthority.loadFile = lambda self, filename: load(self, filename.encode())
+run()
+"""
 
 # Named for its origin, which it never states.
 BIND_ZONE = """\
@@ -64,8 +76,9 @@ def ports(tmp_path_factory):
     (directory / "zone.py").write_text(PYZONE)
     words = ["--interface", HOST, "--bindzone", "bind.test", "--pyzone", "zone.py", "-v", "-v"]
     old, new = free_port(), free_port()
+    stock = [sys.executable, "-Pc", STOCK_TWISTD, *twistd("dns", old, *words)[1:]]
     with (
-        running(twistd("dns", old, *words), directory, old),
+        running(stock, directory, old),
         running(twistd("ideleg-auth", new, *words), directory, new),
     ):
         yield old, new
