@@ -10,6 +10,7 @@ from datetime import UTC, datetime
 from difflib import get_close_matches
 
 from ideleg_twisted.records import names
+from ideleg_twisted.wire.access import read_network
 
 _SIZE = re.compile(r"([0-9]{1,15}) *(?:([KMG])I?)?B?", re.ASCII | re.IGNORECASE)
 _UNITS = {"": 1, "K": 2**10, "M": 2**20, "G": 2**30}
@@ -76,9 +77,10 @@ def address_and_port(text: str) -> tuple[str, int]:
 
 def network(text: str) -> str:
     try:
-        return str(ipaddress.ip_network(text, strict=False))
+        ipaddress.ip_interface(text)
     except ValueError:
         raise ValueError(f"{text!r} is not an address or a network such as 192.0.2.0/24") from None
+    return str(read_network(text))
 
 
 def zone_name(text: str) -> bytes:

@@ -6,7 +6,12 @@ import ipaddress
 import socket
 from collections.abc import Iterable
 
+from twisted.logger import Logger
+
 _MAPPED_PREFIX = bytes(10) + b"\xff\xff"
+_MAPPED_BITS = 8 * len(_MAPPED_PREFIX)
+
+_log = Logger("ideleg")
 
 
 def packed_address(address: str) -> bytes:
@@ -17,11 +22,38 @@ def packed_address(address: str) -> bytes:
     return packed[12:] if packed.startswith(_MAPPED_PREFIX) else packed
 
 
+def read_network(text: str) -> ipaddress.IPv4Network | ipaddress.IPv6Network:
+    """The network that a rule stands for, in the terms of `packed_address`.
+
+    Warns if that may not be what was meant. Raises `ValueError`.
+    """
+    given = ipaddress.ip_interface(text)
+    packed, length = given.packed, given.network.prefixlen
+    if packed.startswith(_MAPPED_PREFIX):
+        if length < _MAPPED_BITS:
+            raise ValueError(f"{text!r} is IPv4-mapped, so its prefix is from /96 to /128")
+        packed, length = packed[len(_MAPPED_PREFIX) :], length - _MAPPED_BITS
+    network = ipaddress.ip_network((packed, length), strict=False)
+    if network.network_address.packed != packed:
+        _warn(text, f"has bits set past its prefix, and stands for all of {network}")
+    if "%" in text:
+        _warn(text, "has a scope, which is ignored: it holds on every link")
+    if network.version == 6 and "." in text and not any(packed[: len(_MAPPED_PREFIX)]):
+        _warn(text, "matches no IPv4 address: leave out the colons")
+    elif "/" not in text and not any(packed):
+        _warn(text, f"matches no host: every address is {network.network_address}/0")
+    return network
+
+
+def _warn(rule: str, doubt: str) -> None:
+    _log.warn("The network {rule!r} {doubt}", rule=rule, doubt=doubt)
+
+
 class AddressSet:
     """Networks in CIDR notation; a bare address stands for itself. Raises `ValueError`."""
 
     def __init__(self, networks: Iterable[str] = ()) -> None:
-        self.networks = tuple(ipaddress.ip_network(text, strict=False) for text in networks)
+        self.networks = tuple(map(read_network, networks))
         self._ranges = [
             (net.max_prefixlen // 8, int(net.netmask), int(net.network_address))
             for net in self.networks
