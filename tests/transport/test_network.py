@@ -168,6 +168,30 @@ def test_a_reply_with_no_question_can_only_be_an_error(rcode, is_taken):
     assert is_reply_to(question(), bytes([0, 0, 0x80, rcode]) + bytes(8)) is is_taken
 
 
+@pytest.mark.parametrize(
+    ("flags", "rest", "is_taken"),
+    [
+        (0x8200, bytes(8), True),
+        (0x8203, bytes(8), True),
+        (0x8200, question()[4:12], True),
+        (0x8200, question()[4:16], True),
+        (0x8001, question()[4:12], True),
+        (0x8000, question()[4:12], False),
+        (0x0200, bytes(8), False),
+        (0x8200, question("b.example")[4:], False),
+    ],
+)
+@ensureDeferred
+async def test_truncation_or_an_error_needs_no_whole_question(rig, flags, rest, is_taken):
+    server = rig.socket()
+    reply = rig.ask(Endpoint(*server.getsockname()))
+    packet, sender = server.recvfrom(999)
+    head = packet[:2] + flags.to_bytes(2)
+    server.sendto(head + rest, sender)
+    server.sendto(reply_to(packet), sender)
+    assert await reply == (head + bytes(8) if is_taken else reply_to(packet))
+
+
 def test_types_are_not_compared_as_if_they_were_letters():
     assert not is_reply_to(question(rtype=ord("A")), reply_to(question(rtype=ord("a"))))
 

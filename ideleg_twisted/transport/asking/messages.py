@@ -15,17 +15,46 @@ _ONE_QUESTION_AND_ONE_ADDITIONAL = struct.pack("!4H", 1, 0, 0, 1)
 
 def is_reply_to(query: bytes, reply: bytes) -> bool:
     """Whether the ID, opcode and question match (RFC 5452 §9.1). Names match in any case."""
-    if len(reply) < HEADER.size or reply[:2] != query[:2] or (reply[2] ^ query[2]) & 0xF8 != 0x80:
+    if not _has_header_for(query, reply):
         return False
     if reply[4:6] != query[4:6]:
         return reply[4:6] == b"\0\0" and reply[3] & header.RCODE_MASK in _BARE_ERRORS
-    end = HEADER.size
-    while length := query[end]:
-        end += length + 1
+    end = _root_label_at(query)
     return (
         reply[end : end + 5] == query[end : end + 5]
         and reply[HEADER.size : end].lower() == query[HEADER.size : end].lower()
     )
+
+
+def reply_in_datagram(query: bytes, packet: bytes) -> bytes | None:
+    """The reply, if this is one. An error or TC may come with only a part of the question, or none.
+
+    A part is dropped, along with the counts of all that is missing, so that the reply can be read.
+    """
+    if is_reply_to(query, packet):
+        return packet
+    if not _has_header_for(query, packet):
+        return None
+    question = query[HEADER.size : _root_label_at(query) + 5].lower()
+    rest = packet[HEADER.size :].lower()
+    is_cut_short = len(rest) < len(question) and question.startswith(rest)
+    is_truncated = int.from_bytes(packet[2:4]) & header.TC
+    if not (is_truncated or packet[3] & header.RCODE_MASK in _BARE_ERRORS):
+        return None
+    return packet[:4] + bytes(8) if is_cut_short or packet[4:6] == b"\0\0" else None
+
+
+def _has_header_for(query: bytes, reply: bytes) -> bool:
+    if len(reply) < HEADER.size:
+        return False
+    return reply[:2] == query[:2] and (reply[2] ^ query[2]) & 0xF8 == 0x80
+
+
+def _root_label_at(query: bytes) -> int:
+    at = HEADER.size
+    while length := query[at]:
+        at += length + 1
+    return at
 
 
 def padded(query: bytes) -> bytes:

@@ -10,7 +10,7 @@ from twisted.internet.error import ConnectionDone
 from twisted.python.failure import Failure
 
 from ideleg_twisted.transport.addresses import socket_address
-from ideleg_twisted.transport.asking.messages import is_reply_to
+from ideleg_twisted.transport.asking.messages import reply_in_datagram
 from ideleg_twisted.transport.reactor import Reactor, SocketReader
 from ideleg_twisted.wire.exchange import ExchangeError, TimedOutError, UnreachableError
 from ideleg_twisted.wire.header import MAX_MESSAGE
@@ -92,8 +92,8 @@ class UdpExchange(ConnectedSocket):
         except OSError as error:
             self.fail(ExchangeError(describe(error)))
             return
-        if is_reply_to(self._query, packet):
-            self._end().callback(packet)
+        if reply := reply_in_datagram(self._query, packet):
+            self._end().callback(reply)
 
     def fail(self, error: ExchangeError) -> None:
         if self in self._in_flight:
