@@ -75,6 +75,9 @@ class FastPath:
         shape = shape_of(packet)
         if shape is None or shape.size_after_name != len(packet) - end:
             return None
+        options_size = int.from_bytes(packet[end + _AFTER_NAME - 2 : end + _AFTER_NAME])
+        if shape.size_after_name != 4 + (len(shape.opt) + options_size if shape.opt else 0):
+            return None  # trailing octets, which must not be taken for options
         if types.is_meta(shape.rtype) and shape.rtype != types.ANY:
             return None
         if len(self._shapes) >= MAX_SHAPES:
@@ -117,6 +120,8 @@ class FastPath:
         try:
             options = edns.read_options(asked)
         except ValueError:
+            return None
+        if edns.TCP_KEEPALIVE in options and transport != UDP:
             return None
         given: bytes | None = b""
         if self._cookies and edns.COOKIE in options:

@@ -99,6 +99,7 @@ def _bind(
             addresses,
             certificate=certificate,
             proxies=AddressSet(options["proxy-protocol"]),
+            served=AddressSet(options["allow"]) if "allow" in options else None,
             limits=ListenerLimits(options["max-connections"], options["idle-timeout"]),
             reuse_port=reuse_port,
         )

@@ -24,7 +24,14 @@ class Certificate:
         # Absolute, since a daemon changes directory before its first reload.
         self.cert_file = os.path.abspath(cert_file)
         self.key_file = os.path.abspath(key_file)
+        self._serves_quic = False
         self.reload()
+
+    def use_for_quic(self) -> None:
+        """Raises `ListenError` if QUIC cannot use these files, as later reloads will."""
+        if not self._serves_quic:
+            self._check_for_quic(self.identity)
+            self._serves_quic = True
 
     def reload(self) -> None:
         """Read the files again, for new connections. After a `ListenError` nothing has changed."""
@@ -49,9 +56,21 @@ class Certificate:
         if key.public_key() != public_key:
             raise ListenError(f"{self.key_file}: not the key of the certificate {self.cert_file}")
         try:
-            self.identity = Identity(chain, key)
+            identity = Identity(chain, key)
         except TlsError as error:
             raise ListenError(f"{self.cert_file}: {error}") from None
+        if self._serves_quic:
+            self._check_for_quic(identity)
+        self.identity = identity
+
+    def _check_for_quic(self, identity: Identity) -> None:
+        from ideleg_twisted.transport.quic import can_serve_with
+
+        if not can_serve_with(identity):
+            raise ListenError(
+                f"{self.cert_file}: QUIC needs an RSA, P-256, P-384, Ed25519 or Ed448 key,"
+                " and a chain of under 16 kB"
+            )
 
 
 def _read(path: str) -> bytes:

@@ -21,9 +21,32 @@ PATH = b"/dns-query"
 MAX_HEADERS = 16384  # octets; enough for the largest query in a URL
 
 Headers: TypeAlias = list[tuple[bytes, bytes]]
+CONTINUE: Headers = [(b":status", b"100")]
 
 _EXPRESSION = re.compile(r"\{[^{}]*\}")
 _BASE64URL = re.compile(rb"[A-Za-z0-9_-]+")
+_ABSOLUTE_TARGET = re.compile(rb"https?://([^/?]*)(.*)", re.IGNORECASE)
+_QUOTED_STRING = re.compile(rb'"(?:[^"\\]|\\.)*"?')
+_ZERO_WEIGHT = re.compile(rb"q=0(\.0*)?")
+
+
+def joined(headers: Iterable[tuple[bytes, bytes]]) -> dict[bytes, bytes]:
+    """Lines with one name make one list (RFC 9110 §5.3)."""
+    fields: dict[bytes, bytes] = {}
+    for name, value in headers:
+        fields[name] = fields[name] + b"," + value if name in fields else value
+    return fields
+
+
+def path_of(target: bytes) -> bytes:
+    """The `:path` for an HTTP/1.1 target, which may be a whole URL (RFC 9112 §3.2.2).
+
+    It is empty if the URL has no host, or has a user's name (RFC 9110 §4.2.2, §4.2.4).
+    """
+    if not (url := _ABSOLUTE_TARGET.fullmatch(target)):
+        return target
+    is_valid = url[1].partition(b":")[0] and b"@" not in url[1]
+    return (url[2] or b"/") if is_valid else b""
 
 
 @dataclass(slots=True)
@@ -42,6 +65,11 @@ class Request:
     def is_too_large(self) -> bool:
         return len(self.body) > self.limit
 
+    @property
+    def expects_continue(self) -> bool:
+        """Whether the client may be holding back the body (RFC 9110 §10.1.1)."""
+        return [b"100-continue"] in _members(self.fields, b"expect")
+
     def add(self, data: bytes) -> None:
         self.body += data[: self.limit + 1 - len(self.body)]
 
@@ -49,15 +77,17 @@ class Request:
         """The DNS message, or the status with which to refuse."""
         path, _, parameters = self.fields.get(b":path", b"").partition(b"?")
         method = self.fields.get(b":method")
-        if path != PATH:
+        if not path:
+            return HTTPStatus.BAD_REQUEST
+        if list(map(unquote_to_bytes, path.split(b"/"))) != PATH.split(b"/"):  # RFC 9110 §4.2.3
             return HTTPStatus.NOT_FOUND
         if method not in (b"GET", b"POST"):
             return HTTPStatus.METHOD_NOT_ALLOWED
-        if method == b"POST" and _media_type(self.fields) != MEDIA_TYPE:
+        if method == b"POST" and not _is_dns_message(self.fields):
             return HTTPStatus.UNSUPPORTED_MEDIA_TYPE
         if self.is_too_large:
             return HTTPStatus.REQUEST_ENTITY_TOO_LARGE
-        if not _is_acceptable(self.fields.get(b"accept") or b"*/*"):
+        if not _is_acceptable(self.fields):
             return HTTPStatus.NOT_ACCEPTABLE
         packet = bytes(self.body) if method == b"POST" else _dns_parameter(parameters)
         if len(packet) > self.limit:
@@ -98,6 +128,7 @@ def post_headers(host: str, port: int, path: bytes, query: bytes) -> Headers:
         (b":authority", (authority if port == 443 else f"{authority}:{port}").encode()),
         (b":path", path),
         (b"accept", MEDIA_TYPE),
+        (b"accept-encoding", b"identity"),
         (b"content-type", MEDIA_TYPE),
         (b"content-length", b"%d" % len(query)),
     ]
@@ -105,7 +136,7 @@ def post_headers(host: str, port: int, path: bytes, query: bytes) -> Headers:
 
 def response_fault(headers: Iterable[tuple[bytes, bytes]]) -> str | None:
     """Why a response's body is not a DNS message, if it is not. Redirects are not followed."""
-    fields = dict(headers)
+    fields = joined(headers)
     status = fields.get(b":status", b"")
     if not (len(status) == 3 and status.isdigit()):
         return "the HTTP response has no status"
@@ -113,16 +144,29 @@ def response_fault(headers: Iterable[tuple[bytes, bytes]]) -> str | None:
         return None  # the real one follows
     if not status.startswith(b"2"):
         return f"HTTP status {status.decode()}"
-    return None if _media_type(fields) == MEDIA_TYPE else "the HTTP response is not a DNS message"
+    return None if _is_dns_message(fields) else "the HTTP response is not a DNS message"
 
 
-def _media_type(fields: dict[bytes, bytes]) -> bytes:
-    return fields.get(b"content-type", b"").partition(b";")[0].strip().lower()
+def _members(fields: dict[bytes, bytes], name: bytes) -> list[list[bytes]]:
+    """Each member of a list, followed by its parameters, in lower case (RFC 9110 §5.6)."""
+    members = _QUOTED_STRING.sub(b"", fields.get(name, b"")).lower().split(b",")
+    return [[part.strip() for part in each.split(b";")] for each in members if each.strip()]
 
 
-def _is_acceptable(accept: bytes) -> bool:
-    ranges = {each.partition(b";")[0].strip() for each in accept.lower().split(b",")}
-    return not ranges.isdisjoint((MEDIA_TYPE, b"application/*", b"*/*"))
+def _is_dns_message(fields: dict[bytes, bytes]) -> bool:
+    """A type that is given twice must be the same twice."""
+    kinds = {kind for kind, *_ in _members(fields, b"content-type")}
+    codings = {coding for coding, *_ in _members(fields, b"content-encoding")}
+    return kinds == {MEDIA_TYPE} and codings <= {b"identity"}
+
+
+def _is_acceptable(fields: dict[bytes, bytes]) -> bool:
+    """The most specific range decides, and a weight of zero says no (RFC 9110 §12.5.1)."""
+    ranges = _members(fields, b"accept")
+    for wanted in MEDIA_TYPE, b"application/*", b"*/*":
+        if matches := [parameters for kind, *parameters in ranges if kind == wanted]:
+            return not all(any(map(_ZERO_WEIGHT.fullmatch, each)) for each in matches)
+    return not ranges
 
 
 def _dns_parameter(parameters: bytes) -> bytes:

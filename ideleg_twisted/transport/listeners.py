@@ -35,7 +35,11 @@ class _Listener(Protocol):
 
 
 class Listeners:
-    """`proxies` are the addresses whose PROXY protocol headers are believed, on UDP and TCP."""
+    """`proxies` are the addresses whose PROXY protocol headers are believed, on UDP and TCP.
+
+    If the responder refuses all but some clients, `served` names those: others get only the
+    connections that they leave free.
+    """
 
     def __init__(
         self,
@@ -45,11 +49,12 @@ class Listeners:
         *,
         certificate: Certificate | None = None,
         proxies: AddressSet | None = None,
+        served: AddressSet | None = None,
         limits: ListenerLimits = _DEFAULT_LIMITS,
         reuse_port: bool = False,
     ) -> None:
         self.addresses = list(addresses)  # once bound, with the real port in place of 0
-        self._server = Server(reactor, responder, certificate, proxies or None, limits)
+        self._server = Server(reactor, responder, certificate, proxies or None, limits, served)
         self._reuse_port = reuse_port
         self._sockets: list[socket.socket] = []
         self._listeners: list[_Listener] = []
@@ -65,6 +70,8 @@ class Listeners:
             # Now, since later it would stall the reactor, and a change of user may forbid it.
             for module in _HEAVY_MODULES.get(address.transport, ()):
                 importlib.import_module(f"{__package__}.listening.{module}")
+            if self._server.certificate is not None and address.transport in (QUIC, H3):
+                self._server.certificate.use_for_quic()
         # The port that the kernel picks for UDP may be taken for TCP.
         attempts = _PORT_PAIR_ATTEMPTS if any(not each.port for each in self.addresses) else 1
         for remaining in reversed(range(attempts)):

@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
 import math
+import ssl
 import time
 from collections.abc import Callable
 from typing import Any
 
+from aioquic.quic.configuration import QuicConfiguration
 from aioquic.quic.connection import QuicConnection
-from aioquic.quic.events import QuicEvent
+from aioquic.quic.events import HandshakeCompleted, QuicEvent
 from twisted.internet.interfaces import IReactorTime
 
 from ideleg_twisted.transport.reactor import Timer
+from ideleg_twisted.transport.tls import Identity
 from ideleg_twisted.wire.exchange import H3, QUIC
 
 PROTOCOLS = {QUIC: "doq", H3: "h3"}
 WINDOW = 1 << 17  # the flow control window that a peer starts with
+_TRIAL_ROUNDS = 6  # enough for the longest chain
 
 # RFC 9250 §4.3
 DOQ_NO_ERROR = 0
@@ -31,14 +36,46 @@ for _name in "quic", "http3":
 
 
 def open_streams(quic: QuicConnection) -> int:
-    """aioquic has no public way to ask this, or the next."""
+    """aioquic has no public way to ask this, or the next two."""
     return len(quic._streams)
+
+
+def is_path_validated(quic: QuicConnection) -> bool:
+    """Whether the peer has shown that it receives at the address that is now sent to."""
+    return quic._network_paths[0].is_validated
 
 
 def unacknowledged(quic: QuicConnection) -> int:
     """The octets of stream data that are held for the peer."""
     senders = (stream.sender for stream in quic._streams.values())
     return sum(len(sender._buffer) for sender in senders if not sender.is_finished)
+
+
+def can_serve_with(identity: Identity) -> bool:
+    """Whether a handshake in memory succeeds: aioquic takes any key and chain until it has one."""
+    client = QuicConnection(configuration=QuicConfiguration(verify_mode=ssl.CERT_NONE))
+    server = QuicConnection(
+        configuration=server_configuration(identity),
+        original_destination_connection_id=client.original_destination_connection_id,
+    )
+    nowhere = "", 0
+    client.connect(nowhere, 0)
+    with contextlib.suppress(ValueError):  # such as a chain that overflows its buffer
+        for now in range(_TRIAL_ROUNDS):
+            for sender, receiver in (client, server), (server, client):
+                for datagram, _ in sender.datagrams_to_send(now):
+                    receiver.receive_datagram(datagram, nowhere, now)
+    return any(isinstance(event, HandshakeCompleted) for event in iter(server.next_event, None))
+
+
+def server_configuration(identity: Identity, **settings: Any) -> QuicConfiguration:
+    return QuicConfiguration(
+        is_client=False,
+        certificate=identity.chain[0],
+        certificate_chain=list(identity.chain[1:]),
+        private_key=identity.key,
+        **settings,
+    )
 
 
 class QuicDriver:

@@ -41,6 +41,16 @@ class TlsChannel:
     def protocol(self) -> bytes:
         return self._connection.get_alpn_proto_negotiated()
 
+    @property
+    def is_tls_1_3(self) -> bool:
+        """Or later."""
+        return self._connection.get_protocol_version() >= SSL.TLS1_3_VERSION
+
+    @property
+    def offered_protocols(self) -> Sequence[bytes]:
+        """What a client has offered with ALPN."""
+        return self._connection.get_app_data() or ()
+
     def peer_certificates(self) -> list[x509.Certificate]:
         return self._connection.get_peer_cert_chain(as_cryptography=True) or []
 
@@ -92,6 +102,14 @@ class Identity:
             self._contexts = {transport: self._context(transport) for transport in _ACCEPTED}
         except (SSL.Error, TypeError) as error:
             raise TlsError(error) from None
+        self._try_handshake()
+
+    def _try_handshake(self) -> None:
+        """OpenSSL loads keys that it has no way to sign a handshake with, such as secp256k1."""
+        client, server = connect(TLS, None), self.accept(TLS)
+        while data := client.outgoing():
+            server.receive(data)
+            client.receive(server.outgoing())
 
     def accept(self, transport: str) -> TlsChannel:
         connection = SSL.Connection(self._contexts[transport])
@@ -100,6 +118,7 @@ class Identity:
 
     def _context(self, transport: str) -> SSL.Context:
         def choose(connection: SSL.Connection, offered: Sequence[bytes]) -> Any:
+            connection.set_app_data(offered)
             known = (protocol for protocol in _ACCEPTED[transport] if protocol in offered)
             return next(known, SSL.NO_OVERLAPPING_PROTOCOLS)
 

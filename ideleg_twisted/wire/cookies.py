@@ -43,7 +43,7 @@ class CookieJar:
         cookie = query.options[edns.COOKIE]
         if (option := self.reply_option(cookie, client)) is None:
             return error_reply(query, header.FORMERR)
-        query.reply_options = option
+        query.reply_options += option
         if query.question:
             return None
         # The query asks for nothing but a cookie (RFC 7873 §5.4).

@@ -14,6 +14,7 @@ DO = 0x8000
 OPT_SIZE = 11
 
 COOKIE = 10
+TCP_KEEPALIVE = 11
 PADDING = 12
 EXTENDED_ERROR = 15
 
@@ -49,6 +50,11 @@ def option(code: int, value: bytes) -> bytes:
 def error_option(code: int, text: str = "") -> bytes:
     encoded = text.encode("ascii", "backslashreplace")[:MAX_ERROR_TEXT]
     return option(EXTENDED_ERROR, code.to_bytes(2) + encoded)
+
+
+def keepalive_option(seconds: float) -> bytes:
+    """For how long a connection may stay idle (RFC 7828 §3.1)."""
+    return option(TCP_KEEPALIVE, min(int(seconds * 10), 0xFFFF).to_bytes(2))
 
 
 def padding_option(size: int, block: int, limit: int) -> bytes:

@@ -5,7 +5,7 @@ A listener hands bytes to a `Responder`. The resolver asks servers through a `Ne
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Protocol, TypeAlias
 
 from twisted.internet.defer import Deferred
@@ -23,6 +23,14 @@ DEFAULT_PORTS = {UDP: 53, TCP: 53, TLS: 853, QUIC: 853, HTTPS: 443, H3: 443}
 # One message; silence; either of those later; or the messages of a zone transfer, which a
 # responder gives only on TCP, TLS and QUIC.
 Reply: TypeAlias = "bytes | Deferred[bytes | None] | Iterator[bytes] | None"
+
+
+class Stream(str):
+    """The transport `TCP` or `TLS`, with what a listener knows of the one connection."""
+
+    idle_time: float  # seconds
+    is_tls_1_3 = False
+    alpn: Sequence[bytes] = ()  # what the client offered
 
 
 class Responder(Protocol):
@@ -70,7 +78,7 @@ class Network(Protocol):
         """Send a query once, and fire with the reply or fail with an `ExchangeError`.
 
         The network chooses the ID and the source port, and pads on encrypted transports. It
-        accepts only a reply from that endpoint with that ID and question, or an error reply with
-        no question at all. A truncated reply is returned as it is. `timeout` includes connecting.
-        The Deferred can be cancelled.
+        accepts only a reply from that endpoint with that ID and question, or one with no question
+        at all that is an error or, on UDP, has TC set. A truncated reply is returned as it is.
+        `timeout` includes connecting. The Deferred can be cancelled.
         """

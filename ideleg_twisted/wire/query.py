@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from ideleg_twisted.records import names, types
 from ideleg_twisted.wire import edns, header
-from ideleg_twisted.wire.exchange import ENCRYPTED, UDP
+from ideleg_twisted.wire.exchange import ENCRYPTED, UDP, Stream
 from ideleg_twisted.wire.header import HEADER, RECORD_HEAD
 from ideleg_twisted.wire.message import read_name
 
@@ -32,6 +32,8 @@ class Query:
     reply_options: bytes = b""  # options for the reply's OPT record, such as a cookie
     wants_padding: bool = False
     tsig_at: int = 0  # the offset of the TSIG record, if there is one
+    size: int = 0  # without whatever follows the last record
+    reply_tsig_size: int = 0  # of the record that will be added to the finished reply
 
     @property
     def opcode(self) -> int:
@@ -61,6 +63,8 @@ def read_query(packet: bytes, transport: str, cookies: bool = False) -> Query | 
     except (ValueError, IndexError, struct.error):
         return bare
     query.wants_padding = edns.PADDING in query.options and transport in ENCRYPTED
+    if edns.TCP_KEEPALIVE in query.options and isinstance(transport, Stream):
+        query.reply_options = edns.keepalive_option(transport.idle_time)
     wants_cookie = cookies and edns.COOKIE in query.options and query.opcode == header.QUERY
     if not is_known or not (questions or rcode or wants_cookie):
         rcode = bare_rcode
@@ -92,7 +96,8 @@ def _read_records(packet: bytes, at: int, skipped: int, additionals: int, query:
                 query.options = edns.read_options(packet[at - length : at])
             except ValueError:
                 return header.FORMERR
-    return rcode if at == len(packet) else header.FORMERR
+    query.size = at  # some devices send their whole buffer
+    return rcode if at <= len(packet) else header.FORMERR
 
 
 def error_reply(query: Query, rcode: int, flags: int = 0, options: bytes = b"") -> bytes:
@@ -118,7 +123,8 @@ def finish_reply(
         options = query.reply_options + (options if size + len(options) <= query.limit else b"")
         if query.wants_padding:
             size += len(options) - len(query.reply_options)
-            options += edns.padding_option(size, edns.RESPONSE_BLOCK, query.limit)
+            tsig = query.reply_tsig_size
+            options += edns.padding_option(size + tsig, edns.RESPONSE_BLOCK, query.limit + tsig)
         opt = edns.opt_record(query.dnssec_ok, options, rcode)
     flags |= header.QR | query.flags & ECHOED_FLAGS | rcode & header.RCODE_MASK
     answers, authorities, additionals = counts

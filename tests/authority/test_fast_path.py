@@ -138,6 +138,16 @@ def test_a_damaged_packet_fares_the_same_on_both_paths(name, options, edits):
     assert reply == general or meaning(reply) == meaning(general)
 
 
+@pytest.mark.parametrize("tail", [b"x", bytes(40), edns.option(edns.COOKIE, bytes(8))])
+@pytest.mark.parametrize("use_edns", [False, True])
+def test_octets_after_the_last_record_change_nothing(tail, use_edns):
+    both = server(REGISTRY, cookies=JAR)
+    packet = make_query(N("host.example."), types.A, use_edns=use_edns)
+    replies = [both.respond(each, CLIENT, "udp") for each in (packet + tail, packet) * 2]
+    assert all(meaning(reply) == meaning(replies[1]) for reply in replies)
+    assert both.fast_path.reply(packet, CLIENT, "udp") == replies[1]
+
+
 @pytest.mark.parametrize(
     "question",
     [

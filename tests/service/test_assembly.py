@@ -147,6 +147,32 @@ async def test_connections_are_limited_in_number_and_idle_time(count, limit, idl
         assert len(await deferToThread(closed, port)) == 1
 
 
+@pytest.mark.parametrize(
+    ("tap", "words"),
+    [
+        (auth_tap, ["--bindzone", "zone"]),
+        (resolver_tap, ["--upstream-allow", HOST, "--allow", HOST]),
+    ],
+)
+@pytest_twisted.ensureDeferred
+async def test_one_client_cannot_hold_every_connection(tap, words):
+    def rcode(port):
+        with contextlib.ExitStack() as stack:
+            for _ in range(2):
+                stack.enter_context(socket.create_connection((HOST, port), None, ("127.0.0.66", 0)))
+            name = "example" if tap is auth_tap else "localhost"
+            return dns.query.tcp(dns.message.make_query(name, "A"), HOST, PATIENCE, port).rcode()
+
+    service = make("--max-connections", 2 if tap is auth_tap else 1, *words, tap=tap)
+    thresholds = gc.get_threshold()
+    service.startService()
+    try:
+        assert await deferToThread(rcode, service.addresses[0].port) == dns.rcode.NOERROR
+    finally:
+        await service.stopService()
+        gc.set_threshold(*thresholds)
+
+
 @pytest_twisted.ensureDeferred
 async def test_metrics_give_serials_and_the_first_signature_to_expire(directory):
     signatures = [

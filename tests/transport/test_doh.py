@@ -51,6 +51,14 @@ REQUESTS = [
     (415, "POST", "/dns-query", {"content-type": "text/plain"}, question()),
     (413, "POST", "/dns-query", DNS, bytes(501)),
     (200, "POST", "/dns-query", DNS, question()),
+    (200, "GET", url(question()).replace("dns-", "dns%2D"), {}, b""),
+    (200, "GET", url(question()), [("accept", "application/*"), ("accept", "text/plain")], b""),
+    (200, "GET", url(question()), {"accept": "*/*;q=0, ,application/dns-message;q=0.1"}, b""),
+    (406, "GET", url(question()), {"accept": "*/*, application/dns-message; Q=0.0"}, b""),
+    (406, "GET", url(question()), {"accept": 'text/plain;a=",*/*,"'}, b""),
+    (200, "POST", "/dns-query", [*DNS.items()] * 2, question()),
+    (415, "POST", "/dns-query", [("content-type", "text/plain"), *DNS.items()], question()),
+    (415, "POST", "/dns-query", {**DNS, "content-encoding": "gzip"}, question()),
 ]
 
 
@@ -216,6 +224,46 @@ def test_http1_answers_pipelined_requests_in_order():
 def test_http1_closes_after_what_it_cannot_read(data, status):
     wire = Wire(Http1Session)
     assert wire.feed(data).startswith(b"HTTP/1.1 %d" % status) and wire.is_closed
+
+
+@pytest.mark.parametrize(
+    ("start", "status"),
+    [("https://a", 200), ("HTTPS://[::1]:8443", 200), ("https://", 400), ("https://me@a", 400)],
+)
+def test_http1_takes_a_whole_url_as_the_target(start, status):
+    request = f"GET {start}{url(question())} HTTP/1.1\r\nHost: a\r\n\r\n"
+    assert Wire(Http1Session).feed(request.encode()).startswith(b"HTTP/1.1 %d" % status)
+
+
+def test_http1_ignores_empty_lines_between_requests():
+    assert Wire(Http1Session).feed((b"\r\n" + _HTTP1_BYTES) * 40).count(b"HTTP/1.1 200") == 40
+
+
+def test_http1_closes_after_a_body_with_two_lengths():
+    wire = Wire(Http1Session)
+    head = b"POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 99\r\nTransfer-Encoding: chunked\r\n\r\n"
+    assert wire.feed(head + b"0\r\n\r\n" + _HTTP1_BYTES).count(b"HTTP/1.1") == 1 and wire.is_closed
+
+
+def test_http2_says_continue_to_a_client_that_expects_it():
+    client = h2_client()
+    headers = doh.post_headers("a.example", 443, doh.PATH, question())
+    client.send_headers(1, [*headers, (b"expect", b"100-Continue")])
+    *_, last = client.receive_data(Wire(Http2Session).feed(client.data_to_send()))
+    assert last.headers == [(b":status", b"100")]
+
+
+@pytest.mark.parametrize(
+    ("line", "is_read"),
+    [
+        ((b"content-type", doh.MEDIA_TYPE), True),
+        ((b"content-type", b"text/html"), False),
+        ((b"content-encoding", b"gzip"), False),
+    ],
+)
+def test_every_header_line_of_a_response_counts(line, is_read):
+    headers = [(b":status", b"200"), line, (b"content-type", doh.MEDIA_TYPE)]
+    assert (doh.response_fault(headers) is None) is is_read
 
 
 def _h2_bytes():

@@ -42,9 +42,9 @@ def seen(monkeypatch):
 
     for method, record in (Server.add, Seen.opened), (Server.remove, Seen.closed):
 
-        def recording(server, connection, method=method, record=record):
+        def recording(server, connection, *details, method=method, record=record):
             record.add(connection)
-            method(server, connection)
+            method(server, connection, *details)
 
         monkeypatch.setattr(Server, method.__name__, recording)
     return Seen

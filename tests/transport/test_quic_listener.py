@@ -42,7 +42,8 @@ class Client:
         with contextlib.suppress(BlockingIOError):
             while datagram := self.socket.recv(2000):
                 self.quic.receive_datagram(datagram, self.socket.getpeername(), time.monotonic())
-        self.quic.handle_timer(time.monotonic())
+        if (due := self.quic.get_timer()) is not None and due <= time.monotonic():
+            self.quic.handle_timer(time.monotonic())
         self.events += iter(self.quic.next_event, None)
         self.send()
 
@@ -197,3 +198,95 @@ async def test_damaged_datagrams_leave_the_listener_serving(rig, transport):
         client.socket.send(damaged)
         await rig.turns(1)
     assert text_of(await rig.ask(endpoint)) == HOST
+
+
+def move(client, source):
+    """Go on from another socket, and return the one that was in use."""
+    old, client.socket = client.socket, client.rig.socket(source=source)
+    client.socket.connect(old.getpeername())
+    client.socket.setblocking(False)
+    return old
+
+
+async def judged_as(client):
+    stream = client.quic.get_next_available_stream_id()
+    client.quic.send_stream_data(stream, frame(question()), end_stream=True)
+    reply = await client.event(events.StreamDataReceived, lambda e: e.stream_id == stream)
+    return text_of(reply.data[2:])
+
+
+@pytest.mark.parametrize("is_damaged", [True, False])
+@ensureDeferred
+async def test_a_first_datagram_from_another_address_lends_it_nothing(rig, is_damaged):
+    endpoint = rig.listen(QUIC)
+    client, elsewhere = Client(rig, endpoint), rig.socket(endpoint, "127.0.0.50")
+    datagrams = [datagram for datagram, _ in client.quic.datagrams_to_send(time.monotonic())]
+    for datagram in datagrams:
+        elsewhere.send(datagram[:100].ljust(len(datagram), b"\0") if is_damaged else datagram)
+    await rig.until(lambda: sessions(rig))
+    for datagram in datagrams:
+        client.socket.send(datagram)
+    assert await judged_as(client) == HOST
+
+
+@ensureDeferred
+async def test_a_handshake_cannot_be_finished_from_another_address(rig):
+    client = Client(rig, rig.listen(QUIC, limits={"handshake_time": PATIENCE}))
+    client.send()
+    send, client.send = client.send, lambda: None
+    await client.event(events.HandshakeCompleted)
+    home = move(client, "127.0.0.50")
+    client.quic.send_stream_data(0, frame(question()), end_stream=True)
+    send()
+    await rig.turns(50)
+    assert not rig.responder.packets
+    client.socket, client.send = home, send
+    assert await judged_as(client) == HOST
+
+
+@pytest.mark.parametrize("source", [HOST, "127.0.0.50"])
+@ensureDeferred
+async def test_a_client_that_moves_is_judged_on_its_new_address(rig, source):
+    client = await connect(rig)
+    assert await judged_as(client) == HOST
+    move(client, source)
+    assert await judged_as(client) == source
+
+
+@ensureDeferred
+async def test_a_query_from_a_new_address_waits_until_that_is_proven(rig):
+    client = await connect(rig, idle_time=10 * PATIENCE)
+    await judged_as(client)
+    clients = []
+    rig.responder.respond = lambda packet, client, transport: clients.append(client)
+    move(client, "127.0.0.50")
+    client.quic.send_stream_data(4, frame(question()), end_stream=True)
+    (session,) = sessions(rig)
+    await rig.until(lambda: client.send() or session._queue or clients)
+    await rig.turns(20)
+    assert "127.0.0.50" not in clients
+
+
+@ensureDeferred
+async def test_the_limit_for_one_client_holds_for_handshakes_that_began_together(rig):
+    limits = {"client_connections": 1, "crowded_idle_time": PATIENCE, "handshake_time": PATIENCE}
+    endpoint = rig.listen(QUIC, limits=limits)
+    first, second = Client(rig, endpoint), Client(rig, endpoint)
+    first.send(), second.send()
+    await rig.until(lambda: len(sessions(rig)) == 2)
+    assert await judged_as(first) == HOST
+    await second.event(events.ConnectionTerminated)
+    assert len(sessions(rig)) == 1
+
+
+@ensureDeferred
+async def test_http3_joins_header_lines_and_says_continue(rig):
+    client = await connect(rig, H3)
+    http = H3Connection(client.quic)
+    more = [(b"accept", b"text/plain"), (b"expect", b"100-continue")]
+    http.send_headers(0, doh.post_headers("a", 443, doh.PATH, question()) + more)
+    await client.event(events.StreamDataReceived, lambda e: e.stream_id == 0)
+    http.send_data(0, question(), end_stream=True)
+    await client.event(events.StreamDataReceived, lambda e: e.stream_id == 0 and e.end_stream)
+    seen = [each for event in client.events for each in http.handle_event(event)]
+    assert [e.headers[0][1] for e in seen if isinstance(e, HeadersReceived)][-1] == b"200"

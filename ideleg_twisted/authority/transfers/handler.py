@@ -16,7 +16,8 @@ from ideleg_twisted.records.rrset import soa_serial
 from ideleg_twisted.records.serials import is_newer
 from ideleg_twisted.wire import edns, header, tsig
 from ideleg_twisted.wire.access import AddressSet, packed_address
-from ideleg_twisted.wire.exchange import QUIC, TCP, TLS, UDP, Endpoint
+from ideleg_twisted.wire.edns import ErrorCode
+from ideleg_twisted.wire.exchange import QUIC, TCP, TLS, UDP, Endpoint, Stream
 from ideleg_twisted.wire.message import MalformedMessageError, read_message
 from ideleg_twisted.wire.query import Query, error_reply
 from ideleg_twisted.wire.render import Response, render
@@ -54,7 +55,8 @@ class RequestHandler:
         if isinstance(conversation, bytes):
             return conversation
         key = conversation.key if conversation else None
-        query.limit -= conversation.overhead if conversation else 0
+        query.reply_tsig_size = conversation.overhead if conversation else 0
+        query.limit -= query.reply_tsig_size
         reply: bytes | Iterator[bytes]
         if query.opcode == header.NOTIFY:
             reply = self._notify(query, client, key)
@@ -71,7 +73,7 @@ class RequestHandler:
     def _authenticate(self, query: Query, packet: bytes, client: str) -> tsig.Conversation | bytes:
         """The conversation that a signed request opens, or else its reply (RFC 8945 §5.2)."""
         try:
-            request = tsig.split_signed(packet, query.tsig_at)
+            request = tsig.split_signed(packet[: query.size], query.tsig_at)
             if (key := self.keyring.keys.get(request.key_name)) is None:
                 raise tsig.TsigError(tsig.BADKEY)
             conversation = tsig.Conversation(key, self.now)
@@ -108,11 +110,15 @@ class RequestHandler:
             self.statistics["transfers_refused"] += 1
             cause = _key_fault(key) if client in self.allow else "the address is not allowed"
             return self._refuse(query, client, "transfer", cause)
+        if fault := _tls_fault(transport):
+            self.statistics["transfers_refused"] += 1
+            return self._refuse(query, client, "transfer", fault, explain=True)
         if query.rclass != types.CLASS_IN:
-            return error_reply(query, header.NOTAUTH)
+            return _error(query, header.NOTAUTH, ErrorCode.NOT_SUPPORTED)
         if (zone := self.find_zone(query.name)) is None:
-            is_ours = query.name in self.primaries
-            return error_reply(query, header.SERVFAIL if is_ours else header.NOTAUTH)
+            if query.name in self.primaries:
+                return _error(query, header.SERVFAIL, ErrorCode.NOT_READY)
+            return _error(query, header.NOTAUTH, ErrorCode.NOT_AUTHORITATIVE)
         if query.rtype == types.IXFR:
             if (serial := _serial_held(query, packet)) is None:
                 return error_reply(query, header.FORMERR)
@@ -121,7 +127,13 @@ class RequestHandler:
                 soa = zone.content.soa._replace(signatures=())
                 return render(query, Response(flags=header.AA, answer=[soa]))
         if transport not in _STREAMS:
-            return error_reply(query, header.FORMERR if transport == UDP else header.NOTIMP)
+            rcode = header.FORMERR if transport == UDP else header.NOTIMP
+            return _error(query, rcode, ErrorCode.NOT_SUPPORTED)
+        if transport == TLS and isinstance(transport, Stream) and not transport.alpn:
+            log.warn(
+                '{client} asks for a transfer over TLS without ALPN; RFC 9103 requires "dot"',
+                client=client,
+            )
         self.statistics["transfers_out"] += 1
         log.info(
             "Sending {zone} with serial {serial} to {client}",
@@ -131,9 +143,12 @@ class RequestHandler:
         )
         return transfer_messages(query, zone.content)
 
-    def _refuse(self, query: Query, client: str, what: str, cause: str) -> bytes:
+    def _refuse(
+        self, query: Query, client: str, what: str, cause: str, explain: bool = False
+    ) -> bytes:
+        """Only a client that has the right to ask is told the cause."""
         self._log_refusal(query, client, what, cause)
-        return error_reply(query, header.REFUSED, 0, edns.error_option(edns.ErrorCode.PROHIBITED))
+        return _error(query, header.REFUSED, ErrorCode.PROHIBITED, cause if explain else "")
 
     def _log_refusal(self, query: Query, client: str, what: str, cause: str) -> None:
         """Anyone can cause these lines, so they are rationed."""
@@ -148,6 +163,21 @@ class RequestHandler:
                 client=client,
                 cause=cause,
             )
+
+
+def _error(query: Query, rcode: int, code: ErrorCode, text: str = "") -> bytes:
+    return error_reply(query, rcode, options=edns.error_option(code, text))
+
+
+def _tls_fault(transport: str) -> str | None:
+    """Why a connection may carry queries but no transfer (RFC 9103 §7.1, §7.2)."""
+    if transport != TLS or not isinstance(transport, Stream):
+        return None
+    if not transport.is_tls_1_3:
+        return "a transfer over TLS needs TLS 1.3"
+    if transport.alpn and b"dot" not in transport.alpn:
+        return "a transfer over TLS needs the ALPN protocol dot"
+    return None
 
 
 def _serial_held(query: Query, packet: bytes) -> int | None:

@@ -13,12 +13,18 @@ from ideleg_twisted.transport.listening.session import Session
 if TYPE_CHECKING:
     from ideleg_twisted.transport.listening.streams import StreamConnection
 
+_STEP = 2048  # octets of input
+
 
 class Http1Session(Session):
     def __init__(self, connection: StreamConnection) -> None:
         super().__init__(connection)
+        self._await_request()
+
+    def _await_request(self) -> None:
         self._http = h11.Connection(h11.SERVER, max_incomplete_event_size=doh.MAX_HEADERS)
         self._request = doh.Request({}, self._limits.message_size)
+        self._has_begun = False
 
     @property
     def is_full(self) -> bool:
@@ -27,14 +33,13 @@ class Http1Session(Session):
     def step(self) -> bool:
         if self.is_busy:
             return False
-        if self.input:
-            self._http.receive_data(bytes(self.input))
-            self.input.clear()
         try:
             event = self._http.next_event()
         except h11.RemoteProtocolError as error:
             self._respond(HTTPStatus(error.error_status_hint))
             return False
+        if event is h11.NEED_DATA:
+            return self._feed()
         if isinstance(event, h11.Request):
             self._begin(event)
         elif isinstance(event, h11.Data):
@@ -43,15 +48,23 @@ class Http1Session(Session):
             self._answer()
         return isinstance(event, h11.Event)
 
+    def _feed(self) -> bool:
+        data = bytes(self.input[:_STEP])
+        del self.input[:_STEP]
+        # Empty lines may come before a request (RFC 9112 §2.2).
+        if data := data if self._has_begun else data.lstrip(b"\r\n"):
+            self._has_begun = True
+            self._http.receive_data(data)
+        return bool(data or self.input)
+
     def _begin(self, event: h11.Request) -> None:
-        self._request.fields = {**dict(event.headers), b":method": event.method}
-        self._request.fields[b":path"] = event.target
+        start = [(b":method", event.method), (b":path", doh.path_of(event.target))]
+        self._request.fields = doh.joined([*start, *event.headers])
         if self._http.they_are_waiting_for_100_continue:
             self._write(h11.InformationalResponse(status_code=100, headers=[]))
 
     def _answer(self) -> None:
         query = self._request.query()
-        self._request = doh.Request({}, self._limits.message_size)
         if isinstance(query, HTTPStatus):
             self._respond(query)
         else:
@@ -68,13 +81,16 @@ class Http1Session(Session):
     def _respond(self, outcome: bytes | HTTPStatus | None) -> None:
         ((_, code), *headers), body = doh.response(outcome)
         status = HTTPStatus(int(code))
-        if self._http.their_state is not h11.DONE:
+        # A proxy in front may have seen another end to a body with two lengths (RFC 9112 §6.1).
+        is_ambiguous = {b"content-length", b"transfer-encoding"} <= self._request.fields.keys()
+        if self._http.their_state is not h11.DONE or is_ambiguous:
             headers.append((b"connection", b"close"))
         self._write(h11.Response(status_code=status, reason=status.phrase, headers=headers))
         self._write(h11.Data(body))
         self._write(h11.EndOfMessage())
         if self._http.our_state is h11.DONE:
-            self._http.start_next_cycle()
+            self.input[:0] = self._http.trailing_data[0]
+            self._await_request()
         else:
             self._connection.close()
 

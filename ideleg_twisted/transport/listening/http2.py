@@ -68,8 +68,10 @@ class Http2Session(Session):
 
     def _handle(self, event: events.Event) -> None:
         if isinstance(event, events.RequestReceived):
-            fields = dict(event.headers)
-            self._requests[event.stream_id] = doh.Request(fields, self._limits.message_size)
+            request = doh.Request(doh.joined(event.headers), self._limits.message_size)
+            self._requests[event.stream_id] = request
+            if request.expects_continue and not event.stream_ended:
+                self._h2.send_headers(event.stream_id, doh.CONTINUE)
         elif isinstance(event, events.DataReceived):
             self._take_data(event)
         elif isinstance(event, events.StreamEnded):

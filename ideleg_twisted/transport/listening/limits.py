@@ -14,6 +14,7 @@ MAX_UNFINISHED = 1 << 18
 class ListenerLimits:
     connections: int = 512  # on all transports together
     idle_time: float = 15.0  # seconds with no whole query received and no reply taken
+    client_connections: int | None = None  # of one address, or IPv6 /64; None for half of all
     crowded_idle_time: float = 2.0  # the same, when a newcomer needs the place
     handshake_time: float = 5.0
     streams: int = 128  # queries in progress on one connection

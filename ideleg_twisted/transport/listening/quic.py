@@ -16,9 +16,15 @@ from aioquic.quic.retry import QuicRetryTokenHandler
 from twisted.python.failure import Failure
 
 from ideleg_twisted.transport.listening.datagrams import Datagrams, Route
-from ideleg_twisted.transport.listening.quic_sessions import DoqSession, Http3Session, QuicSession
+from ideleg_twisted.transport.listening.quic_sessions import (
+    DoqSession,
+    Http3Session,
+    QuicSession,
+    SessionKey,
+    host_of,
+)
 from ideleg_twisted.transport.listening.server import Server, log
-from ideleg_twisted.transport.quic import PROTOCOLS, WINDOW
+from ideleg_twisted.transport.quic import PROTOCOLS, WINDOW, server_configuration
 from ideleg_twisted.transport.reactor import SocketReader
 from ideleg_twisted.wire.exchange import QUIC
 
@@ -36,7 +42,7 @@ class QuicListener(SocketReader):
         self.server = server
         self.kind = kind
         self.datagrams = Datagrams(sock)
-        self.sessions: dict[bytes, QuicSession] = {}  # by each of their connection IDs
+        self.sessions: dict[SessionKey, QuicSession] = {}
         self.handshakes: set[QuicSession] = set()
         self._tokens = QuicRetryTokenHandler()
         self._is_draining = False
@@ -64,7 +70,8 @@ class QuicListener(SocketReader):
             head = packet.pull_quic_header(Buffer(data=datagram), host_cid_length=_ID_SIZE)
         except ValueError:
             return
-        session = self.sessions.get(head.destination_cid)
+        key = head.destination_cid
+        session = self.sessions.get(key) or self.sessions.get((key, host_of(route[0])))
         # Nothing smaller gets an answer, which could otherwise amplify (RFC 9000 §14.1).
         if session is None and len(datagram) >= SMALLEST_MAX_DATAGRAM_SIZE and head.version:
             session = self._admit(head, head.version, route)
@@ -78,12 +85,13 @@ class QuicListener(SocketReader):
         if head.packet_type != packet.QuicPacketType.INITIAL:
             return None
         original_id = self._proven_original_id(head, route)
-        # An address that may be forged does not get to push out an idle client either.
-        is_crowded = len(self.handshakes) >= MAX_UNPROVEN_HANDSHAKES or self.server.is_full
-        if original_id is None and is_crowded:
+        client = host_of(route[0])
+        is_flooded = len(self.handshakes) >= MAX_UNPROVEN_HANDSHAKES
+        # An address that may be forged does not get to push out another client either.
+        if original_id is None and (is_flooded or not self.server.places.has_room_for(client)):
             self.datagrams.send(route, self._retry(head, version, route))
             return None
-        if self._is_draining or not self.server.make_room():
+        if self._is_draining or not self.server.make_room(client):
             self.datagrams.send(route, _refusal(head, version))
             return None
         quic = QuicConnection(
@@ -92,7 +100,7 @@ class QuicListener(SocketReader):
             retry_source_connection_id=head.destination_cid if original_id else None,
         )
         session_class = DoqSession if self.kind == QUIC else Http3Session
-        return session_class(self, quic, head.destination_cid, route)
+        return session_class(self, quic, head.destination_cid, route, original_id is not None)
 
     def _proven_original_id(self, head: packet.QuicHeader, route: Route) -> bytes | None:
         try:
@@ -124,14 +132,11 @@ class QuicListener(SocketReader):
     def _configuration(self) -> QuicConfiguration:
         assert self.server.certificate is not None
         identity, limits = self.server.certificate.identity, self.server.limits
-        return QuicConfiguration(
-            is_client=False,
+        return server_configuration(
+            identity,
             alpn_protocols=[PROTOCOLS[self.kind]],
             supported_versions=_VERSIONS,
             connection_id_length=_ID_SIZE,
-            certificate=identity.chain[0],
-            certificate_chain=list(identity.chain[1:]),
-            private_key=identity.key,
             idle_timeout=limits.idle_time + _IDLE_MARGIN,
             max_data=WINDOW,
             max_stream_data=2 * limits.message_size,

@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 from functools import partial
 from http import HTTPStatus
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from aioquic.h3 import events as h3_events
 from aioquic.h3.connection import ErrorCode, H3Connection
@@ -19,6 +19,7 @@ from ideleg_twisted.transport.listening.datagrams import Route
 from ideleg_twisted.transport.listening.limits import MAX_UNFINISHED, TURN
 from ideleg_twisted.transport.listening.server import end_transfer, log
 from ideleg_twisted.transport.reactor import Timer
+from ideleg_twisted.wire import edns
 from ideleg_twisted.wire.exchange import QUIC
 from ideleg_twisted.wire.header import HEADER
 from ideleg_twisted.wire.query import Query, read_query
@@ -26,27 +27,41 @@ from ideleg_twisted.wire.query import Query, read_query
 if TYPE_CHECKING:
     from ideleg_twisted.transport.listening.quic import QuicListener
 
-_TCP_KEEPALIVE = 11  # the EDNS option
+# A connection ID of ours; or the one that a client chose, which holds only at its address.
+SessionKey: TypeAlias = bytes | tuple[bytes, str]
+
+
+def host_of(address: Any) -> str:
+    host: str = address[0]
+    return host.partition("%")[0]
 
 
 class QuicSession:
-    """Whole queries wait in a queue while the client is behind with its acknowledgements."""
+    """Whole queries wait in a queue while the client is behind with its acknowledgements.
+
+    They also wait while it has yet to prove the address that they will be judged on.
+    """
 
     NO_ERROR: int
     REFUSED: int
     EXCESSIVE_LOAD: int
 
     def __init__(
-        self, listener: QuicListener, connection: QuicConnection, first_id: bytes, route: Route
+        self,
+        listener: QuicListener,
+        connection: QuicConnection,
+        first_id: bytes,
+        route: Route,
+        is_proven: bool,
     ) -> None:
         self._listener = listener
         self._server = server = listener.server
         self._limits = server.limits
         self._quic = connection
-        # The handshake proves this address, but nothing proves one that the client moves to.
-        self._client: str = route[0][0].partition("%")[0]
+        self._client = host_of(route[0])
+        self._is_established = False
         self._source = route[1]
-        self._ids = {first_id, connection.host_cid}
+        self._ids: set[SessionKey] = {(first_id, self._client), connection.host_cid}
         self._unfinished: dict[int, int] = {}  # the octets so far of each open stream
         self._queue: dict[int, bytes] = {}
         self._transfers: dict[int, Iterator[bytes]] = {}
@@ -60,7 +75,7 @@ class QuicSession:
         self._handshake_deadline.within(self._limits.handshake_time)
         listener.sessions.update(dict.fromkeys(self._ids, self))
         listener.handshakes.add(self)
-        server.add(self)
+        server.add(self, self._client, is_proven)
 
     def _handle_streams(self, event: events.QuicEvent) -> None:
         raise NotImplementedError
@@ -69,7 +84,9 @@ class QuicSession:
         raise NotImplementedError
 
     def receive(self, datagram: bytes, route: Route) -> None:
-        self._driver.receive(datagram, route[0])
+        # A handshake proves an address only if none of it went to another (RFC 9000 §8.1, §9).
+        if self._is_established or host_of(route[0]) == self._client:
+            self._driver.receive(datagram, route[0])
 
     @property
     def is_waiting(self) -> bool:
@@ -94,7 +111,9 @@ class QuicSession:
             self._ids.discard(event.connection_id)
             sessions.pop(event.connection_id, None)
         elif isinstance(event, events.HandshakeCompleted):
+            self._is_established = True
             self._end_handshake()
+            self._server.identify(self, self._client)
         elif isinstance(event, events.ConnectionTerminated):
             self._forget()
         elif not self._quic.is_closing():
@@ -133,6 +152,16 @@ class QuicSession:
     def _can_send(self, stream: int) -> bool:
         return not self._quic.is_closing() and self._quic.can_send_stream_data(stream)
 
+    def _follow_client(self) -> bool:
+        """Whether the client is at an address that it has proven, be it a new one (§8.2)."""
+        if not self._is_established:
+            return False
+        host = host_of(self._quic.get_peer_address())
+        if host != self._client and quic.is_path_validated(self._quic):
+            self._client = host
+            return self._server.identify(self, host)
+        return host == self._client
+
     def _produce(self) -> None:
         if not (self._queue or self._transfers or self._is_draining):
             return
@@ -141,6 +170,8 @@ class QuicSession:
         deadline = time.monotonic() + TURN
         if self._is_draining and not (held or self._queue or self._transfers or self._unanswered):
             self.abort()
+        elif not self._follow_client():
+            return
         while self._room > 0 and (self._queue or self._transfers):
             if self._queue:
                 self._answer(next(iter(self._queue)))
@@ -230,7 +261,7 @@ def _is_doq_query(data: bytes) -> bool:
     if len(message) < HEADER.size or data != frame(message) or message[:2] != b"\0\0":
         return False
     query = read_query(message, QUIC)
-    return not (isinstance(query, Query) and _TCP_KEEPALIVE in query.options)
+    return not (isinstance(query, Query) and edns.TCP_KEEPALIVE in query.options)
 
 
 class Http3Session(QuicSession):
@@ -263,8 +294,11 @@ class Http3Session(QuicSession):
     def _begin(self, stream: int, headers: doh.Headers) -> None:
         if sum(len(name) + len(value) for name, value in headers) > doh.MAX_HEADERS:
             self._send_reply(stream, HTTPStatus.REQUEST_HEADER_FIELDS_TOO_LARGE)
-        else:
-            self._requests[stream] = doh.Request(dict(headers), self._limits.message_size)
+            return
+        request = doh.Request(doh.joined(headers), self._limits.message_size)
+        self._requests[stream] = request
+        if request.expects_continue and self._http is not None and self._can_send(stream):
+            self._http.send_headers(stream, doh.CONTINUE)
 
     def _take_data(self, stream: int, data: bytes, has_ended: bool) -> None:
         if (request := self._requests.get(stream)) is None:

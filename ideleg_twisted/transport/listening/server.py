@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-from collections import OrderedDict
 from collections.abc import Callable, Iterator
-from itertools import islice
-from typing import Protocol
 
 from twisted.internet.defer import CancelledError, Deferred
 from twisted.logger import Logger
@@ -13,6 +10,7 @@ from twisted.python.failure import Failure
 
 from ideleg_twisted.transport.certificate import Certificate
 from ideleg_twisted.transport.listening.limits import ListenerLimits
+from ideleg_twisted.transport.listening.places import Connection, Places
 from ideleg_twisted.transport.reactor import Reactor, Timer
 from ideleg_twisted.wire import header
 from ideleg_twisted.wire.access import AddressSet
@@ -23,20 +21,6 @@ log = Logger("ideleg.transport")
 
 Deliver = Callable[[bytes | None], None]
 
-_EVICTION_CANDIDATES = 16  # bounds the work of refusing a connection
-
-
-class Connection(Protocol):
-    @property
-    def is_waiting(self) -> bool:
-        """Whether the next move is the responder's rather than the client's."""
-
-    def drain(self) -> None:
-        """Close once the queries in progress are answered."""
-
-    def abort(self) -> None:
-        """Close now."""
-
 
 class Server:
     def __init__(
@@ -46,14 +30,14 @@ class Server:
         certificate: Certificate | None,
         proxies: AddressSet | None,
         limits: ListenerLimits,
+        served: AddressSet | None = None,
     ) -> None:
         self.reactor = reactor
         self.responder = responder
         self.certificate = certificate
         self.proxies = proxies
         self.limits = limits
-        # When each last made progress, the longest ago first.
-        self._connections: OrderedDict[Connection, float] = OrderedDict()
+        self.places = Places(reactor, limits, served, proxies)
         self._closing: set[Connection] = set()
         self._in_flight: set[Deferred[bytes | None]] = set()
         self._drained: Deferred[None] | None = None
@@ -97,42 +81,44 @@ class Server:
                 deliver(_checked(result, packet, client, transport))
             self._check_drained()
 
-    @property
-    def is_full(self) -> bool:
-        return len(self._connections) >= self.limits.connections
-
-    def make_room(self) -> bool:
-        """Whether one more connection fits. An idle one may give way (RFC 7766 §6.2.3)."""
-        if not self.is_full:
+    def make_room(self, client: str) -> bool:
+        """Whether one more connection from this proven address fits. Another may give way."""
+        if self.places.has_room_for(client):
             return True
-        stale = self.reactor.seconds() - self.limits.crowded_idle_time
-        for connection, active_at in islice(self._connections.items(), _EVICTION_CANDIDATES):
-            if active_at <= stale and not connection.is_waiting:
-                self._evict(connection)
-                return True
-        return False
+        if (other := self.places.giving_way_to(client)) is not None:
+            self._evict(other)
+        return other is not None
 
-    def add(self, connection: Connection) -> None:
-        self._connections[connection] = self.reactor.seconds()
+    def add(self, connection: Connection, client: str, is_proven: bool = True) -> None:
+        self.places.add(connection, client, is_proven)
         self._sweep.within(self.limits.idle_time)
+
+    def identify(self, connection: Connection, client: str) -> bool:
+        """Count a connection against the client that it turns out to have, or else close it."""
+        if connection not in self.places:
+            return False
+        self.places.remove(connection)
+        if has_room := self.make_room(client):
+            self.add(connection, client)
+        else:
+            self._evict(connection)
+        return has_room
 
     def touch(self, connection: Connection) -> None:
         """Note progress: a whole query, or output taken. A trickle of octets is not progress."""
-        if connection in self._connections:
-            self._connections[connection] = self.reactor.seconds()
-            self._connections.move_to_end(connection)
+        self.places.touch(connection)
 
     def remove(self, connection: Connection) -> None:
-        self._connections.pop(connection, None)
+        self.places.remove(connection)
         self._closing.discard(connection)
-        if not self._connections:
+        if not self.places:
             self._sweep.cancel()
         self._check_drained()
 
     def drain(self) -> Deferred[None]:
         """Fire when every query is answered and every connection closed."""
         drained = self._drained = Deferred[None]()
-        for connection in list(self._connections):
+        for connection in list(self.places):
             connection.drain()
         self._check_drained()
         return drained
@@ -141,29 +127,28 @@ class Server:
         abandoned, self._in_flight = self._in_flight, set()
         for reply in abandoned:
             reply.cancel()
-        for connection in list(self._connections):
+        for connection in list(self.places):
             self._evict(connection)
         self._check_drained()
 
     def _evict(self, connection: Connection) -> None:
-        del self._connections[connection]
+        self.places.remove(connection)
         self._closing.add(connection)
         connection.abort()
 
     def _close_idle(self) -> None:
-        while self._connections:
-            connection, active_at = next(iter(self._connections.items()))
-            remaining = active_at + self.limits.idle_time - self.reactor.seconds()
+        while (connection := next(iter(self.places), None)) is not None:
+            remaining = self.limits.idle_time - self.places.idle_time(connection)
             if remaining > 0:
                 self._sweep.within(remaining)
                 return
-            if connection.is_waiting:
+            if connection.is_waiting and not self.places.is_refused(connection):
                 self.touch(connection)
             else:
                 self._evict(connection)
 
     def _check_drained(self) -> None:
-        if self._drained and not (self._in_flight or self._connections or self._closing):
+        if self._drained and not (self._in_flight or self.places or self._closing):
             drained, self._drained = self._drained, None
             drained.callback(None)
 

@@ -8,9 +8,11 @@ from typing import TYPE_CHECKING
 
 from ideleg_twisted.transport.framing import OversizeError, frame, take_message
 from ideleg_twisted.transport.listening.server import end_transfer, log
+from ideleg_twisted.wire.exchange import Stream
 
 if TYPE_CHECKING:
     from ideleg_twisted.transport.listening.streams import StreamConnection
+    from ideleg_twisted.transport.tls import TlsChannel
 
 
 class Session:
@@ -40,10 +42,14 @@ class Session:
 
 
 class DnsSession(Session):
-    """Replies leave as they are ready. Zone transfers take turns with queries."""
+    """Replies leave as they are ready. Zone transfers take turns with queries and each other."""
 
-    def __init__(self, connection: StreamConnection) -> None:
+    def __init__(self, connection: StreamConnection, tls: TlsChannel | None = None) -> None:
         super().__init__(connection)
+        self._stream = Stream(connection.kind)
+        self._stream.idle_time = self._limits.idle_time
+        if tls is not None:
+            self._stream.is_tls_1_3, self._stream.alpn = tls.is_tls_1_3, tls.offered_protocols
         self._transfers: deque[Iterator[bytes]] = deque()
 
     @property
@@ -71,7 +77,7 @@ class DnsSession(Session):
         if packet is None:
             return False
         self.unanswered += 1
-        transfer = self._server.answer(packet, connection.client, connection.kind, self._deliver)
+        transfer = self._server.answer(packet, connection.client, self._stream, self._deliver)
         if transfer is not None:
             self.unanswered -= 1
             self._transfers.append(transfer)
@@ -86,6 +92,7 @@ class DnsSession(Session):
     def _continue_transfer(self) -> None:
         try:
             self._send(next(self._transfers[0]))
+            self._transfers.rotate(-1)  # RFC 9103 §6.3.2
         except StopIteration:
             self._transfers.popleft()
         except Exception:

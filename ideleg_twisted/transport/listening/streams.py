@@ -40,9 +40,10 @@ class StreamListener(Factory):
         self._acceptor = Acceptor(server.reactor, sock, self)
 
     def buildProtocol(self, addr: Any) -> StreamConnection | None:
-        if not self._server.make_room():
+        client = addr.host.partition("%")[0]
+        if not self._server.make_room(client):
             return None
-        return StreamConnection(self._server, self._kind, addr.host.partition("%")[0])
+        return StreamConnection(self._server, self._kind, client)
 
     def drain(self) -> None:
         self._acceptor.drain()
@@ -77,7 +78,7 @@ class StreamConnection(Protocol):
         self._linger = Timer(server.reactor, lambda: self.transport.loseConnection())
 
     def connectionMade(self) -> None:
-        self.server.add(self)
+        self.server.add(self, self.client)
         self.transport.bufferSize = self.server.limits.unread_output
         self.transport.setTcpNoDelay(True)
         _limit_unsent(self.transport.getHandle(), self.server.limits.unread_output)
@@ -109,15 +110,15 @@ class StreamConnection(Protocol):
         self.transport.write(tls.outgoing())
         if self._session is None and tls.is_established:
             self._handshake_deadline.cancel()
-            self._session = self._choose_session(tls.protocol)
+            self._session = self._choose_session(tls)
         if tls.has_ended:
             self.drain()
         return data
 
-    def _choose_session(self, protocol: bytes) -> Session:
+    def _choose_session(self, tls: TlsChannel) -> Session:
         if self.kind != HTTPS:
-            return DnsSession(self)
-        if protocol == b"h2":
+            return DnsSession(self, tls)
+        if tls.protocol == b"h2":
             from ideleg_twisted.transport.listening.http2 import Http2Session
 
             return Http2Session(self)
@@ -131,7 +132,8 @@ class StreamConnection(Protocol):
             return b""
         self.client, size = found
         data, self._preamble = self._preamble[size:], b""
-        self._session = DnsSession(self)
+        if self.server.identify(self, self.client):
+            self._session = DnsSession(self)
         return data
 
     def write(self, data: bytes) -> None:

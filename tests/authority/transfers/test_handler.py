@@ -92,6 +92,11 @@ def test_a_transfer_has_each_record_once_between_two_soas(transport, key):
     assert len(middle) == len({rrset.to_text() for rrset in middle}) == 157
 
 
+def test_a_signed_request_may_have_octets_after_its_signature():
+    (reply,) = serve(keys=KEY_FILE).messages(request(key=KEY).to_wire() + bytes(9))
+    assert len(dns.message.from_wire(reply, keyring=False, one_rr_per_rrset=True).answer) == 9
+
+
 def test_twisted_can_read_every_message_of_a_well_compressed_zone():
     zone = make_zone(
         more="$GENERATE 1-700 d$.a.b.c NS ns.d$.a.b.c\n$GENERATE 1-700 d$.b.c MX 1 b.c"
