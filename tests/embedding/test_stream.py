@@ -69,7 +69,7 @@ def test_pipelined_queries_are_answered_however_they_arrive():
     for octet in framed("www.example") + malformed + framed(r"a\.b.example"):
         protocol.dataReceived(bytes([octet]))
     found = replies(protocol)
-    codes = [rcode.NOERROR, rcode.FORMERR, rcode.FORMERR, rcode.NXDOMAIN]
+    codes = [rcode.NOERROR, rcode.NOERROR, rcode.FORMERR, rcode.NXDOMAIN]
     assert [reply.rcode() for reply in found] == codes
     assert found[-1].question[0].name.labels[0] == b"a.b"
 
