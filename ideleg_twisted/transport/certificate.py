@@ -58,7 +58,9 @@ class Certificate:
         try:
             identity = Identity(chain, key)
         except TlsError as error:
-            raise ListenError(f"{self.cert_file}: {error}") from None
+            raise ListenError(
+                f"{self.cert_file}: no handshake can be made with it: {error}"
+            ) from None
         if self._serves_quic:
             self._check_for_quic(identity)
         self.identity = identity
@@ -68,7 +70,7 @@ class Certificate:
 
         if not can_serve_with(identity):
             raise ListenError(
-                f"{self.cert_file}: QUIC needs an RSA, P-256, P-384, Ed25519 or Ed448 key,"
+                f"{self.cert_file}: QUIC needs an RSA, P-256, P-384 or Ed25519 key,"
                 " and a chain of under 16 kB"
             )
 
