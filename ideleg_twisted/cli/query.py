@@ -187,7 +187,9 @@ async def _ask(
             if not remaining:
                 raise
     if endpoint.transport != UDP or not int.from_bytes(reply[2:4]) & header.TC:
-        return Answer(endpoint, read_message(reply), len(reply), reactor.seconds() - started)
+        return Answer(
+            endpoint, read_message(reply, salvage=True), len(reply), reactor.seconds() - started
+        )
     try:
         return await _ask(reactor, network, endpoint._replace(transport=TCP), query, timeout)
     except ExchangeError as error:

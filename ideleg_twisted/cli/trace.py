@@ -12,7 +12,7 @@ import argparse
 import json
 from typing import Any
 
-from ideleg_twisted.cli.console import FAILURE, SUCCESS, CommandError, console, working
+from ideleg_twisted.cli.console import FAILURE, SUCCESS, CommandError, console, warn, working
 from ideleg_twisted.cli.question import read_question
 from ideleg_twisted.cli.trace_steps import Trace, to_json
 from ideleg_twisted.records import types
@@ -85,7 +85,7 @@ def _options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 async def _resolve(reactor: Any, options: dict[str, Any], trace: Trace) -> tuple[Resolution, float]:
-    resolver, network = build_resolver(reactor, options)
+    resolver, network = build_resolver(reactor, options, warn)
     try:
         started = reactor.seconds()
         resolution = await trace.record(resolver)

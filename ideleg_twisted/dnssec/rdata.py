@@ -101,6 +101,12 @@ def key_tag(dnskey: bytes) -> int:
     return (total + (total >> 16)) & 0xFFFF
 
 
+def can_sign(dnskey: bytes) -> bool:
+    """RFC 4034 §2.1.1 and §2.1.2, RFC 5011 §2.1."""
+    flags = int.from_bytes(dnskey[:2]) & (ZONE_KEY | REVOKED)
+    return len(dnskey) > 4 and flags == ZONE_KEY and dnskey[2] == DNSKEY_PROTOCOL
+
+
 def make_ds(owner: bytes, dnskey: bytes, digest_type: int = 2) -> bytes:
     digest = DS_DIGESTS[digest_type](owner + dnskey).digest()
     return struct.pack("!HBB", key_tag(dnskey), dnskey[3], digest_type) + digest

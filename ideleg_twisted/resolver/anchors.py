@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from ideleg_twisted.dnssec.rdata import DS_DIGESTS, make_ds
+from ideleg_twisted.dnssec.rdata import DS_DIGESTS, can_sign, make_ds
 from ideleg_twisted.dnssec.verify import SUPPORTED_ALGORITHMS
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.rrset import RRset
@@ -44,16 +44,39 @@ def usable_ds(rdatas: Iterable[bytes]) -> tuple[bytes, ...]:
     return tuple(ds[: _MAX_DS_SIZE + 1] for ds in strongest[:MAX_DS])
 
 
+def anchor_flaw(rtype: int, rdata: bytes) -> str | None:
+    """Why a DS or DNSKEY record cannot vouch for any zone; None if it can."""
+    if len(rdata) < 4:
+        return "it is too short"
+    if (algorithm := rdata[2 if rtype == types.DS else 3]) not in SUPPORTED_ALGORITHMS:
+        return f"algorithm {algorithm} is not supported"
+    if rtype == types.DNSKEY:
+        return None if can_sign(rdata) else "it is revoked, or not a zone key"
+    if rdata[3] not in DS_DIGESTS:
+        return f"digest type {rdata[3]} is not supported"
+    is_whole = len(rdata) - 4 == DS_DIGESTS[rdata[3]]().digest_size
+    return None if is_whole else "its digest has the wrong length"
+
+
 class Anchors:
+    """One with an unknown algorithm or digest type is left out, so that a higher one applies."""
+
     def __init__(self, anchors: Iterable[RRset], insecure: Iterable[bytes]) -> None:
         found: dict[bytes, tuple[bytes, ...]] = {names.ROOT: ()}
         for name, rtype, _, rdatas, _ in anchors:
             if rtype == types.DNSKEY:
                 rdatas = tuple(make_ds(name, dnskey) for dnskey in rdatas)
-            if rtype in (types.DS, types.DNSKEY):
-                found[name] = found.get(name, ()) + rdatas
-        self._anchors = {name: Trust(name, usable_ds(rdatas)) for name, rdatas in found.items()}
+            # Each stands by itself: none is dropped for another's stronger digest.
+            if usable := tuple(ds for each in rdatas for ds in usable_ds([each])):
+                found[name] = found.get(name, ()) + usable
+        self._anchors = {name: Trust(name, entry_points) for name, entry_points in found.items()}
         self._anchors |= {name: Trust(name) for name in insecure}
+        self.zones = self._anchors.keys()
+
+    def between(self, zone: bytes, cut: bytes) -> list[Trust]:
+        """The anchors strictly between a zone and a cut below it, from the top down."""
+        inner = [name for name in names.ancestors(cut) if len(zone) < len(name) < len(cut)]
+        return [self._anchors[name] for name in reversed(inner) if name in self._anchors]
 
     def closest(self, name: bytes) -> Trust:
         """The nearest anchor at or above a name. It is insecure where there is none."""

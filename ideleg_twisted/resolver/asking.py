@@ -17,16 +17,24 @@ from ideleg_twisted.resolver.inbox import Inbox
 from ideleg_twisted.resolver.replies import Reply, UnusableReplyError, read_reply
 from ideleg_twisted.resolver.results import BadReplyError, OutOfBudgetError, ResolutionError
 from ideleg_twisted.resolver.steps import Step
-from ideleg_twisted.resolver.upstream import Flight, Manner
+from ideleg_twisted.resolver.upstream import Flight, MalformedReplyError, Manner
 from ideleg_twisted.resolver.work import Lookup, fault
 from ideleg_twisted.wire import header
 from ideleg_twisted.wire.edns import ErrorCode
-from ideleg_twisted.wire.exchange import TCP, UDP, Endpoint, TimedOutError, UnreachableError
+from ideleg_twisted.wire.exchange import (
+    TCP,
+    UDP,
+    Endpoint,
+    ForbiddenError,
+    TimedOutError,
+    UnreachableError,
+)
 from ideleg_twisted.wire.message import Message
 
 ERRAND_PATIENCE = 1.0
 PRIORITY_PATIENCE = 1.0  # a server is not passed over for its backup just for being far away
 _TRY_WITHOUT_EDNS = 3  # to a server that has never replied: some drop queries that have OPT
+_EDNS_RETRIES = 2  # after that try has worked, since the others may merely have been lost
 _CAUSES_NAMED = 2
 _ERRAND_DONE = "done"
 
@@ -50,7 +58,7 @@ class Asking:
         self._name = name
         self._rtype = rtype
         self._purpose = purpose
-        self._deadline = min(lookup.task.deadline, self._state.now() + time_limit)
+        self._time_is_up = self._state.now() + time_limit
         self._on_first_query = on_first_query
         self._candidates = Candidates(lookup, cut)
         self._inbox: Inbox[Flight | str] = Inbox(lookup.task)
@@ -60,9 +68,15 @@ class Asking:
         self._last_resorts: list[tuple[Candidate, Manner]] = []
         self._followed_up: set[Manner] = set()
         self._doubtful: tuple[Reply, Candidate, Flight] | None = None
+        self._doubt_ends = math.inf  # when a doubtful reply is taken, though queries are out
         self._causes: list[str] = []
         self.bogus: ResolutionError | None = None
         self.has_sent = False
+        self.was_crowded_out = False
+
+    @property
+    def _deadline(self) -> float:
+        return min(self._time_is_up, self._lookup.task.deadline)
 
     @property
     def is_late(self) -> bool:
@@ -103,18 +117,17 @@ class Asking:
 
     async def _next_reply(self) -> tuple[Reply, Candidate, Flight] | None:
         inbox, now = self._inbox, self._state.now
-        while inbox.has_items or not self.is_late:
+        while inbox.has_items or not (self.is_late or now() >= self._doubt_ends):
             patience = 0.0 if inbox.has_items else self._move()
             if not inbox.expected:
                 break
-            event = await inbox.next(min(now() + patience, self._deadline))
+            event = await inbox.next(min(now() + patience, self._time_is_up, self._doubt_ends))
             if isinstance(event, Flight):
                 candidate = self._flights[event][0]
                 reply = self._read(candidate, event)
-                if reply and not reply.is_doubtful:
+                if reply and not self._doubts(reply, candidate, event):
                     return reply, candidate, event
                 if reply:
-                    self._state.health.note_lame(candidate.endpoint, self._cut.zone, self._rtype)
                     self._doubtful = reply, candidate, event
             elif isinstance(event, OutOfBudgetError):
                 raise event
@@ -123,21 +136,45 @@ class Asking:
             elif event is None:
                 for flight in self._flights:
                     self._state.health.note_overdue(flight.endpoint, self._rtype)
-        doubtful, self._doubtful = self._doubtful, None
+        doubtful, self._doubtful, self._doubt_ends = self._doubtful, None, math.inf
+        if doubtful and self._was_probe(flight := doubtful[2]):
+            health = self._state.health
+            health.note_edns(flight.endpoint, health.speaks_edns(flight.endpoint) or False)
         return doubtful
+
+    def _doubts(self, reply: Reply, candidate: Candidate, flight: Flight) -> bool:
+        """Whether to hold a reply back, in the hope of a better one."""
+        health = self._state.health
+        if self._was_probe(flight):
+            self._follow_ups += [(candidate, flight.manner._replace(use_edns=True))] * _EDNS_RETRIES
+            self._doubt_ends = self._state.now() + _EDNS_RETRIES * health.patience(flight.endpoint)
+            return True
+        if reply.is_doubtful:
+            health.note_lame(candidate.endpoint, self._cut.zone, self._rtype)
+        return reply.is_doubtful
+
+    def _was_probe(self, flight: Flight) -> bool:
+        """Whether a query went without EDNS only because those with it got no reply."""
+        is_known = self._state.health.speaks_edns(flight.endpoint) is False
+        return not (flight.manner.use_edns or is_known or flight.manner in self._followed_up)
 
     def _move(self) -> float:
         """Try the next thing, if there is one. Returns how long to give it."""
         health = self._state.health
-        if self._follow_ups:
-            return self._send(*self._follow_ups.pop(0))
-        move = self._candidates.next()
+        while self._follow_ups:
+            candidate, manner = self._follow_ups.pop(0)
+            if self._has_room(candidate, manner.endpoint):
+                return self._send(candidate, manner)
+        while isinstance(move := self._candidates.next(), Candidate):
+            move = self._already_asked(move)
+            if self._has_room(move, move.endpoint):
+                break
         if isinstance(move, Errand):
             self._inbox.start(self._run(move))
             return ERRAND_PATIENCE
         if move is None:
-            return self._send(*self._last_resorts.pop(0)) if self._last_resorts else math.inf
-        move = self._already_asked(move)
+            self._follow_ups, self._last_resorts = self._last_resorts, []
+            return self._move() if self._follow_ups else math.inf
         move.tries += 1
         speaks_edns = health.speaks_edns(move.endpoint)
         use_edns = move.tries != _TRY_WITHOUT_EDNS if speaks_edns is None else speaks_edns
@@ -149,6 +186,14 @@ class Asking:
             patience = min(patience, max(share, MIN_PATIENCE))
         return patience
 
+    def _has_room(self, candidate: Candidate, endpoint: Endpoint) -> bool:
+        if self._state.upstream.has_room(self._cut.zone, endpoint):
+            return True
+        task = self._lookup.task
+        candidate.is_spent = self.was_crowded_out = task.was_crowded_out = task.is_hampered = True
+        self._causes.append("too many queries are in flight")
+        return False
+
     @staticmethod
     async def _run(errand: Errand) -> str:
         await errand.run()
@@ -158,13 +203,14 @@ class Asking:
         """An equally good server to which another lookup has put this very question."""
         for flight in self._state.upstream.flights_for(self._name, self._rtype):
             other = self._candidates.get(flight.endpoint)
-            if other and not other.tries and other.rank == choice.rank:
+            if other and not other.tries and not other.is_spent and other.rank == choice.rank:
                 return other
         return choice
 
     def _send(self, candidate: Candidate, manner: Manner) -> float:
         state, endpoint = self._state, manner.endpoint
         self._lookup.task.charge_query(self._cut.zone)
+        state.backlog.move(self._lookup.task, self._cut.zone)
         self._inbox.expected += 1
         for other in state.upstream.flights_for(self._name, self._rtype):
             if other.manner == manner and other not in self._flights:
@@ -172,7 +218,7 @@ class Asking:
                 other.listeners.append(self._inbox.deliver)
                 break
         else:
-            flight = Flight(self._name, self._rtype, manner, state.now())
+            flight = Flight(self._cut.zone, self._name, self._rtype, manner, state.now())
             self._flights[flight] = candidate, True
             flight.listeners.append(self._inbox.deliver)
             state.upstream.launch(flight)
@@ -194,7 +240,10 @@ class Asking:
             is_silence = isinstance(flight.error, TimedOutError)
             candidate.is_spent |= not is_silence
             outcome = "timed out" if is_silence else str(flight.error)
-            self._causes.append(f"{flight.endpoint} {outcome}")
+            hint = " (see --upstream-allow)" if isinstance(flight.error, ForbiddenError) else ""
+            self._causes.append(f"{flight.endpoint} {outcome}{hint}")
+            if isinstance(flight.error, MalformedReplyError) and flight.manner.use_edns:
+                self._follow_up(candidate, flight.manner._replace(use_edns=False))
         elif not (outcome := self._plan_follow_up(candidate, flight, message)):
             reply, outcome = self._interpret(candidate, flight, message)
         self._report(flight, outcome)
@@ -208,6 +257,7 @@ class Asking:
         if message.flags & header.TC and manner.endpoint.transport == UDP:
             over_tcp = manner.endpoint._replace(transport=TCP)
             self._follow_up(candidate, manner._replace(endpoint=over_tcp))
+            self._lookup.task.note_progress()
             return "truncated"
         if manner.use_edns and _refuses_edns(message):
             self._follow_up(candidate, manner._replace(use_edns=False))
@@ -236,9 +286,10 @@ class Asking:
                 state.health.note_lame(candidate.endpoint, self._cut.zone, self._rtype)
             self._causes.append(f"{endpoint} {error}")
             return None, str(error)
-        if message.options is not None or not flight.manner.use_edns:
-            known = state.health.speaks_edns(candidate.endpoint)
-            state.health.note_edns(candidate.endpoint, known or flight.manner.use_edns)
+        is_fallback = not flight.manner.use_edns and flight.manner in self._followed_up
+        if is_fallback and not state.health.speaks_edns(endpoint):
+            state.health.note_edns(endpoint, False)
+        self._lookup.task.note_progress()
         return reply, reply.outcome
 
     def _distrust(self, candidate: Candidate, flight: Flight, error: BadReplyError) -> None:

@@ -143,11 +143,8 @@ class Candidates:
         """A name server's own zone can be wrong about it, while the glue for that zone is right."""
         for _, server in self._cut.servers:
             for zone in names.ancestors(names.from_text(server.name)):
-                lender = self._state.cuts.get(zone)
-                if lender and lender.source == LEGACY and lender is not self._cut:
-                    for _, namesake in lender.servers:
-                        if namesake.name == server.name:
-                            self._add_all(LAST_RANK, server, namesake.addresses)
+                if addresses := (self._state.glue.get(zone) or {}).get(server.name):
+                    self._add_all(LAST_RANK, server, addresses)
 
     @property
     def _checks_addresses(self) -> bool:

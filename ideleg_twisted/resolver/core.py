@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Coroutine, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from random import Random
-from typing import Any
 
 from twisted.internet.defer import Deferred, succeed
-from twisted.internet.interfaces import IReactorTime
+from twisted.internet.interfaces import IDelayedCall, IReactorTime
 
 from ideleg_twisted.interfaces import IDelegationSource
+from ideleg_twisted.records import names
 from ideleg_twisted.resolver.cache import Question
 from ideleg_twisted.resolver.delegation.chain import Chain
 from ideleg_twisted.resolver.engine import LookupEngine, is_running_out
-from ideleg_twisted.resolver.events import Observer, Purpose
-from ideleg_twisted.resolver.inbox import Inbox, guarded
+from ideleg_twisted.resolver.events import Observer
+from ideleg_twisted.resolver.inbox import guarded
 from ideleg_twisted.resolver.results import Resolution, ResolutionError, Security
 from ideleg_twisted.resolver.settings import ResolverSettings
 from ideleg_twisted.resolver.state import State
@@ -28,16 +28,17 @@ from ideleg_twisted.wire.exchange import Network
 # RFC 8767 §5
 STALE_TTL = 30
 STALE_WAIT = 1.8
+CLIENT_GRACE = 0.5  # seconds past the deadline, so that work which ends there can give its cause
 MAX_PREFETCHES = 100  # none starts while this many questions are being worked on
 
 
 @dataclass(slots=True)
 class _Job:
-    """The work on one question, and the clients that wait for it."""
+    """The work on one question, and the clients that wait for it, each with its timer."""
 
+    question: Question
     task: Task
-    clients: list[Deferred[Resolution]] = field(default_factory=list)
-    is_late: bool = False  # so that stale data may be given out
+    clients: dict[Deferred[Resolution], IDelayedCall] = field(default_factory=dict)
 
 
 class Resolver:
@@ -54,6 +55,7 @@ class Resolver:
         self._state = State(settings, network, clock, random or Random())
         self._engine = LookupEngine(self._state, Chain(settings, sources))
         self._jobs: dict[Question, _Job] = {}
+        self._job_of: dict[Task, _Job] = {}
         self.statistics = self._state.statistics
         self.now = self._state.now
         self.clock = clock
@@ -88,14 +90,35 @@ class Resolver:
         running = self._jobs.get(question)
         if running and running.task.is_over:  # setting the clock back has held up its timers
             running = None
-        job = running or _Job(Task(self._state, self._engine, observer))
-        client: Deferred[Resolution] = Deferred(lambda left: self._leave(question, job, left))
-        job.clients.append(client)
+        job = running or _Job(question, Task(self._state, self._engine, observer))
+        client: Deferred[Resolution] = Deferred(lambda left: self._leave(job, left))
+        patience = self.settings.limits.deadline + CLIENT_GRACE
+        if self.settings.serve_stale:
+            wait = max(job.task.started + STALE_WAIT - self.now(), 0)
+            job.clients[client] = self.clock.callLater(
+                wait, self._nudge, job, client, patience - wait
+            )
+        else:
+            job.clients[client] = self.clock.callLater(patience, self._nudge, job, client, 0)
         if not running:
-            self._start(question, job)
-        elif job.is_late:
-            self._answer_stale(question, job)
+            self._start(job)
         return client
+
+    def is_resolving(self, name: bytes, rtype: int, checking_disabled: bool = False) -> bool:
+        return self._question(name, rtype, checking_disabled) in self._jobs
+
+    def make_room(self, name: bytes, limit: int) -> bool:
+        """Whether a new question can start, if need be at the cost of a zone that holds many."""
+        state = self._state
+        if len(self._jobs) < limit:
+            return True
+        if not (task := state.backlog.to_give_way(state.known_zone(name))):
+            return False
+        job, zone = self._job_of[task], state.backlog.zone_of(task)
+        self._abandon(job)
+        error = fault(zone, "too many queries wait for it", ErrorCode.NO_REACHABLE_AUTHORITY)
+        self._answer(job, self._conclude(job.question, error))
+        return True
 
     def stop(self) -> None:
         """End all work. Queries in progress get SERVFAIL."""
@@ -118,44 +141,37 @@ class Resolver:
         if not is_busy and not self._state.failures.get(question):
             task = Task(self._state, self._engine)
             task.is_refreshing = True
-            self._start(question, _Job(task))
+            self._start(_Job(question, task))
 
-    def _start(self, question: Question, job: _Job) -> None:
-        self._jobs[question] = job
-        Deferred.fromCoroutine(self._run(question, job))
+    def _start(self, job: _Job) -> None:
+        self._jobs[job.question] = self._job_of[job.task] = job
+        self._state.backlog.add(job.task, names.ROOT)
+        Deferred.fromCoroutine(self._run(job))
 
-    async def _run(self, question: Question, job: _Job) -> None:
+    async def _run(self, job: _Job) -> None:
+        question, task = job.question, job.task
         name, rtype, checked = question
-        work = job.task.root_lookup(name, rtype).resolve(name, rtype, Purpose.QUESTION, checked)
-        if self.settings.serve_stale:
-            outcome = await self._with_stale_meanwhile(question, job, work)
-        else:
-            outcome = await guarded(work)
-        if self._jobs.get(question) is job:
-            del self._jobs[question]
+        outcome = await guarded(self._engine.resolve(task.root_lookup(name, rtype), checked))
+        self._forget(job)
+        is_cut_short = task.is_abandoned or task.was_crowded_out or self.now() >= task.last_deadline
         if self._state.is_stopped:
             outcome = fault(name, "the resolver has stopped", ErrorCode.NOT_READY)
-        elif isinstance(outcome, ResolutionError) and not job.task.is_abandoned:
+        elif isinstance(outcome, ResolutionError) and not is_cut_short:
             self._state.failures.put(question, outcome)
         resolution = self._conclude(question, outcome)
         self.statistics.validations[resolution.security.value] += 1
         self._answer(job, resolution)
 
-    async def _with_stale_meanwhile(
-        self, question: Question, job: _Job, work: Coroutine[Any, Any, list[Step]]
-    ) -> list[Step] | ResolutionError:
-        """Do the work, but answer from stale data if it takes long."""
-        inbox: Inbox[list[Step]] = Inbox(job.task)
-        inbox.start(work)
-        if (outcome := await inbox.next(self.now() + STALE_WAIT)) is None:
-            job.is_late = True
-            self._answer_stale(question, job)
-            outcome = await inbox.outcome()
-        return outcome
-
-    def _answer_stale(self, question: Question, job: _Job) -> None:
-        if stale := self._stale(question, fault(question[0], "its servers are slow to answer")):
-            self._answer(job, stale)
+    def _nudge(self, job: _Job, client: Deferred[Resolution], time_left: float) -> None:
+        """Give a waiting client stale data, or at last an error. The work goes on for its retry."""
+        zone = self._state.backlog.zone_of(job.task)
+        error = fault(zone, "its servers are slow to answer", ErrorCode.NO_REACHABLE_AUTHORITY)
+        resolution = self._conclude(job.question, error)
+        if resolution.rcode == header.SERVFAIL and time_left:
+            job.clients[client] = self.clock.callLater(time_left, self._nudge, job, client, 0)
+        else:
+            del job.clients[client]
+            client.callback(resolution)
 
     def _conclude(self, question: Question, outcome: list[Step] | ResolutionError) -> Resolution:
         if not isinstance(outcome, ResolutionError):
@@ -167,7 +183,7 @@ class Resolver:
 
     def _stale(self, question: Question, cause: ResolutionError) -> Resolution | None:
         now, grace = self.now(), self.settings.serve_stale
-        if not grace or not (steps := self._engine.cached_chain(*question, now - grace)):
+        if not grace or not (steps := self._engine.cached_chain(*question, now, grace)):
             return None
         stale = to_resolution(steps, now, STALE_TTL)
         is_denial = stale.rcode == header.NXDOMAIN
@@ -178,14 +194,25 @@ class Resolver:
 
     @staticmethod
     def _answer(job: _Job, resolution: Resolution) -> None:
-        clients, job.clients = job.clients, []
+        clients, job.clients = job.clients, {}
+        for timer in clients.values():
+            timer.cancel()
         for client in clients:
             if not client.called:
                 client.callback(resolution)
 
-    def _leave(self, question: Question, job: _Job, client: Deferred[Resolution]) -> None:
-        if client in job.clients:
-            job.clients.remove(client)
-        if not job.clients and self._jobs.get(question) is job:
-            del self._jobs[question]
-            job.task.is_abandoned = True
+    def _leave(self, job: _Job, client: Deferred[Resolution]) -> None:
+        if timer := job.clients.pop(client, None):
+            timer.cancel()
+            if not job.clients:
+                self._abandon(job)
+
+    def _abandon(self, job: _Job) -> None:
+        job.task.is_abandoned = True
+        self._forget(job)
+
+    def _forget(self, job: _Job) -> None:
+        self._state.backlog.remove(job.task)
+        self._job_of.pop(job.task, None)
+        if self._jobs.get(job.question) is job:
+            del self._jobs[job.question]

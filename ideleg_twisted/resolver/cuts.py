@@ -30,6 +30,8 @@ class Cut:
     # Each takes the lookup that pays for it, and adds servers to this cut.
     reserves: list[Callable[..., Awaitable[None]]] = field(default_factory=list)
     reserve_size: int = 0  # of the reply that the reserves hold on to
+    # Each takes a lookup that wants to use this cut, and tells whether that is still right.
+    conditions: tuple[Callable[..., Awaitable[bool]], ...] = ()
     has_heard_child: bool = False  # about its own NS records
 
     @property

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import takewhile
+
 from ideleg_twisted.records import names, types
 from ideleg_twisted.resolver.cuts import Cut
 from ideleg_twisted.resolver.delegation.chain import Chain
@@ -31,18 +33,23 @@ class LookupEngine:
         self._local = LocalNames(state.settings)
 
     def cached_chain(
-        self, name: bytes, rtype: int, checked: bool, alive_at: float
+        self, name: bytes, rtype: int, checked: bool, now: float, grace: float = 0
     ) -> list[Step] | None:
-        """A whole answer, if it needs no query."""
+        """A whole answer, if it needs no query. It may have expired `grace` seconds ago."""
         steps: list[Step] = []
         while len(steps) <= self._state.limits.cname_chain:
-            if not (step := self._cached(name, rtype, checked, alive_at)):
+            if not (step := self._cached(name, rtype, checked, now, grace)):
                 break
             steps.append(step)
             if step.kind is not Kind.ALIAS:
-                return steps
+                return self._local.amend(steps, now)
             name = step.target
         return None
+
+    async def resolve(self, lookup: Lookup, checked: bool) -> list[Step]:
+        """The whole answer to a client's question."""
+        steps = await lookup.resolve(lookup.name, lookup.rtype, Purpose.QUESTION, checked)
+        return self._local.amend(steps, self._state.now())
 
     async def fetch(
         self, parent: Lookup, name: bytes, rtype: int, purpose: Purpose, checked: bool
@@ -69,15 +76,19 @@ class LookupEngine:
                 task.observer(LookupEnded(lookup.id, security, error))
             raise
         state.failures.discard(question)
+        # An alias may lead to a name of the hosts file.
+        steps[1:] = takewhile(lambda step: not self._local.get(step.name, rtype, now), steps[1:])
         task.steps[question] = steps[0]
         self._keep(steps, checked)
         if task.observer:
             task.observer(LookupEnded(lookup.id, weakest(steps), None))
         return steps
 
-    def _cached(self, name: bytes, rtype: int, checked: bool, alive_at: float) -> Step | None:
-        local = self._local.get(name, rtype, self._state.now())
-        return local or self._state.answers.get(name, rtype, checked, alive_at)
+    def _cached(
+        self, name: bytes, rtype: int, checked: bool, now: float, grace: float = 0
+    ) -> Step | None:
+        local = self._local.get(name, rtype, now)
+        return local or self._state.answers.get(name, rtype, checked, now, grace)
 
     def _keep(self, steps: list[Step], checked: bool) -> None:
         answers = self._state.answers
@@ -88,7 +99,7 @@ class LookupEngine:
             wins = (
                 not rival or (step is steps[0] and checked) or is_running_out(rival, step.received)
             )
-            if wins and (step.records or step.soa):  # RFC 2308 §5
+            if wins:
                 answers.put(step)
 
     async def _closest_cut(self, lookup: Lookup) -> Cut:
@@ -97,7 +108,9 @@ class LookupEngine:
         for zone in names.ancestors(name):
             if meanwhile := unsettled.get(zone):
                 return meanwhile
-            if cut := self._state.cuts.get(zone) or lookup.task.cuts.get(zone):
+            if cut := lookup.task.cuts.get(zone):
+                return cut
+            if (cut := self._state.cuts.get(zone)) and await self._still_holds(lookup, cut):
                 return cut
             if self._priming.has_hints(zone):
                 break
@@ -107,3 +120,11 @@ class LookupEngine:
                 )
                 raise lookup.impasse(zone, cause)
         return await self._priming.cut_of(lookup, zone)
+
+    async def _still_holds(self, lookup: Lookup, cut: Cut) -> bool:
+        for condition in cut.conditions:
+            if not await condition(lookup):
+                self._state.cuts.discard(cut.zone)
+                return False
+        lookup.task.cuts[cut.zone] = cut
+        return True

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from ideleg_twisted.records import types
 from ideleg_twisted.resolver.tables import ExpiringTable
-from ideleg_twisted.wire.exchange import UDP, Endpoint
+from ideleg_twisted.wire.exchange import TCP, UDP, Endpoint
 
 MEMORY = 900.0
 LAME_TIME = 60.0
@@ -71,10 +71,10 @@ class ServerHealth:
         return min(max(least, record.round_trip + 4 * record.variation), MAX_PATIENCE)
 
     def speaks_edns(self, endpoint: Endpoint) -> bool | None:
-        return (self._records.get(endpoint) or _STRANGER).speaks_edns
+        return (self._records.get(_over_udp(endpoint)) or _STRANGER).speaks_edns
 
     def note_edns(self, endpoint: Endpoint, speaks: bool | None) -> None:
-        self._record(endpoint).speaks_edns = speaks
+        self._record(_over_udp(endpoint)).speaks_edns = speaks
 
     def note_reply(self, endpoint: Endpoint, elapsed: float) -> None:
         record = self._record(endpoint)
@@ -114,6 +114,10 @@ class ServerHealth:
             record = _Record()
             self._records.put(endpoint, record, self._now() + MEMORY)
         return record
+
+
+def _over_udp(endpoint: Endpoint) -> Endpoint:
+    return endpoint._replace(transport=UDP) if endpoint.transport == TCP else endpoint
 
 
 def _is_ipv6(endpoint: Endpoint) -> bool:

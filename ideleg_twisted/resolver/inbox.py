@@ -47,10 +47,11 @@ class Inbox(Generic[Item]):
     async def next(self, until: float = float("inf")) -> Item | ResolutionError | None:
         """The next item, or None if the time comes first."""
         task, state = self._task, self._task.state
-        if not self._items and not task.is_over:
-            timer = state.clock.callLater(
-                max(min(until, task.deadline) - state.now(), 0), self._wake
-            )
+        end = -1.0
+        # The task's deadline may move on meanwhile.
+        while not self._items and not task.is_over and end < min(until, task.deadline):
+            end = min(until, task.deadline)
+            timer = state.clock.callLater(max(end - state.now(), 0), self._wake)
             state.sleepers.add(self._wake)
             waiter = self._waiter = Deferred()
             await waiter

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 from ideleg_twisted.interfaces import NameServer
 from ideleg_twisted.records import names, types
@@ -84,7 +85,11 @@ class _Visit:
             await self._finish(step, reply)
         except BadReplyError:
             return None
-        return [step] if step.security is Security.SECURE and step.kind is Kind.NXDOMAIN else None
+        if step.security is not Security.SECURE or step.kind is not Kind.NXDOMAIN:
+            return None
+        if step.denial and names.is_below(ancestor.name, step.denial.encloser or step.name):
+            self._state.answers.put(replace(step, name=ancestor.name))
+        return [step]
 
     async def _digest(self, reply: Reply) -> Outcome:
         if not reply.step:
@@ -123,7 +128,7 @@ class _Visit:
         target = steps[-1].target
         if rtype == types.DS or any(step.name == target for step in steps):
             return None
-        if names.is_below(state.known_zone(target), reply.zone):
+        if names.is_below(state.known_zone(target), reply.zone) or not self._cut.expires:
             return None
         return positive_step(reply, reply.message.answer, target, rtype, state.limits)
 

@@ -18,7 +18,8 @@ _EMPTY_ZONES = (names.from_text("invalid."), names.from_text("onion."))  # RFC 6
 _SOA_DATA = (
     _LOCALHOST + names.from_text("nobody.invalid.") + (1).to_bytes(4) + LOCAL_TTL.to_bytes(4) * 4
 )
-_ADDRESS_TYPES = (types.A, types.AAAA)
+# HTTPS and SVCB records have address hints, which would get around the hosts file.
+_ADDRESS_TYPES = (types.A, types.AAAA, types.HTTPS, types.SVCB)
 
 
 class LocalNames:
@@ -31,37 +32,41 @@ class LocalNames:
             self._data.setdefault(name, {}).setdefault(rtype, {})[packed] = None
             reverse = names.from_text(ipaddress.ip_address(packed).reverse_pointer)
             self._data.setdefault(reverse, {}).setdefault(types.PTR, {name: None})
+        self._existing = {above for name in self._data for above in names.ancestors(name)}
         self._zones = (_LOCALHOST, *_EMPTY_ZONES)
         self._stubs = [stub for stub in settings.stubs if stub != names.ROOT]
 
     def get(self, name: bytes, rtype: int, now: float) -> Step | None:
         zone = self._special_zone(name) if name.endswith(self._zones) else None
         node = self._data.get(name) or (self._data[_LOCALHOST] if zone == _LOCALHOST else None)
-        if node is None and zone is None:
-            return None
-        records: tuple[RRset, ...] = ()
         if node is None:
-            kind = Kind.NXDOMAIN
-        elif rtype in node:
-            kind, records = Kind.DATA, (RRset(name, rtype, LOCAL_TTL, tuple(node[rtype])),)
-        elif zone or (rtype in _ADDRESS_TYPES and types.PTR not in node):
-            kind = Kind.NODATA
-        else:
-            return None  # a hosts file speaks only of addresses
-        authority = () if records else (RRset(zone or name, types.SOA, LOCAL_TTL, (_SOA_DATA,)),)
-        return Step(
-            name,
-            rtype,
-            kind,
-            records,
-            authority,
-            now,
-            now + LOCAL_TTL,
-            Security.INSECURE,
-            names.ROOT,
-        )
+            kind = Kind.NODATA if name in self._existing else Kind.NXDOMAIN
+            return _step(name, rtype, kind, (), zone, now) if zone else None
+        if rtypes := [held for held in node if rtype in (held, types.ANY)]:
+            records = tuple(RRset(name, held, LOCAL_TTL, tuple(node[held])) for held in rtypes)
+            return _step(name, rtype, Kind.DATA, records, name, now)
+        if zone or (rtype in _ADDRESS_TYPES and types.PTR not in node):
+            return _step(name, rtype, Kind.NODATA, (), zone or name, now)
+        return None  # a hosts file speaks only of addresses
+
+    def amend(self, chain: list[Step], now: float) -> list[Step]:
+        """NXDOMAIN for a name of the hosts file, or one above it, would deny its addresses too."""
+        if chain[-1].kind is Kind.NXDOMAIN:
+            for index, step in enumerate(chain):
+                if step.name in self._data or (step is chain[-1] and step.name in self._existing):
+                    no_data = _step(step.name, step.rtype, Kind.NODATA, (), step.name, now)
+                    return [*chain[:index], no_data]
+        return chain
 
     def _special_zone(self, name: bytes) -> bytes | None:
         if any(names.is_subdomain(name, stub) for stub in self._stubs):
             return None
         return next((zone for zone in self._zones if names.is_subdomain(name, zone)), None)
+
+
+def _step(
+    name: bytes, rtype: int, kind: Kind, records: tuple[RRset, ...], zone: bytes, now: float
+) -> Step:
+    authority = () if records else (RRset(zone, types.SOA, LOCAL_TTL, (_SOA_DATA,)),)
+    expires = now + LOCAL_TTL
+    return Step(name, rtype, kind, records, authority, now, expires, Security.INSECURE, names.ROOT)

@@ -61,7 +61,7 @@ class Priming:
         # Many queries may wait for it, so it has a budget of its own.
         task = Task(self._state, cause.task.engine, cause.task.observer)
         task.is_priming = True
-        task.deadline = self._state.now() + PRIMING_TIME
+        task.deadline = task.last_deadline = self._state.now() + PRIMING_TIME
         checked = self._state.settings.dnssec
         lookup = task.root_lookup(zone, types.NS).child(zone, types.NS, Purpose.PRIMING, checked)
         if task.observer:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.rrset import RRset, address_to_text, negative_ttl
 from ideleg_twisted.resolver.settings import Limits
-from ideleg_twisted.resolver.steps import PROOF_TYPES, Kind, Step
+from ideleg_twisted.resolver.steps import PROOF_TYPES, Kind, Step, through_dname
 from ideleg_twisted.wire import header
 from ideleg_twisted.wire.exchange import Endpoint
 from ideleg_twisted.wire.message import Message
@@ -121,25 +121,19 @@ def positive_step(
         and names.is_below(name, rrset.name)
         and names.is_subdomain(rrset.name, reply.zone)
     ]
-    kind = Kind.DATA
+    kind, records = Kind.DATA, tuple(rrset for rrset in own if rrset.rtype == rtype)
     if dnames:
-        # The server's own CNAME is unsigned, so it is worked out afresh (RFC 6672 §3.4).
-        dname = min(dnames, key=lambda rrset: len(rrset.name))
-        if target := names.replace_suffix(name, dname.name, dname.target):
-            records = [dname, RRset(name, types.CNAME, dname.ttl, (target,))]
-            kind = Kind.DATA if rtype == types.CNAME else Kind.ALIAS
-        else:
-            records, kind = [dname], Kind.YXDOMAIN
+        kind, records = through_dname(min(dnames, key=lambda rrset: len(rrset.name)), name, rtype)
     elif rtype == types.ANY:
-        records = [rrset for rrset in own if rrset.rtype != types.RRSIG]
-    elif not (records := [rrset for rrset in own if rrset.rtype == rtype]):
-        records, kind = [rrset for rrset in own if rrset.rtype == types.CNAME], Kind.ALIAS
+        records = tuple(rrset for rrset in own if rrset.rtype != types.RRSIG)
+    elif not records:
+        kind, records = Kind.ALIAS, tuple(rrset for rrset in own if rrset.rtype == types.CNAME)
     if not records:
         return None
     # Proofs matter beside data only if it is signed, and may be a wildcard's.
     proofs = reply.proofs if records[0].signatures else ()
     ttl = min(limits.max_ttl, *[rrset.ttl for rrset in records])
-    return Step(name, rtype, kind, tuple(records), proofs, reply.received, reply.received + ttl)
+    return Step(name, rtype, kind, records, proofs, reply.received, reply.received + ttl)
 
 
 def negative_step(

@@ -6,6 +6,8 @@ import struct
 from collections import OrderedDict
 from collections.abc import Sequence
 
+from ideleg_twisted.wire.message import ADDRESS_SIZES
+
 _TTL = struct.Struct("!I")
 _ENTRY_OVERHEAD = 500
 _ID_SIZE = 2
@@ -16,7 +18,7 @@ Key = bytes | tuple[bytes, str]  # the query less its ID; with its transport, un
 class CachedReply:
     """`tail` is the reply less its ID, and its TTLs are right from `since` to `until`."""
 
-    __slots__ = ("born", "expires", "since", "tail", "ttls", "until")
+    __slots__ = ("addresses", "born", "expires", "since", "tail", "ttls", "until")
 
     def __init__(self, reply: bytes, ttl_offsets: Sequence[int], now: float, life: float) -> None:
         self.tail = reply[_ID_SIZE:]
@@ -24,6 +26,14 @@ class CachedReply:
         self.born = self.since = now
         self.expires = now + life
         self.until = now + 1
+        self.addresses = _address_run(reply, ttl_offsets)
+
+    def rotate(self) -> None:
+        """Move the first address to the end. The records differ in nothing else."""
+        if self.addresses:
+            tail, (start, first_end, second, end) = self.tail, self.addresses
+            moved = tail[second:end] + tail[first_end:second] + tail[start:first_end]
+            self.tail = tail[:start] + moved + tail[end:]
 
     def count_down(self, now: float) -> bool:
         """Bring the TTLs up to date; False if the reply has run out or the clock went back."""
@@ -37,6 +47,16 @@ class CachedReply:
         self.tail = bytes(tail)
         self.since, self.until = now, min(self.born + age, self.expires)
         return True
+
+
+def _address_run(reply: bytes, ttl_offsets: Sequence[int]) -> tuple[int, int, int, int] | None:
+    """In a tail that answers with several addresses: the first, the second, and the last's end."""
+    for rtype, size in ADDRESS_SIZES.items():
+        head = rtype.to_bytes(2)
+        starts = [at + 6 - _ID_SIZE for at in ttl_offsets if reply[at - 4 : at - 2] == head]
+        if len(starts) > 1:
+            return starts[0], starts[0] + size, starts[1], starts[-1] + size
+    return None
 
 
 class ReplyCache:

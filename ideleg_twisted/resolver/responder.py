@@ -19,6 +19,7 @@ from ideleg_twisted.wire.query import Query, error_reply, read_query, room_for_r
 from ideleg_twisted.wire.render import Response, render
 
 MAX_RECURSIONS = 1000
+CLIENTS_PER_RECURSION = 10  # on average: those who ask the same question share the work
 REPLY_CACHE_SHARE = 4  # finished replies may take a quarter as much again as the cache
 _CLIENTS_REMEMBERED = 10_000
 
@@ -51,6 +52,8 @@ class ResolverResponder:
             now = self._now()
             if entry.since <= now < entry.until or entry.count_down(now):
                 self._statistics.cache_hits += 1
+                if entry.addresses:
+                    entry.rotate()
                 return packet[:2] + entry.tail
         return self._respond_afresh(packet, client, transport, key)
 
@@ -68,7 +71,11 @@ class ResolverResponder:
         unchecked = bool(query.flags & header.CD)
         if resolution := self._resolver.cached(query.name, query.rtype, unchecked):
             return self._render_and_keep(query, resolution, key)
-        if self._recursions >= self._max_recursions:
+        if self._resolver.is_resolving(query.name, query.rtype, unchecked):
+            has_room = self._recursions < self._max_recursions * CLIENTS_PER_RECURSION
+        else:
+            has_room = self._resolver.make_room(query.name, self._max_recursions)
+        if not has_room:
             text = f"the resolver is busy with {self._recursions} other queries"
             return _error(query, header.SERVFAIL, ErrorCode.OTHER, text)
         self._recursions += 1

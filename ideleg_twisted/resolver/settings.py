@@ -17,9 +17,10 @@ DEFAULT_CHAIN = ("ideleg", "svcb-glue", "name-signal", "legacy")
 
 @dataclass(frozen=True)
 class Limits:
-    """Bounds on work and memory. The first five are the budget of one client query."""
+    """Bounds on work and memory. The first six are the budget of one client query."""
 
     deadline: float = 9.0  # seconds
+    last_deadline: float = 30.0  # for work that goes on because servers keep replying
     queries: int = 200
     depth: int = 12  # lookups that wait on one another
     signature_checks: int = 128
@@ -29,6 +30,7 @@ class Limits:
     servers: int = 32  # kept from one delegation
     server_lookups: int = 6  # name servers of one delegation whose addresses one query looks up
     queries_in_flight: int = 4000  # upstream, for all clients together
+    connections: int = 256  # that those use
     table_entries: int = 50_000  # in each table but the answer cache
     max_ttl: int = 86_400
     max_negative_ttl: int = 3600

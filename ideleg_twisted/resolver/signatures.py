@@ -37,7 +37,7 @@ class ZoneKeys:
         self.zone = zone
         self._task = task
         self._keys: dict[tuple[int, int], list[bytes]] = {}
-        for dnskey in filter(_can_sign, dnskeys):
+        for dnskey in filter(rdata.can_sign, dnskeys):
             self._keys.setdefault((rdata.key_tag(dnskey), dnskey[3]), []).append(dnskey)
 
     @classmethod
@@ -47,7 +47,7 @@ class ZoneKeys:
         """Just those keys that the parent's DS records vouch for (RFC 4035 §5.2)."""
         vouched = []
         heads = {ds[:4] for ds in entry_points}
-        for dnskey in filter(_can_sign, dnskeys):
+        for dnskey in filter(rdata.can_sign, dnskeys):
             head = rdata.key_tag(dnskey).to_bytes(2) + dnskey[3:4]
             for digest_type in rdata.DS_DIGESTS:
                 if head + bytes([digest_type]) in heads:
@@ -79,19 +79,21 @@ class ZoneKeys:
         self._accept(step)
 
     def check_denial(self, step: Step, *, opt_out_suffices: bool = True) -> None:
-        """Validate a negative step. A false NXDOMAIN for a name that exists becomes NODATA."""
+        """Validate a negative step. A whole proof counts even if the rcode is wrong for it."""
         if soa := step.soa:
             self._verify(soa, step)
         proofs, flaw = self._read_proofs(step)
-        if step.kind is Kind.NXDOMAIN:
-            step.denial = proofs.name_error(step.name)
-        if not step.denial:
-            lenient = opt_out_suffices and step.kind is Kind.NODATA
-            step.denial = proofs.no_data(step.name, step.rtype, opt_out_suffices=lenient)
-            if not step.denial:
-                raise flaw or self._unproven(step, "there is no")
-            step.kind = Kind.NODATA
-        self._accept(step)
+        lenient = opt_out_suffices and step.kind is Kind.NODATA
+        claims = {
+            Kind.NXDOMAIN: partial(proofs.name_error, step.name),
+            Kind.NODATA: partial(proofs.no_data, step.name, step.rtype, opt_out_suffices=lenient),
+        }
+        for kind in sorted(claims, key=lambda kind: kind is not step.kind):
+            if denial := claims[kind]():
+                step.kind, step.denial = kind, denial
+                self._accept(step)
+                return
+        raise flaw or self._unproven(step, "there is no")
 
     def _accept(self, step: Step) -> None:
         denial: Denial | None = step.denial
@@ -181,11 +183,6 @@ class ZoneKeys:
 def _signed_part(step: Step) -> Sequence[RRset]:
     """A step's records, less the CNAME that we made from a DNAME."""
     return step.records if step.records[0].name == step.name else step.records[:1]
-
-
-def _can_sign(dnskey: bytes) -> bool:
-    flags = int.from_bytes(dnskey[:2]) & (rdata.ZONE_KEY | rdata.REVOKED)
-    return len(dnskey) > 4 and flags == rdata.ZONE_KEY and dnskey[2] == rdata.DNSKEY_PROTOCOL
 
 
 def _date(seconds: int) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable
 from random import Random
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from twisted.internet.interfaces import IReactorTime
 
@@ -18,6 +18,7 @@ from ideleg_twisted.resolver.events import Statistics
 from ideleg_twisted.resolver.health import ServerHealth
 from ideleg_twisted.resolver.root import ROOT_ANCHOR
 from ideleg_twisted.resolver.settings import ResolverSettings
+from ideleg_twisted.resolver.shares import Backlog
 from ideleg_twisted.resolver.steady_time import SteadyTime
 from ideleg_twisted.resolver.tables import ExpiringTable
 from ideleg_twisted.resolver.upstream import Upstream
@@ -39,6 +40,7 @@ class Presence(NamedTuple):
 
     is_present: bool
     is_validated: bool
+    expires: float
 
 
 class State:
@@ -58,17 +60,22 @@ class State:
 
         size, now = self.limits.table_entries, self.now
         self.health = ServerHealth(size, now)
-        self.upstream = Upstream(network, self.health, now, self.limits.queries_in_flight)
+        self.upstream = Upstream(network, self.health, now, self.limits)
+        self.backlog = Backlog[Any]()
 
-        self.answers = AnswerCache(settings.cache_size)
+        anchors = [ROOT_ANCHOR] if settings.trust_anchors is None else settings.trust_anchors
+        self.anchors = Anchors(anchors if settings.dnssec else (), settings.insecure)
+        self.has_validated_root = False
+
+        self.answers = AnswerCache(settings.cache_size, {*settings.stubs, *self.anchors.zones})
         self.failures = FailureCache(self.limits, now)
         self.cuts = ExpiringTable[bytes, Cut](size, now)
+        # The glue of each zone's own name servers, whichever source its delegation is from.
+        self.glue = ExpiringTable[bytes, dict[str, list[str]]](size, now)
         # Names that a zone's servers answered for without a referral, each with the apex that
         # their reply showed: empty if it showed none.
         self.non_cuts = ExpiringTable[tuple[bytes, bytes], bytes](size, now)
 
-        anchors = [ROOT_ANCHOR] if settings.trust_anchors is None else settings.trust_anchors
-        self.anchors = Anchors(anchors if settings.dnssec else (), settings.insecure)
         self.trust = ExpiringTable[bytes, Trust](size, now)
         self.evidence = ExpiringTable[bytes, CutEvidence](min(size, _RECENT_ENTRIES), now)
         self.verified = ExpiringTable[bytes, bool](min(size, _RECENT_ENTRIES), now)

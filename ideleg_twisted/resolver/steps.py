@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ideleg_twisted.dnssec.denial import Denial
-from ideleg_twisted.records import types
+from ideleg_twisted.records import names, types
 from ideleg_twisted.records.rrset import RRset
 from ideleg_twisted.resolver.results import Hop, Resolution, Security
 from ideleg_twisted.wire import header
@@ -37,6 +37,7 @@ class Step:
     zone: bytes = b""  # whose keys validated it, or which makes it insecure
     denial: Denial | None = None  # what its proofs showed
     path: tuple[Hop, ...] = ()
+    times_served: int = 0
 
     @property
     def is_negative(self) -> bool:
@@ -55,6 +56,14 @@ class Step:
         self.expires = min(self.expires, self.received + ttl)
 
 
+def through_dname(dname: RRset, name: bytes, rtype: int) -> tuple[Kind, tuple[RRset, ...]]:
+    """A server's own CNAME is unsigned, so it is worked out afresh (RFC 6672 §3.4)."""
+    if not (target := names.replace_suffix(name, dname.name, dname.target)):
+        return Kind.YXDOMAIN, (dname,)
+    cname = RRset(name, types.CNAME, dname.ttl, (target,))
+    return Kind.DATA if rtype == types.CNAME else Kind.ALIAS, (dname, cname)
+
+
 _RCODES = {Kind.NXDOMAIN: header.NXDOMAIN, Kind.YXDOMAIN: header.YXDOMAIN}
 
 
@@ -66,7 +75,7 @@ def weakest(steps: Sequence[Step]) -> Security:
 
 
 def to_resolution(steps: Sequence[Step], now: float, stale_ttl: int = 0) -> Resolution:
-    """Join a chain into one answer. Records that have expired get `stale_ttl`."""
+    """Join a chain into one answer. Addresses rotate, and what has expired gets `stale_ttl`."""
     answer: dict[tuple[bytes, int, bytes], RRset] = {}
     authority: dict[tuple[bytes, int, bytes], RRset] = {}
     path: tuple[Hop, ...] = ()
@@ -74,7 +83,10 @@ def to_resolution(steps: Sequence[Step], now: float, stale_ttl: int = 0) -> Reso
         ttl = math.ceil(round(step.expires - now, 3)) if step.expires > now else stale_ttl
         for section, rrsets in (answer, step.records), (authority, step.authority):
             for name, rtype, _, rdatas, signatures in rrsets:
-                section[name, rtype, rdatas[0]] = RRset(name, rtype, ttl, rdatas, signatures)
+                turn = step.times_served % len(rdatas) if rtype in (types.A, types.AAAA) else 0
+                rotated = rdatas[turn:] + rdatas[:turn]
+                section[name, rtype, rdatas[0]] = RRset(name, rtype, ttl, rotated, signatures)
+        step.times_served += 1
         path += step.path
     rcode = _RCODES.get(steps[-1].kind, header.NOERROR)
     return Resolution(rcode, weakest(steps), (*answer.values(),), (*authority.values(),), path)

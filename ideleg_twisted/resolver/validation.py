@@ -31,9 +31,28 @@ async def validate(lookup: Lookup, step: Step, zone: bytes) -> None:
 
     Raises `BadReplyError` if the step is bogus, and another `ResolutionError` if the zone is.
     """
-    owner = step.records[0].name if step.records else step.name
-    if step.rtype == types.DS and owner == step.name:
-        owner = names.parent(owner)
+    name = names.parent(step.name) if step.rtype == types.DS else step.name
+    owner = min(name, step.records[0].name, key=len) if step.records else name  # of a DNAME
+    anchors = lookup.state.anchors
+    anchor = anchors.closest(name)
+    if not anchor.is_secure or len(anchor.zone) <= len(zone):
+        await _validate_at(lookup, step, zone, owner)
+        return
+    # The servers of `zone` speak of a name under an anchor further down.
+    signers = signers_of(step.records[:1] or step.authority)
+    signer = max((s for s in signers if names.is_subdomain(owner, s)), key=len, default=owner)
+    if len(signer) >= len(anchor.zone):
+        await _validate_at(lookup, step, zone, owner)
+        return
+    # Only a secure proof that the anchor's zone does not exist can take the anchor's place.
+    await _validate_at(lookup, step, zone, signer)
+    existing = (step.denial and step.denial.encloser) or owner
+    if step.security is not Security.SECURE or len(anchors.closest(existing).zone) > len(signer):
+        cause = f"{describe(step.name, step.rtype)} has no signature under its trust anchor"
+        raise BadReplyError(ErrorCode.RRSIGS_MISSING, fault(anchor.zone, cause).text)
+
+
+async def _validate_at(lookup: Lookup, step: Step, zone: bytes, owner: bytes) -> None:
     # A server may also host zones further down, and one of those may have an anchor.
     anchor = lookup.state.anchors.closest(owner)
     trust = anchor if len(anchor.zone) >= len(zone) else await trust_in(lookup, zone)
@@ -113,6 +132,7 @@ async def keys_of(lookup: Lookup, trust: Trust) -> ZoneKeys:
     step = await lookup.step(trust.zone, types.DNSKEY, Purpose.KEYS)
     if step.kind is not Kind.DATA or step.security is not Security.SECURE:
         raise fault(trust.zone, "it has no valid DNSKEY records", ErrorCode.DNSKEY_MISSING)
+    lookup.state.has_validated_root |= trust.zone == names.ROOT
     return ZoneKeys(lookup.task, trust.zone, step.records[0].rdatas)
 
 
@@ -130,9 +150,15 @@ def keep_evidence(state: State, referral: Reply) -> None:
 
 async def trust_in(lookup: Lookup, name: bytes) -> Trust:
     """The trust in the zone that has `name` as its apex, or else in the one that holds it."""
+    anchor = lookup.state.anchors.closest(name)
+    return anchor if anchor.zone == name else await trust_by_ds(lookup, name)
+
+
+async def trust_by_ds(lookup: Lookup, name: bytes) -> Trust:
+    """As `trust_in`, but what the zones above say counts even if `name` has an anchor."""
     state = lookup.state
-    anchor = state.anchors.closest(name)
-    if anchor.zone == name or not anchor.is_secure:
+    anchor = state.anchors.closest(names.parent(name))
+    if not anchor.is_secure:
         return anchor
     if trust := state.trust.get(name):
         return trust

@@ -15,6 +15,8 @@ from ideleg_twisted.resolver.state import State
 from ideleg_twisted.resolver.steps import Kind, Step
 from ideleg_twisted.wire.edns import ErrorCode
 
+STEP_TIME = 5.0  # seconds
+
 
 class Engine(Protocol):
     def fetch(
@@ -35,7 +37,9 @@ class Task:
         self.state = state
         self.engine = engine
         self.observer = observer
-        self.deadline = state.now() + limits.deadline
+        self.started = state.now()
+        self.deadline = self.started + limits.deadline
+        self.last_deadline = self.started + limits.last_deadline
         self.queries = self.lookups = limits.queries
         self.signature_checks = limits.signature_checks
         self.hashes = limits.hashes
@@ -47,6 +51,7 @@ class Task:
         self.is_abandoned = False
         # It met a limit or a cycle, so that a failure in it may be no fault of the name's.
         self.is_hampered = False
+        self.was_crowded_out = False  # a zone that it needed had used up its share
 
     def root_lookup(self, name: bytes, rtype: int) -> Lookup:
         return Lookup(self, self.state, name, rtype, Purpose.QUESTION, self.state.settings.dnssec)
@@ -54,6 +59,10 @@ class Task:
     @property
     def is_over(self) -> bool:
         return self.is_abandoned or self.state.is_stopped or self.state.now() >= self.deadline
+
+    def note_progress(self) -> None:
+        """A server has replied, so the next one deserves its time too."""
+        self.deadline = min(max(self.deadline, self.state.now() + STEP_TIME), self.last_deadline)
 
     def charge_query(self, zone: bytes) -> None:
         self.queries -= 1

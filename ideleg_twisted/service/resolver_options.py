@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 import argparse
-from collections.abc import Mapping, Sequence
+import math
+import os
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from twisted.logger import Logger
 from twisted.plugin import getPlugins
 
 from ideleg_twisted.interfaces import IDelegationSource
@@ -15,9 +19,11 @@ from ideleg_twisted.resolver.settings import (
     DEFAULT_CHAIN,
     ENCRYPTION_MODES,
     SIGNALLED,
+    Limits,
     ResolverSettings,
 )
 from ideleg_twisted.service import values
+from ideleg_twisted.service.anchor_files import read_anchors
 from ideleg_twisted.service.hosts_file import read_hosts
 from ideleg_twisted.service.option import Option, OptionError
 from ideleg_twisted.wire.access import AddressSet
@@ -46,7 +52,7 @@ RESOLVER_OPTIONS = (
     Option(
         "trust-anchor",
         "FILE",
-        "DS or DNSKEY records, in place of the built-in root anchors",
+        "In place of the built-in root anchors: DS or DNSKEY, BIND's trust-anchors or IANA's XML",
         values.path,
         repeatable=True,
         needs_one=True,
@@ -169,13 +175,21 @@ def resolver_options_from(namespace: argparse.Namespace) -> dict[str, Any]:
     return {keyword: value for keyword, value in given.items() if value is not None}
 
 
-def build_resolver(reactor: Any, options: Mapping[str, Any]) -> tuple[Resolver, SocketNetwork]:
+def _log_warning(text: str) -> None:
+    Logger("ideleg").warn("{text}", text=text[0].upper() + text[1:])
+
+
+def build_resolver(
+    reactor: Any, options: Mapping[str, Any], warn: Callable[[str], None] = _log_warning
+) -> tuple[Resolver, SocketNetwork]:
     """`options` has the value of every option. The files that they name are read now."""
     # Not needed for --help.
     from ideleg_twisted.resolver.core import Resolver
     from ideleg_twisted.transport.network import SocketNetwork
 
     settings = make_settings(options)
+    for warning in _anchor_warnings(settings):
+        warn(warning)
     sources = find_sources(options["chain"]) if options["chain"] else None
     allow = AddressSet(options["upstream-allow"]) or None
     try:
@@ -189,12 +203,13 @@ def make_settings(options: Mapping[str, Any]) -> ResolverSettings:
     stubs: dict[bytes, list[str]] = {}
     for zone, addresses in options["stub"]:
         stubs[zone] = list(dict.fromkeys([*stubs.get(zone, ()), *addresses]))
+    now = time.time() if options["validation-time"] is None else options["validation-time"]
     try:
         return ResolverSettings(
             root_hints=_read_hints(options["root-hints"]) if options["root-hints"] else None,
             stubs=stubs,
             hosts=read_hosts(options["hosts-file"]) if options["hosts-file"] else (),
-            trust_anchors=_read_anchors(options["trust-anchor"]) or None,
+            trust_anchors=read_anchors(options["trust-anchor"], now) or None,
             insecure=frozenset(options["insecure"]),
             dnssec=not options["no-dnssec"],
             validation_time=options["validation-time"],
@@ -208,6 +223,7 @@ def make_settings(options: Mapping[str, Any]) -> ResolverSettings:
             cache_size=options["cache-size"] or ResolverSettings.cache_size,
             serve_stale=options["serve-stale"],
             prefetch=options["prefetch"],
+            limits=_limits(),
         )
     except ZoneError as error:
         raise OptionError(error) from None
@@ -228,18 +244,30 @@ def _read_hints(path: str) -> list[RRset]:
     return rrsets
 
 
-def _read_anchors(paths: Sequence[str]) -> list[RRset]:
-    """Anchors for one zone may be spread over several files, as in a key rollover."""
-    anchors: dict[tuple[bytes, int], RRset] = {}
-    for path in paths:
-        found = [rrset for rrset in read_rrsets(path) if rrset.rtype in (types.DS, types.DNSKEY)]
-        if not found:
-            raise ZoneError("there is no DS or DNSKEY record to use as a trust anchor", path)
-        for rrset in found:
-            earlier = anchors.get((rrset.name, rrset.rtype), rrset)
-            rdatas = tuple(dict.fromkeys(earlier.rdatas + rrset.rdatas))
-            anchors[rrset.name, rrset.rtype] = rrset._replace(rdatas=rdatas)
-    return list(anchors.values())
+def _limits() -> Limits:
+    """Each upstream query takes a socket, and clients need theirs too."""
+    sockets = max(os.sysconf("SC_OPEN_MAX") // 2, 1) if hasattr(os, "sysconf") else math.inf
+    return Limits(queries_in_flight=int(min(Limits.queries_in_flight, sockets)))
+
+
+def _anchor_warnings(settings: ResolverSettings) -> Iterator[str]:
+    """Every way in which the configured anchors validate less than they seem to."""
+    from ideleg_twisted.resolver.anchors import anchor_flaw
+
+    if not (anchors := settings.trust_anchors):
+        return
+    if not settings.dnssec:
+        yield "the trust anchors are not used, because of --no-dnssec"
+        return
+    for name, rtype, _, rdatas, _ in anchors:
+        zone = names.to_text(name)
+        if name in settings.insecure:
+            yield f"the trust anchor for {zone} is not used, because of --insecure"
+        for flaw in dict.fromkeys(anchor_flaw(rtype, rdata) for rdata in rdatas):
+            if flaw:
+                yield f"a trust anchor for {zone} cannot be used: {flaw}"
+    if names.ROOT not in {rrset.name for rrset in anchors}:
+        yield "there is no trust anchor for the root, so names outside the anchors go unvalidated"
 
 
 def _source_key(name: str) -> str:

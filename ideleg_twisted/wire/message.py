@@ -17,9 +17,12 @@ from ideleg_twisted.wire.header import HEADER, RCODE_MASK, RECORD_HEAD
 
 _MAX_TTL = 0x7FFFFFFF  # a larger one counts as zero (RFC 2181 §8)
 _MAX_POINTERS = 127  # one for each label of the longest name
-_ADDRESS_SIZES = {types.A: 4, types.AAAA: 16}
+ADDRESS_SIZES = {types.A: 4, types.AAAA: 16}
 # The octets that follow the names, for the types whose fields we read.
 _TRAILERS = {types.NS: 0, types.CNAME: 0, types.DNAME: 0, types.PTR: 0, types.MX: 0, types.SOA: 20}
+_PSEUDO_TYPES = (0, types.OPT)
+
+KnownNames = dict[int, bytes]  # by the offset that a compression pointer gave
 
 
 class MalformedMessageError(ValueError):
@@ -41,43 +44,54 @@ class Message:
     options: dict[int, bytes] | None = None  # None without EDNS
 
 
-def read_name(packet: bytes, at: int) -> tuple[bytes, int]:
+def read_name(packet: bytes, at: int, known: KnownNames | None = None) -> tuple[bytes, int]:
     """The name at an offset, decompressed and with its case kept, and the offset after it.
 
+    With `known`, shared by all names of a message, no chain of pointers is followed twice.
     Raises `MalformedMessageError`, or `IndexError` at the end of the packet.
     """
     name = b""
     start = at
-    after = pointers = 0
+    after = 0
+    followed: list[tuple[int, int]] = []  # each target, and where in the name its labels begin
     while length := packet[at]:
         if length <= names.MAX_LABEL:
             at += length + 1
             continue
         target = (length & 0x3F) << 8 | packet[at + 1]
-        pointers += 1
-        if length < 0xC0 or target >= start or pointers > _MAX_POINTERS:
+        if length < 0xC0 or target >= start or len(followed) >= _MAX_POINTERS:
             raise MalformedMessageError("bad label or compression pointer")
         name += packet[start:at]
         after = after or at + 2
+        if known and target in known:
+            name += known[target]
+            break
+        followed.append((target, len(name)))
         start = at = target
-    name += packet[start : at + 1]
+    else:
+        name += packet[start : at + 1]
     if len(name) > names.MAX_LENGTH:
         raise MalformedMessageError("a name is too long")
+    if known is not None:
+        for target, begins in followed:
+            known[target] = name[begins:]
     return name, after or at + 1
 
 
-def read_rdata(packet: bytes, rtype: int, start: int, end: int) -> bytes:
+def read_rdata(
+    packet: bytes, rtype: int, start: int, end: int, known: KnownNames | None = None
+) -> bytes:
     """The record data between two offsets, decompressed. Raises as `read_name` does."""
     if end > len(packet):
         raise MalformedMessageError("a record overruns the message")
     if rtype not in LAYOUTS:
-        if _ADDRESS_SIZES.get(rtype, end - start) != end - start:
+        if ADDRESS_SIZES.get(rtype, end - start) != end - start:
             raise MalformedMessageError("an address has the wrong length")
         return packet[start:end]
     at = first_name_at(rtype, packet, start)
     rdata = packet[start:at]
     for _ in range(LAYOUTS[rtype][1]):
-        name, at = read_name(packet, at)
+        name, at = read_name(packet, at, known)
         rdata += name
     if at > end or _TRAILERS.get(rtype, end - at) != end - at:
         raise MalformedMessageError(f"{types.to_text(rtype)} data has the wrong length")
@@ -87,59 +101,96 @@ def read_rdata(packet: bytes, rtype: int, start: int, end: int) -> bytes:
     return rdata
 
 
-def read_message(packet: bytes) -> Message:
-    """Raises `MalformedMessageError`."""
+def read_message(packet: bytes, *, salvage: bool = False) -> Message:
+    """Raises `MalformedMessageError`.
+
+    With `salvage`, what a sloppy server gets wrong behind its real reply is overlooked: damage in
+    the additional section, and authority records that are counted but missing after an answer.
+    """
+    reader = _Reader(packet)
     try:
+        return reader.read(salvage)
+    except (IndexError, struct.error):
+        raise MalformedMessageError("the message ends too soon") from None
+
+
+# The TTLs, data and signatures of each RRset. Dictionaries serve as ordered sets.
+_Section = dict[tuple[bytes, int], tuple[list[int], dict[bytes, None], dict[bytes, None]]]
+
+
+class _Reader:
+    def __init__(self, packet: bytes) -> None:
+        self._packet = packet
+        self._at = HEADER.size
+        self._known: KnownNames = {}
+
+    def read(self, salvage: bool) -> Message:
+        packet = self._packet
         ident, flags, questions, answers, authorities, additionals = HEADER.unpack_from(packet)
         message = Message(ident, flags, flags & RCODE_MASK)
-        at = HEADER.size
         if questions > 1:
             raise MalformedMessageError("more than one question")
         if questions:
-            name, at = read_name(packet, at)
+            name, at = read_name(packet, self._at)
             message.name = name.lower()
             message.rtype, _ = struct.unpack_from("!HH", packet, at)
-            at += 4
-        message.answer, at = _read_section(packet, at, answers, message)
-        message.authority, at = _read_section(packet, at, authorities, message)
-        message.additional, at = _read_section(packet, at, additionals, message)
-    except (IndexError, struct.error):
-        raise MalformedMessageError("the message ends too soon") from None
-    return message
+            self._at = at + 4
+        answer: _Section = {}
+        authority: _Section = {}
+        additional: _Section = {}
+        for _ in range(answers):
+            self._read_record(answer, None)
+        for _ in range(authorities):
+            if salvage and answer and self._at == len(packet):
+                break
+            self._read_record(authority, None)
+        try:
+            for _ in range(additionals):
+                self._read_record(additional, message)
+        except (MalformedMessageError, IndexError, struct.error):
+            if not salvage:
+                raise
+        message.answer = _rrsets_of(answer)
+        message.authority = _rrsets_of(authority)
+        message.additional = _rrsets_of(additional)
+        return message
 
-
-def _read_section(packet: bytes, at: int, count: int, message: Message) -> tuple[list[RRset], int]:
-    # Dictionaries serve as ordered sets, which drops repeated records.
-    found: dict[tuple[bytes, int], tuple[list[int], dict[bytes, None], dict[bytes, None]]] = {}
-    for _ in range(count):
-        name, at = read_name(packet, at)
+    def _read_record(self, section: _Section, takes_opt: Message | None) -> None:
+        packet = self._packet
+        name, at = read_name(packet, self._at, self._known)
         rtype, rclass, ttl, length = RECORD_HEAD.unpack_from(packet, at)
         start = at + RECORD_HEAD.size
-        at = start + length
-        if rtype == types.OPT:
-            _read_opt(message, ttl, read_rdata(packet, rtype, start, at))
-        if rtype == types.OPT or rclass != types.CLASS_IN:
-            continue
-        rdata = read_rdata(packet, rtype, start, at)
+        end = self._at = start + length
+        if rclass != types.CLASS_IN or rtype in _PSEUDO_TYPES:
+            if not takes_opt and rtype in _PSEUDO_TYPES:
+                # Servers that know no EDNS may leave the query's OPT, or zeros, in their reply.
+                raise MalformedMessageError("a pseudo-record stands among the real ones")
+            if takes_opt and rtype == types.OPT:
+                _read_opt(takes_opt, ttl, read_rdata(packet, rtype, start, end))
+            return
+        rdata = read_rdata(packet, rtype, start, end, self._known)
         is_signature = rtype == types.RRSIG
         key = name.lower(), int.from_bytes(rdata[:2]) if is_signature else rtype
-        if (parts := found.get(key)) is None:
-            parts = found[key] = [], {}, {}
+        if (parts := section.get(key)) is None:
+            parts = section[key] = [], {}, {}
         parts[0].append(ttl if ttl <= _MAX_TTL else 0)
         (parts[2] if is_signature else parts[1])[rdata] = None
+
+
+def _rrsets_of(section: _Section) -> list[RRset]:
     return [
         RRset(name, rtype, min(ttls), tuple(rdatas), tuple(signatures))
         if rdatas
         else RRset(name, types.RRSIG, min(ttls), tuple(signatures))
-        for (name, rtype), (ttls, rdatas, signatures) in found.items()
-    ], at
+        for (name, rtype), (ttls, rdatas, signatures) in section.items()
+    ]
 
 
 def _read_opt(message: Message, ttl: int, data: bytes) -> None:
     if message.options is not None:
         raise MalformedMessageError("more than one OPT record")
+    message.rcode |= ttl >> 24 << 4
     try:
         message.options = edns.read_options(data)
     except ValueError as error:
         raise MalformedMessageError(str(error)) from None
-    message.rcode |= ttl >> 24 << 4

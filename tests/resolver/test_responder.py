@@ -156,3 +156,17 @@ def test_setting_the_clock_back_does_not_freeze_kept_bytes():
     service.ask("brief.example")
     service.net.advance(50)
     assert service.ask("brief.example").answer[0].ttl in (49, 50)
+
+
+@pytest.mark.parametrize("do", [False, True])
+@pytest.mark.parametrize(("rtype", "prefix"), [("A", "192.0.2."), ("AAAA", "2001:db8::")])
+def test_addresses_rotate_in_kept_bytes(rtype, prefix, do):
+    pool = [f"{prefix}{number}" for number in range(1, 5)]
+    service = Service("to CNAME pool\n" + "".join(f"pool {rtype} {each}\n" for each in pool))
+    orders = []
+    for _ in range(8):
+        answer = service.ask("to.example", rtype, want_dnssec=do).answer
+        [found] = [rrset for rrset in answer if kinds([rrset]) == [rtype]]
+        orders.append([record.address for record in found])
+    assert all(sorted(order) == pool for order in orders)
+    assert sorted(order[0] for order in orders[-4:]) == pool

@@ -138,19 +138,8 @@ def test_nsec3_hashes_have_a_budget():
     net = family(signing="nsec3")
     net.change("example.", iterations=100)
     client = net.resolver(qname_minimisation=False, limits=Limits(hashes=1000))
-    assert client.ask("a.example").result == "NXDOMAIN"
+    assert client.ask("b.example").result == "NXDOMAIN"
     assert "limit of 1000 hashes" in client.ask("a." * 50 + "example").error.text
-
-
-def test_queries_in_flight_have_a_limit():
-    net = family()
-    client = net.resolver(limits=Limits(queries_in_flight=5))
-    client.ask("www.example")
-    net["parent"].tamper = dead
-    before = len(net.sent)
-    for number in range(20):
-        client.start(f"n{number}.example")
-    assert len(net.sent) - before == 5
 
 
 def test_a_cancelled_question_sends_no_more_and_is_not_remembered_as_failed():

@@ -15,6 +15,7 @@ from tests.support.simulation import (
     SIGNINGS,
     START,
     Internet,
+    direct,
     editing,
     family,
     key_of,
@@ -280,11 +281,13 @@ def test_without_dnssec_nothing_is_validated_or_fetched_for_it():
     assert not {sent.rtype for sent in outcome.sent} & {"DS", "DNSKEY"}
 
 
+@pytest.mark.parametrize("text", ["", "*._deleg IDELEG 0 ."])
 @pytest.mark.parametrize(
-    ("server", "stripped"), [("old", "TXT"), ("parent", "DS"), ("parent", "DNSKEY")]
+    ("server", "stripped"),
+    [("old", "TXT"), ("old", "DNSKEY"), ("parent", "DS"), ("root", "DNSKEY")],
 )
-def test_checking_disabled_gives_bogus_data_to_that_client_alone(server, stripped):
-    net = family(signing="nsec", kid_signing="nsec")
+def test_checking_disabled_gives_bogus_data_to_that_client_alone(server, stripped, text):
+    net = family(text, "nsec", kid_signing="nsec")
     net[server].tamper = stripping(stripped)
     client = net.resolver()
     for _ in range(2):
@@ -293,6 +296,56 @@ def test_checking_disabled_gives_bogus_data_to_that_client_alone(server, strippe
         assert client.ask("www.kid.example").security == "bogus"
 
 
+@pytest.mark.parametrize("server", ["parent", "root"])
+def test_checking_disabled_does_not_excuse_a_parents_keys_once_the_root_has_validated(server):
+    net = family(direct("kid"), "nsec")
+    client = net.resolver()
+    assert client.ask("www.example").security == "secure"
+    net.advance(3601)
+    net[server].tamper = stripping("DNSKEY")
+    outcome = client.ask("www.kid.example", checking_disabled=True)
+    assert (outcome.result, outcome.heard_by("old")) == ("SERVFAIL", [])
+
+
+def test_a_host_with_a_wrong_clock_can_find_its_time_server_with_checking_disabled():
+    client = family(direct("kid"), "nsec").resolver(validation_time=0)
+    assert client.ask("www.kid.example").security == "bogus"
+    assert client.ask("www.kid.example", checking_disabled=True).result == "new"
+
+
 def test_signatures_asked_for_by_themselves_are_not_vouched_for():
     outcome = family(signing="nsec").resolver().ask("www.example", "RRSIG")
     assert verdict(outcome) == ("RRSIG", "insecure")
+
+
+@pytest.mark.parametrize(
+    ("text", "signing", "expected"),
+    [
+        ("", "nsec", ("NXDOMAIN", "secure")),
+        ("", "nsec3", ("NXDOMAIN", "secure")),
+        ("corp DNAME moved\nwww.safe.moved TXT moved", "nsec", ("moved", "secure")),
+        ("", "opt-out", ("SERVFAIL", "bogus")),
+        ("", None, ("SERVFAIL", "bogus")),
+        ("corp DNAME moved\nwww.safe.moved TXT moved", None, ("SERVFAIL", "bogus")),
+        ("www.safe.corp TXT there", "nsec", ("SERVFAIL", "bogus")),
+        ("safe.corp TXT there", "nsec", ("SERVFAIL", "bogus")),
+    ],
+)
+def test_only_a_proof_that_its_zone_is_missing_takes_an_anchors_place(text, signing, expected):
+    net = family(text, signing)
+    anchor = RRset(N("safe.corp.example"), types.DS, 0, (key_of("safe.corp.example.", 13).ds(),))
+    client = net.resolver(trust_anchors=[net.ds("."), anchor])
+    assert verdict(client.ask("www.safe.corp.example")) == expected
+
+
+def test_an_anchor_of_an_unknown_algorithm_leaves_the_higher_one_in_force():
+    net = family(signing="nsec")
+    anchors = [net.ds("."), rrset("example", "DS", f"1 99 2 {'ab' * 32}")]
+    assert net.resolver(trust_anchors=anchors).ask("www.example").security == "secure"
+
+
+def test_a_sha_1_anchor_counts_beside_a_stronger_one_for_another_key():
+    net = family()
+    weak = RRset(N("."), types.DS, 0, (make_ds(N("."), key_of(".", 13).dnskey, 1),))
+    anchors = [weak, rrset(".", "DS", f"1 13 2 {'ab' * 32}")]
+    assert net.resolver(trust_anchors=anchors).ask("www").security == "secure"

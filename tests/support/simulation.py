@@ -110,6 +110,7 @@ class ZoneSpec:
     ttl: int
     algorithm: int
     iterations: int
+    minimum: int | None
 
 
 @dataclass
@@ -159,11 +160,22 @@ class Internet:
         ttl=3600,
         algorithm=13,
         iterations=0,
+        minimum=None,
     ):
         """Add or replace a zone. With `ns_names` its NS records are those, and have no glue."""
         hosts, others = ([self[name] for name in s.split()] for s in (servers, also_on))
         self.zones[origin] = ZoneSpec(
-            origin, text, hosts, others, signing, has_ds, ns_names, ttl, algorithm, iterations
+            origin,
+            text,
+            hosts,
+            others,
+            signing,
+            has_ds,
+            ns_names,
+            ttl,
+            algorithm,
+            iterations,
+            minimum,
         )
         self._is_built = False
 
@@ -236,7 +248,8 @@ class Internet:
         self._is_built = True
 
     def _text(self, spec):
-        lines = [f"$TTL {spec.ttl}", f"@ SOA ns.root. admin.root. 1 3600 900 604800 {spec.ttl}"]
+        minimum = spec.ttl if spec.minimum is None else spec.minimum
+        lines = [f"$TTL {spec.ttl}", f"@ SOA ns.root. admin.root. 1 3600 900 604800 {minimum}"]
         lines += self._name_servers(spec)
         for child in self.zones.values():
             if child is not spec and self._parent(child) is spec:

@@ -141,3 +141,23 @@ def test_a_damaged_query_is_read_or_gets_a_readable_error(edits, length, transpo
     elif outcome is not None:
         assert read_message(outcome).rcode in (header.FORMERR, header.NOTIMP, header.BADVERS)
         assert len(outcome) <= len(packet)
+
+
+class CountingBytes(bytes):
+    reads = 0
+
+    def __getitem__(self, index):
+        self.reads += 1
+        return bytes.__getitem__(self, index)
+
+
+def test_a_chain_of_compression_pointers_is_followed_once():
+    wire, pointer = bytes(12), b"\0"
+    for _ in range(120):  # each owner is a label longer than the last
+        owner, pointer = b"\1a" + pointer, (0xC000 + len(wire)).to_bytes(2)
+        wire += owner + b"\0\x10\0\1\0\0\0\0\0\0"
+    wire += (pointer + b"\0\x0e\0\1\0\0\0\0\0\4" + pointer * 2) * 1000
+    packet = CountingBytes(bytes(6) + (1120).to_bytes(2) + wire[8:])
+    last = read_message(packet).answer[-1]
+    assert last.name == b"\1a" * 120 + b"\0" and last.rdatas == (last.name * 2,)
+    assert packet.reads < len(packet)

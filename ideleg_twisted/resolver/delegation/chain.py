@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable, Sequence
 
 from ideleg_twisted.interfaces import Delegation, IDelegationSource, IReferral
 from ideleg_twisted.records import names, types
-from ideleg_twisted.resolver.cuts import HINTS, STUB, Cut
+from ideleg_twisted.resolver.cuts import HINTS, MAX_ADDRESSES, STUB, Cut
 from ideleg_twisted.resolver.delegation.branches import dead_end
 from ideleg_twisted.resolver.delegation.deleg_query import EarlyQueries
 from ideleg_twisted.resolver.delegation.foreign import ForeignSource
@@ -63,11 +63,13 @@ class Chain:
         if above.path or above.source not in (HINTS, STUB):
             # A zone that its parent has dropped must not live on through its children.
             referral.limit_life(above.expires)
+        _lend_glue(referral)
         cut = await self._settle(referral, early)
+        cut.conditions = (*above.conditions, *referral.conditions)
         cut.path = above.path_through(reply.endpoint)
         if cut.expires > reply.received:
             state.keep(cut)
-        if cut.expires:  # or else it was found without validation
+        if cut.expires:  # or else it holds only for this lookup's name
             lookup.task.cuts[cut.zone] = cut
         return cut
 
@@ -81,16 +83,16 @@ class Chain:
     async def _settle(self, referral: Referral, early: EarlyQueries | None) -> Cut:
         referral.early = early
         if self.has_ideleg:
-            await locate(referral)
+            referral.move_to(await locate(referral))
         for source in self._sources:
             if delegation := await source.find(referral):
                 cut = Cut(referral.cut, source.name, float("inf"), delegation.secure)
                 _extend(cut, referral, delegation)
                 _announce(referral, cut)
                 return cut
-        if referral.glue:
+        if referral.hosts:
             raise dead_end(referral, "no source in the chain has a delegation for it")
-        # A zone that these same servers host, and for which they gave no referral.
+        # A stub zone, or one that these same servers host and for which they gave no referral.
         above = referral.above
         cut = Cut(referral.cut, above.source, referral.expires, endpoints=dict(above.endpoints))
         cut.servers = list(above.servers)
@@ -124,6 +126,19 @@ class _Reserve:
             if lookup.state.cuts.get(self._cut.zone) is self._cut:
                 lookup.state.keep(self._cut)  # it may now expire sooner
             _announce(referral, self._cut)
+
+
+def _lend_glue(referral: Referral) -> None:
+    """Keep the glue of a zone's own servers for other zones that name them."""
+    own = {
+        names.to_text(host): addresses[:MAX_ADDRESSES]
+        for host, addresses in referral.glue.items()
+        if addresses and names.is_subdomain(host, referral.cut)
+    }
+    if own:
+        state = referral.work.state
+        life = min(referral.expires, referral.glue_expires, state.now() + state.limits.max_ttl)
+        state.glue.put(referral.cut, own, life, 1 + len(own) // 4)
 
 
 def _extend(cut: Cut, referral: Referral, delegation: Delegation) -> None:

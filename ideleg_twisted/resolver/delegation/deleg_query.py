@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from twisted.internet.defer import Deferred
@@ -19,7 +20,7 @@ from ideleg_twisted.resolver.inbox import Inbox
 from ideleg_twisted.resolver.replies import Reply
 from ideleg_twisted.resolver.results import BadReplyError, OutOfBudgetError, ResolutionError
 from ideleg_twisted.resolver.steps import Kind, Step
-from ideleg_twisted.resolver.validation import keep_evidence, trust_in
+from ideleg_twisted.resolver.validation import keep_evidence, trust_by_ds, trust_in
 from ideleg_twisted.resolver.work import Lookup, fault
 from ideleg_twisted.wire.edns import ErrorCode
 from ideleg_twisted.wire.exchange import Endpoint
@@ -62,6 +63,16 @@ class DelegQuery:
             raise error
         raise ResolutionError(error.code, f"{error.text} (for {names.to_text(self._point)} IDELEG)")
 
+    async def test_presence(self) -> None:
+        """One query, which registers whether the zone has `_deleg`."""
+        if self._trust:
+            await self.run(Purpose.PRESENCE_TEST)
+            return
+        try:
+            self._read_presence(await self._ask(self._deleg, types.NS, Purpose.PRESENCE_TEST))
+        except _UnansweredError:
+            self._unanswered()
+
     async def _digest_signed(self, reply: Reply) -> Finding:
         if not reply.step:
             keep_evidence(self._state, reply)
@@ -86,13 +97,16 @@ class DelegQuery:
         if not names.is_subdomain(cut, self._deleg):
             return None
         try:
-            trust = await trust_in(self._lookup, cut)
+            trust = await trust_by_ds(self._lookup, cut)
         except OutOfBudgetError:
             raise
         except ResolutionError:
             return None
         if (trust.zone, trust.parent) != (cut, self._apex):
             return None
+        if trust.is_unconfirmed and cut != self._deleg:
+            # A signed wildcard may stand in that opt-out span, unless `_deleg` is in one too.
+            return await self._delegated_away(self._deleg)
         if cut == self._deleg:
             ttl = int(trust.expires - self._state.now())
             registry.register_presence(self._state, self._apex, True, False, ttl)
@@ -127,8 +141,9 @@ class DelegQuery:
         if reply := await asking.until(_accept):
             return reply
         error = asking.failure()
-        # With no time left to give them, the servers are not to blame.
-        raise error if self._lookup.task.is_over else _UnansweredError(error.code, error.text)
+        if self._lookup.task.is_over or asking.was_crowded_out:
+            raise error  # the servers are not to blame
+        raise _UnansweredError(error.code, error.text)
 
     def _unanswered(self) -> Finding:
         expires = self._state.now() + UNANSWERED_TTL
@@ -158,6 +173,31 @@ class DelegQuery:
                 present = step.kind is not Kind.NXDOMAIN
                 ttl = registry.denial_ttl(self._state, self._apex, step) if step.soa else ttl
         registry.register_presence(self._state, self._apex, False, present, ttl)
+
+
+@dataclass(frozen=True, slots=True)
+class DelegAbsence:
+    """The condition of a legacy delegation whose parent has no `_deleg`.
+
+    When that denial runs out, one query renews it for all of the parent's children.
+    """
+
+    above: Cut
+    apex: bytes
+    is_signed: bool
+
+    async def __call__(self, lookup: Lookup) -> bool:
+        state, apex = lookup.state, self.apex
+        if (presence := registry.presence_in(state, apex, self.is_signed)) is not None:
+            return not presence
+        question = DELEG_LABEL + apex, types.IDELEG
+        if question in lookup.trail or (not self.is_signed and state.deleg_unanswered.get(apex)):
+            return True
+        lookup = replace(lookup, trail=(*lookup.trail, question))
+        trust = await trust_in(lookup, apex) if self.is_signed else None
+        signed = trust if trust and trust.is_secure else None
+        await DelegQuery(lookup, self.above, apex, signed, question[0]).test_presence()
+        return registry.was_absent(state, apex, bool(signed))
 
 
 class _UnansweredError(ResolutionError):

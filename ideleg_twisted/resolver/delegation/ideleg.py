@@ -3,28 +3,32 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Coroutine
-from typing import Any
 
 from twisted.plugin import IPlugin
 from zope.interface import implementer
 
-from ideleg_twisted.dnssec.rdata import has_type
 from ideleg_twisted.interfaces import Delegation, IDelegationSource, IReferral
 from ideleg_twisted.records import names, types
-from ideleg_twisted.records.points import point_of, service_name
-from ideleg_twisted.resolver.asking import Asking, step_of
+from ideleg_twisted.records.embedded_names import canonical_rdata
+from ideleg_twisted.records.points import DELEG_LABEL, point_of, service_name
+from ideleg_twisted.records.rrset import RRset
+from ideleg_twisted.resolver.asking import Asking
 from ideleg_twisted.resolver.delegation import registry
 from ideleg_twisted.resolver.delegation.aliases import AT_A_POINT, Trail
-from ideleg_twisted.resolver.delegation.deleg_query import UNSIGNED_TIME_LIMIT, DelegQuery, Finding
+from ideleg_twisted.resolver.delegation.deleg_query import (
+    UNSIGNED_TIME_LIMIT,
+    DelegAbsence,
+    DelegQuery,
+    Finding,
+)
+from ideleg_twisted.resolver.delegation.false_cuts import refuse_false_cut
 from ideleg_twisted.resolver.delegation.published import DELEGATING_TYPES, Published
 from ideleg_twisted.resolver.delegation.referral import Referral, in_full
 from ideleg_twisted.resolver.events import Purpose
 from ideleg_twisted.resolver.inbox import Inbox
-from ideleg_twisted.resolver.results import BadReplyError, ResolutionError
-from ideleg_twisted.resolver.steps import Kind, Step
-from ideleg_twisted.resolver.work import fault
-from ideleg_twisted.wire.edns import ErrorCode
+from ideleg_twisted.resolver.replies import Reply
+from ideleg_twisted.resolver.results import ResolutionError
+from ideleg_twisted.resolver.steps import Step
 
 IDELEG_SOURCE = "ideleg"
 
@@ -35,55 +39,84 @@ class IdelegSource:
 
     async def find(self, referral: IReferral) -> Delegation | None:
         full = in_full(referral)
+        state, is_signed = full.work.state, bool(full.parent_trust)
         if not (point := point_of(full.cut, full.apex)):
+            await refuse_false_cut(full, None)
             return None
         finding = await _in_referral(full, point) or await _by_asking(full, point)
+        step = finding.step
+        has_records = step and step.records and not registry.is_apex_wildcard(full.apex, step)
+        if (
+            not has_records
+            and full.reply.child
+            and registry.was_absent(state, full.apex, is_signed)
+        ):
+            full.conditions.append(DelegAbsence(full.above, full.apex, is_signed))
+            return None
         full.limit_life(finding.expires)
-        if not (step := finding.step):
-            return None
-        if step.is_negative:
-            _refuse_cut_below_a_delegation(full, step)
-            return None
-        if registry.is_apex_wildcard_alias(full.apex, step):
-            return None
-        if finding.published and finding.published.reply is not full.reply:
-            full.size += finding.published.reply.size
-        following = Trail(finding.published).follow(full, step, AT_A_POINT)
-        if not full.parent_trust and step.records[0].rtype == types.CNAME:
-            return await _unless_by_accident(full, step, following)
-        return await following
+        delegation = await _follow(full, finding, step) if step and has_records else None
+        if step and not delegation:
+            await refuse_false_cut(full, step)
+        return delegation
 
 
-async def _unless_by_accident(
-    referral: Referral, cname: Step, following: Coroutine[Any, Any, Delegation | None]
-) -> Delegation | None:
-    """`*.<apex> CNAME` matches every point of a zone that has never heard of IDELEG.
+async def _follow(referral: Referral, finding: Finding, step: Step) -> Delegation | None:
+    """Where the records at a point lead, unless they are there by accident.
 
-    It may lead into the child, or to a load balancer that drops unknown types. An unsigned reply
-    does not show that a wildcard was used, so that is asked if the alias gives trouble.
+    `*.<apex>` matches every point of a zone that has never heard of IDELEG. Its CNAME may lead
+    into the child, or to a load balancer that drops unknown types. A zone that is unsigned, or
+    signed on the fly, does not show that a wildcard was used, so that is asked on any trouble.
     """
+    if finding.published and finding.published.reply is not referral.reply:
+        referral.size += finding.published.reply.size
+    following = Trail(finding.published).follow(referral, step, AT_A_POINT)
+    if step.denial or step.records[0].rtype == types.DNAME:
+        return await following
     work = referral.work
     inbox: Inbox[Delegation | None] = Inbox(work.task)
     inbox.start(following)
     outcome = await inbox.next(work.state.now() + UNSIGNED_TIME_LIMIT)
-    if inbox.expected or isinstance(outcome, ResolutionError):
-        with contextlib.suppress(ResolutionError):
-            asking = Asking(
-                work,
-                referral.above,
-                names.WILDCARD + referral.apex,
-                types.CNAME,
-                Purpose.ALIAS,
-                UNSIGNED_TIME_LIMIT,
-            )
-            wildcard = await asking.until(step_of)
-            if wildcard and wildcard.kind is Kind.DATA and wildcard.target == cname.target:
-                return None
+    is_troubled = inbox.expected or isinstance(outcome, ResolutionError)
+    if is_troubled and await _is_by_accident(referral, step.records[0]):
+        return None
     if inbox.expected:
         outcome = await inbox.outcome()
     if isinstance(outcome, ResolutionError):
         raise outcome
     return outcome
+
+
+async def _is_by_accident(referral: Referral, records: RRset) -> bool:
+    apex, trust = referral.apex, referral.parent_trust
+    if not await _has_the_same(referral, names.WILDCARD + apex, records):
+        return False
+    if not trust:
+        return True
+    # A real point may share the wildcard's target, but then `_deleg` exists and does not match.
+    if not (step := await _has_the_same(referral, DELEG_LABEL + apex, records)):
+        return False
+    registry.register_presence(referral.work.state, apex, True, False, step.records[0].ttl)
+    return True
+
+
+async def _has_the_same(referral: Referral, name: bytes, records: RRset) -> Step | None:
+    """The parent's valid records at a name, if they equal `records`."""
+    work, rtype = referral.work, records.rtype
+
+    async def digest(reply: Reply) -> Step | None:
+        published = Published(reply, reply.message.answer, referral.parent_trust)
+        return await published.data(work, name, rtype)
+
+    with contextlib.suppress(ResolutionError):
+        asking = Asking(work, referral.above, name, rtype, Purpose.ALIAS, UNSIGNED_TIME_LIMIT)
+        step = await asking.until(digest)
+        if step and _data_of(step.records[0]) == _data_of(records):
+            return step
+    return None
+
+
+def _data_of(rrset: RRset) -> set[bytes]:
+    return {canonical_rdata(rrset.rtype, rdata) for rdata in rrset.rdatas}
 
 
 async def _in_referral(referral: Referral, point: bytes) -> Finding | None:
@@ -117,7 +150,7 @@ async def _by_asking(referral: Referral, point: bytes) -> Finding:
         presence = registry.presence_in(state, apex, bool(trust))
         supports = state.support.get(referral.reply.endpoint.address)
         if presence is False:
-            return Finding(state.presence.expiry(apex))
+            return Finding(referral.expires)
         if not trust and supports:
             return Finding(referral.expires)
         if not trust and state.deleg_unanswered.get(apex):
@@ -127,14 +160,3 @@ async def _by_asking(referral: Referral, point: bytes) -> Finding:
     if referral.early and referral.checked and (finding := await referral.early.finding(point)):
         return finding
     return await DelegQuery(referral.work, referral.above, apex, trust, point).run(purpose)
-
-
-def _refuse_cut_below_a_delegation(referral: Referral, absent: Step) -> None:
-    """Opt-out cannot confirm a cut, but the absent point's encloser gives a forged one away."""
-    denial = absent.denial
-    if not (referral.is_unconfirmed and denial and denial.encloser):
-        return
-    is_point = names.label_count(denial.encloser) > names.label_count(referral.apex) + 1
-    if is_point and any(has_type(denial.bitmap, rtype) for rtype in (types.IDELEG, types.CNAME)):
-        cause = f"a referral for {referral.child} passes over {names.to_text(denial.encloser)}"
-        raise BadReplyError(ErrorCode.DNSSEC_BOGUS, fault(referral.apex, cause).text)

@@ -16,7 +16,7 @@ class LegacySource:
 
     async def find(self, referral: IReferral) -> Delegation | None:
         full = in_full(referral)
-        if not full.glue:
+        if not full.hosts:
             return None
         full.limit_life_to_glue()
         return Delegation(full.legacy_servers())

@@ -31,7 +31,7 @@ class NameSignalSource:
         if full.work.state.settings.encryption == OFF:
             return None
         signals: dict[bytes, Signal] = {}
-        for host in full.glue:
+        for host in full.hosts:
             label = names.first_label(host)
             if label == _FLAG and (name := service_name(host)):
                 trail = Trail(legacy_host=host, host=host, is_secure=False)

@@ -6,6 +6,9 @@ point that is validly absent, and thence to the forger's NS records.
 
 from __future__ import annotations
 
+import math
+from typing import NamedTuple
+
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.points import point_of
 from ideleg_twisted.resolver.anchors import Trust
@@ -16,78 +19,97 @@ from ideleg_twisted.resolver.delegation.referral import Referral
 from ideleg_twisted.resolver.events import Purpose
 from ideleg_twisted.resolver.results import BadReplyError, OutOfBudgetError, ResolutionError
 from ideleg_twisted.resolver.steps import Kind
-from ideleg_twisted.resolver.validation import keys_of, trust_in
-from ideleg_twisted.resolver.work import fault
+from ideleg_twisted.resolver.validation import keys_of, trust_by_ds, trust_in
+from ideleg_twisted.resolver.work import Lookup, fault
 from ideleg_twisted.wire.edns import ErrorCode
 
 
-async def locate(referral: Referral) -> None:
-    """Set the referral's `apex` and `parent_trust`.
+class Location(NamedTuple):
+    """The first cut that a referral leads over, which need not be the one that it shows.
 
-    If an unsigned zone lies between a signed parent and the cut, `cut` becomes that zone's: it
-    may have a signed delegation of its own, which the referral must not get around.
+    An unsigned zone, or one with an anchor, may lie between. That may have a signed delegation
+    of its own, which the referral must not get around.
     """
-    work = referral.work
+
+    apex: bytes  # of the zone that holds the cut
+    cut: bytes
+    trust: Trust | None = None  # of that zone, if it is signed
+    is_unconfirmed: bool = False  # the zone is signed, but has not shown that the cut is there
+    expires: float = math.inf  # 0 if this holds only for the lookup at hand
+    checked: bool = True  # whether there is a chain of trust at all
+
+
+async def locate(referral: Referral) -> Location:
+    lookup, zone, cut = referral.work, referral.above.zone, referral.cut
+    if not lookup.checked and await _lacks_chain_of_trust(lookup):
+        return Location(zone, cut, expires=0, checked=False)
+    trust = await trust_in(lookup, zone)
+    if cut == zone or names.parent(cut) == zone:
+        if not trust.is_secure:
+            return Location(zone, cut)
+        if cut == zone or registry.presence_in(lookup.state, zone, True) is False:
+            return Location(zone, cut, trust)  # there is no delegation here to get around
+        return await _next_label(lookup, trust, cut)
+    anchors = lookup.state.anchors.between(zone, cut)
+    if trust.is_secure:
+        first = await trust_by_ds(lookup, anchors[0].zone if anchors else cut)
+        if anchors and first.zone != anchors[0].zone and first.is_secure:
+            return Location(first.zone, cut, first, is_unconfirmed=True)  # the anchor is no cut
+        return await _confirmed(lookup, first, anchors[0].zone if anchors else cut)
+    cut = next((anchor.zone for anchor in anchors if anchor.is_secure), cut)
+    return Location(await _unsigned_parent(referral, cut), cut)
+
+
+async def _lacks_chain_of_trust(lookup: Lookup) -> bool:
+    """Whether the root's keys have failed from the start, as with a wrong clock or anchor.
+
+    Only then does CD get past a signed parent that cannot be validated: someone on the path
+    can make any zone look bogus.
+    """
+    root = lookup.state.anchors.closest(names.ROOT)
+    if lookup.state.has_validated_root or not root.is_secure:
+        return False
     try:
-        await _locate(referral)
+        await keys_of(lookup, root)
+    except ResolutionError as error:
+        if not error.is_bogus:
+            raise
+        return True
+    return False
+
+
+async def _next_label(lookup: Lookup, parent: Trust, cut: bytes) -> Location:
+    try:
+        return await _confirmed(lookup, await trust_by_ds(lookup, cut), cut)
     except OutOfBudgetError:
         raise
     except ResolutionError:
-        if work.checked:
+        if lookup.checked:
             raise
-        # The client set CD, and the chain of trust is broken. What follows is for it alone.
-        referral.limit_life(0)
-        referral.checked = referral.parent_trust is not None
+        # CD excuses the child's DS records. The parent's word on the point is still needed.
+        return Location(parent.zone, cut, parent, is_unconfirmed=True, expires=0)
 
 
-async def _locate(referral: Referral) -> None:
-    work, zone = referral.work, referral.apex
-    is_next_label = names.parent(referral.cut) == zone or referral.cut == zone
-    trust = await _trust_if_signed(referral, zone)
-    if trust and referral.cut != zone:
-        if is_next_label and registry.presence_in(work.state, zone, True) is False:
-            return  # there is no delegation here to get around
-        if signer := await _confirm_cut(referral):
-            if signer != zone:
-                referral.apex = signer
-                await _trust_if_signed(referral, signer)
-            return
-    if not is_next_label and (apex := await _unsigned_parent(referral)) != zone:
-        referral.apex = apex
-        await _trust_if_signed(referral, apex)
-
-
-async def _trust_if_signed(referral: Referral, zone: bytes) -> Trust | None:
-    referral.parent_trust = None
-    trust = await trust_in(referral.work, zone)
-    if trust.is_secure:
-        if not referral.work.checked:
-            await keys_of(referral.work, trust)  # to learn now whether they are broken
-        referral.parent_trust = trust
-    return referral.parent_trust
-
-
-async def _confirm_cut(referral: Referral) -> bytes | None:
-    """The zone that signed for the cut; None if our own configuration settles its trust."""
-    trust = await trust_in(referral.work, referral.cut)
-    if trust.zone != referral.cut and trust.is_secure:
-        error = fault(trust.zone, f"it has no delegation at {referral.child}, as a referral claims")
+async def _confirmed(lookup: Lookup, found: Trust, cut: bytes) -> Location:
+    """`found` is what the DS records at `cut`, or their denial, have shown."""
+    if found.parent is None or (found.zone != cut and found.is_secure):
+        error = fault(
+            found.zone, f"it has no delegation at {names.to_text(cut)}, as a referral claims"
+        )
         raise BadReplyError(ErrorCode.DNSSEC_BOGUS, error.text)
-    if trust.parent is None or not names.is_below(trust.zone, referral.apex):
-        return None
-    if trust.zone != referral.cut:
-        referral.cut, referral.glue = trust.zone, {}
-    referral.is_unconfirmed = trust.is_unconfirmed
-    referral.limit_life(trust.expires)
-    return trust.parent
+    parent = await trust_in(lookup, found.parent)
+    expires = found.expires if found.is_secure else math.inf  # a denial of DS is renewed by itself
+    return Location(found.parent, found.zone, parent, found.is_unconfirmed, expires)
 
 
-async def _unsigned_parent(referral: Referral) -> bytes:
+async def _unsigned_parent(referral: Referral, cut: bytes) -> bytes:
     """The same servers may host a zone between the one that we asked and the cut."""
-    work, zone, inner = referral.work, referral.apex, names.parent(referral.cut)
+    work, zone, inner = referral.work, referral.above.zone, names.parent(cut)
+    if inner == zone:
+        return zone
     owners = {rrset.name for rrset in referral.reply.message.authority}
     for apex in names.ancestors(inner):
-        if len(apex) >= len(zone) and point_of(referral.cut, apex) in owners:
+        if len(apex) >= len(zone) and point_of(cut, apex) in owners:
             return apex
     if apex := work.state.non_cuts.get((zone, inner)) or b"":
         return apex

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from zope.interface import implementer
@@ -13,7 +13,7 @@ from ideleg_twisted.records import names, types
 from ideleg_twisted.records.presentation import parse_rdata
 from ideleg_twisted.records.rrset import RRset
 from ideleg_twisted.resolver.anchors import Trust
-from ideleg_twisted.resolver.cuts import LEGACY, Cut
+from ideleg_twisted.resolver.cuts import LEGACY, STUB, Cut
 from ideleg_twisted.resolver.delegation.deleg_query import EarlyQueries
 from ideleg_twisted.resolver.events import Purpose
 from ideleg_twisted.resolver.replies import Reply
@@ -22,6 +22,8 @@ from ideleg_twisted.resolver.work import Lookup
 
 if TYPE_CHECKING:
     import dns.rdata
+
+    from ideleg_twisted.resolver.delegation.parent import Location
 
 
 @implementer(IReferral)
@@ -40,10 +42,26 @@ class Referral:
         self.is_unconfirmed = False  # see `Trust`
         self.expires = math.inf
         self.size = reply.size  # of the replies that it rests on
+        self.conditions: list[Callable[[Lookup], Awaitable[bool]]] = []
         self.glue: dict[bytes, list[str]] = {}
         if servers:
             self.limit_life(reply.received + servers.ttl)
             self.glue = reply.glue_for(servers.rdatas[: work.state.limits.servers])
+        # The operator's addresses for a stub zone outrank its NS records.
+        self._is_stub = not reply.child and above.source == STUB
+
+    def move_to(self, location: Location) -> None:
+        if location.cut != self.cut:
+            self.glue = {}
+        self.apex, self.cut, self.parent_trust, self.is_unconfirmed, expires, self.checked = (
+            location
+        )
+        self.limit_life(expires)
+
+    @property
+    def hosts(self) -> list[bytes]:
+        """The names in the NS records, where those may lead to servers."""
+        return [] if self._is_stub else list(self.glue)
 
     @property
     def parent(self) -> str:
@@ -75,18 +93,23 @@ class Referral:
         return NameServer(names.to_text(host), tuple(self.glue[host]), priority=priority)
 
     def legacy_servers(self) -> list[NameServer]:
-        return [self.legacy_server(host) for host in self.glue]
+        return [self.legacy_server(host) for host in self.hosts]
 
     def by_way_of(self, servers: Sequence[NameServer]) -> Lookup:
         """The lookup, with these servers standing in for the delegation that is being found."""
+        if not servers:
+            return self.work.settling(self.cut, self.above if self._is_stub else None)
         meanwhile = Cut(self.cut, LEGACY, self.expires, path=self.above.path)
         meanwhile.add_branch(servers, self.work.state.settings)
         return self.work.settling(self.cut, meanwhile)
 
+    @property
+    def glue_expires(self) -> float:
+        ttls = [rrset.ttl for rrset in self.reply.message.additional if self.glue.get(rrset.name)]
+        return self.reply.received + min(ttls, default=math.inf)
+
     def limit_life_to_glue(self) -> None:
-        for rrset in self.reply.message.additional:
-            if self.glue.get(rrset.name):
-                self.limit_life(self.reply.received + rrset.ttl)
+        self.limit_life(self.glue_expires)
 
 
 def in_full(referral: IReferral) -> Referral:

@@ -19,7 +19,7 @@ async def with_signals(referral: Referral, signals: Mapping[bytes, Signal]) -> D
     referral.limit_life_to_glue()
     branches: list[Branch] = [partial(_read, host, signal) for host, signal in signals.items()]
     referral.work.state.random.shuffle(branches)
-    if plain := [referral.legacy_server(host) for host in referral.glue if host not in signals]:
+    if plain := [referral.legacy_server(host) for host in referral.hosts if host not in signals]:
         branches.append(ready(Delegation(plain)))
     return await first_working(referral, branches)
 

@@ -26,7 +26,7 @@ class SvcbGlueSource:
         if not (glue := {rrset.name: rrset for rrset in additional if rrset.rtype == types.SVCB}):
             return None
         signals: dict[bytes, Signal] = {}
-        for host in full.glue:
+        for host in full.hosts:
             # It serves this delegation alone, so it may be for a name outside the parent.
             if rrset := glue.get(service_name(host) or b""):
                 step = Step(
