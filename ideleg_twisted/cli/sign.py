@@ -167,10 +167,10 @@ def _old_output(path: str, origin: bytes, new_keys: bool, has_keys: bool) -> Liv
 def _read_despite_damage(path: str, origin: bytes) -> ZoneContent:
     """The file may also be another zone's, whose keys are then found to be missing."""
     with contextlib.suppress(ZoneError):
-        return read_zone(path, origin)
+        return read_zone(path, origin, reads_dnssec=True)
     with contextlib.suppress(ZoneError):
         return read_zone_with_places(path, origin, lambda _: None, lambda _: None)[0]
-    return read_zone(path)
+    return read_zone(path, reads_dnssec=True)
 
 
 def _mentions_keys(path: str) -> bool:

@@ -103,13 +103,12 @@ class Router:
         return None
 
     async def _counted(self, resolver: Any, root: Any, cache: Any, request: Request) -> Outcome:
+        if _is_plain(resolver, IdelegResolver, request.query):
+            return await _recurse(resolver, request)
         if self._waiting >= MAX_WAITING:
-            busy = failure(header.SERVFAIL, ErrorCode.OTHER, "too many queries are waiting")
-            return Outcome(busy)
+            return _busy()
         self._waiting += 1
         try:
-            if _is_plain(resolver, IdelegResolver, request.query):
-                return await _recurse(resolver, request)
             for member in _recursors(resolver, request.query):
                 _check_client(member, request)
             return await self._ask(resolver, root, cache, request.query)
@@ -183,13 +182,20 @@ def _from_zone(authority: ZoneResolver, query: Query) -> Outcome | None:
     )
 
 
+def _busy() -> Outcome:
+    return Outcome(failure(header.SERVFAIL, ErrorCode.OTHER, "too many queries are waiting"))
+
+
 async def _recurse(resolver: IdelegResolver, request: Request) -> Outcome:
     query = request.query
     _check_client(resolver, request)
+    question = query.name, query.rtype, bool(query.flags & header.CD)
+    core = resolver._resolver
     try:
-        resolution = await resolver._resolve(
-            query.name, query.rtype, checking_disabled=bool(query.flags & header.CD)
-        )
+        resolution = None if resolver._is_stopped else core.cached(*question)
+        if not resolution and not core.make_room(*question, MAX_WAITING):
+            return _busy()
+        resolution = resolution or await resolver._resolve(*question)
     except (defer.CancelledError, error.ResolverError) as reason:
         text = "the resolver has been stopped" if resolver._is_stopped else "cancelled"
         return Outcome(failure(header.SERVFAIL, ErrorCode.NOT_READY, text), reason=reason)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from random import Random
+from typing import TypeVar
 
 from twisted.internet.defer import Deferred, succeed
 from twisted.internet.interfaces import IDelayedCall, IReactorTime
@@ -29,7 +30,10 @@ from ideleg_twisted.wire.exchange import Network
 STALE_TTL = 30
 STALE_WAIT = 1.8
 CLIENT_GRACE = 0.5  # seconds past the deadline, so that work which ends there can give its cause
+CLIENTS_PER_QUESTION = 10  # on average: those who ask the same question share the work
 MAX_PREFETCHES = 100  # none starts while this many questions are being worked on
+
+Outcome = TypeVar("Outcome")
 
 
 @dataclass(slots=True)
@@ -56,6 +60,7 @@ class Resolver:
         self._engine = LookupEngine(self._state, Chain(settings, sources))
         self._jobs: dict[Question, _Job] = {}
         self._job_of: dict[Task, _Job] = {}
+        self._clients = 0
         self.statistics = self._state.statistics
         self.now = self._state.now
         self.clock = clock
@@ -92,6 +97,8 @@ class Resolver:
             running = None
         job = running or _Job(question, Task(self._state, self._engine, observer))
         client: Deferred[Resolution] = Deferred(lambda left: self._leave(job, left))
+        self._clients += 1
+        client.addBoth(self._release)
         patience = self.settings.limits.deadline + CLIENT_GRACE
         if self.settings.serve_stale:
             wait = max(job.task.started + STALE_WAIT - self.now(), 0)
@@ -104,12 +111,11 @@ class Resolver:
             self._start(job)
         return client
 
-    def is_resolving(self, name: bytes, rtype: int, checking_disabled: bool = False) -> bool:
-        return self._question(name, rtype, checking_disabled) in self._jobs
-
-    def make_room(self, name: bytes, limit: int) -> bool:
-        """Whether a new question can start, if need be at the cost of a zone that holds many."""
+    def make_room(self, name: bytes, rtype: int, checking_disabled: bool, limit: int) -> bool:
+        """Whether a question fits among `limit`, if need be at the cost of a crowded zone."""
         state = self._state
+        if self._question(name, rtype, checking_disabled) in self._jobs:
+            return self._clients < limit * CLIENTS_PER_QUESTION
         if len(self._jobs) < limit:
             return True
         if not (task := state.backlog.to_give_way(state.known_zone(name))):
@@ -200,6 +206,10 @@ class Resolver:
         for client in clients:
             if not client.called:
                 client.callback(resolution)
+
+    def _release(self, outcome: Outcome) -> Outcome:
+        self._clients -= 1
+        return outcome
 
     def _leave(self, job: _Job, client: Deferred[Resolution]) -> None:
         if timer := job.clients.pop(client, None):

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TypeVar
-
 from ideleg_twisted.records import types
 from ideleg_twisted.resolver.core import Resolver
 from ideleg_twisted.resolver.engine import PREFETCH_SHARE
@@ -19,11 +17,8 @@ from ideleg_twisted.wire.query import Query, error_reply, read_query, room_for_r
 from ideleg_twisted.wire.render import Response, render
 
 MAX_RECURSIONS = 1000
-CLIENTS_PER_RECURSION = 10  # on average: those who ask the same question share the work
 REPLY_CACHE_SHARE = 4  # finished replies may take a quarter as much again as the cache
 _CLIENTS_REMEMBERED = 10_000
-
-Outcome = TypeVar("Outcome")
 
 
 class ResolverResponder:
@@ -38,7 +33,6 @@ class ResolverResponder:
         self._allow = allow
         self._max_recursions = max_recursions
         self._cookies = cookies
-        self._recursions = 0
         self._allowed: set[str] = set()
         self._replies = ReplyCache(resolver.settings.cache_size // REPLY_CACHE_SHARE)
         self._cached_reply = self._replies.entries.get
@@ -71,21 +65,11 @@ class ResolverResponder:
         unchecked = bool(query.flags & header.CD)
         if resolution := self._resolver.cached(query.name, query.rtype, unchecked):
             return self._render_and_keep(query, resolution, key)
-        if self._resolver.is_resolving(query.name, query.rtype, unchecked):
-            has_room = self._recursions < self._max_recursions * CLIENTS_PER_RECURSION
-        else:
-            has_room = self._resolver.make_room(query.name, self._max_recursions)
-        if not has_room:
-            text = f"the resolver is busy with {self._recursions} other queries"
+        if not self._resolver.make_room(query.name, query.rtype, unchecked, self._max_recursions):
+            text = f"the resolver is busy with {self._max_recursions} other queries"
             return _error(query, header.SERVFAIL, ErrorCode.OTHER, text)
-        self._recursions += 1
         resolving = self._resolver.resolve(query.name, query.rtype, checking_disabled=unchecked)
-        resolving.addBoth(self._release)
         return resolving.addCallback(_render, query)
-
-    def _release(self, outcome: Outcome) -> Outcome:
-        self._recursions -= 1
-        return outcome
 
     def _is_allowed(self, client: str) -> bool:
         if client not in self._allowed:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import re
 from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
@@ -14,7 +13,7 @@ from ideleg_twisted.records.rrset import RRset
 from ideleg_twisted.zone.bind_config import Tokens
 from ideleg_twisted.zone.content import ZoneError
 from ideleg_twisted.zone.reader import read_rrsets
-from ideleg_twisted.zone.text import read_text
+from ideleg_twisted.zone.text import TextFile, read_text
 
 _STATEMENTS = ("trust-anchors", "managed-keys", "trusted-keys")
 _IS_BIND = re.compile(
@@ -42,7 +41,8 @@ def read_anchors(paths: Sequence[str], now: float) -> list[RRset]:
 
 
 def _read(path: str, now: float) -> list[RRset]:
-    text = read_text(path) if os.path.isfile(path) else ""
+    file = TextFile(path)
+    text = read_text(file)
     if text.lstrip().startswith("<"):
         try:
             return _from_xml(text.lstrip(), now)
@@ -54,7 +54,7 @@ def _read(path: str, now: float) -> list[RRset]:
             return list(_from_bind(tokens))
         except ValueError as error:
             raise ZoneError(str(error), path, tokens.line) from None
-    return read_rrsets(path)
+    return read_rrsets(file)
 
 
 def _from_bind(tokens: Tokens) -> Iterator[RRset]:

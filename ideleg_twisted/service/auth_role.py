@@ -230,7 +230,7 @@ def _log_warnings(warnings: Sequence[ZoneError]) -> None:
     for warning in warnings[:MAX_WARNINGS]:
         _log.warn("{warning}", warning=printable(str(warning)))
     if (more := len(warnings) - MAX_WARNINGS) > 0:
-        _log.warn("{more} more warnings; `ideleg check` lists them all", more=more)
+        _log.warn("{more} more warnings; `ideleg check` lists more", more=more)
 
 
 def _first_expiry(zone: Zone) -> int | None:

@@ -78,9 +78,9 @@ async def _answer(request: http.Request, gather: Gather) -> None:
         request.finish()
 
 
-class _Connections(WrappingFactory[Any]):
+class _Connections(WrappingFactory):  # not generic in Twisted 24.7
     def __init__(self, site: http.HTTPFactory) -> None:
-        WrappingFactory.__init__(self, site)
+        WrappingFactory.__init__(self, site)  # type: ignore[arg-type]
 
     def buildProtocol(self, addr: IAddress | None) -> Any:
         return super().buildProtocol(addr) if len(self.protocols) < MAX_CONNECTIONS else None

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from ideleg_twisted.records import names, points, types
 from ideleg_twisted.records.binding import IPV4HINT, IPV6HINT
 from ideleg_twisted.records.rrset import RRset
+from ideleg_twisted.records.service_text import pack_parameters
 from ideleg_twisted.zone.content import ZoneContent, ZoneError
 from ideleg_twisted.zone.index import Zone
-from ideleg_twisted.zone.svcb import pack_parameters
 
 WILDCARD_TTL = 86400  # draft §3
 USE_LEGACY = b"\x00\x00" + names.ROOT  # IDELEG 0 .

@@ -8,10 +8,10 @@ from ideleg_twisted.dnssec.keys import flags_of, identity_of, is_revoked
 from ideleg_twisted.dnssec.rdata import DS_DIGESTS, REVOKED, ZONE_KEY, key_tag, make_ds
 from ideleg_twisted.records import types
 from ideleg_twisted.records.rrset import RRset
+from ideleg_twisted.records.types import CDNSKEY, CDS
 from ideleg_twisted.zone.content import ZoneContent, ZoneError
 from ideleg_twisted.zone.key_schedule import KeyPlan
 
-CDS, CDNSKEY = 59, 60
 # `0 0 0 00` and `0 3 0 AA==`, which ask the parent to remove every DS (RFC 8078 §4)
 DELETE_SIGNALS = {CDS: bytes(5), CDNSKEY: b"\x00\x00\x03\x00\x00"}
 

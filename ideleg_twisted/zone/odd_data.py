@@ -19,9 +19,8 @@ MAX_PORTABLE_RDATA = 64_500  # leaves room in a message for long names, EDNS and
 _PLAIN = frozenset(
     {types.A, types.AAAA, types.NS, types.CNAME, types.DNAME, types.PTR, types.MX, types.RRSIG}
 )
-_CDS, _CDNSKEY = 59, 60
 _FIXED_FIELDS = {  # in octets
-    **dict.fromkeys((types.DS, types.DNSKEY, _CDS, _CDNSKEY), 4),
+    **dict.fromkeys((types.DS, types.DNSKEY, types.CDS, types.CDNSKEY), 4),
     types.NSEC3PARAM: 5,
     types.ZONEMD: 6,
 }

@@ -15,7 +15,7 @@ from ideleg_twisted.dnssec.rdata import RRSIG_FIELDS, make_bitmap
 from ideleg_twisted.records import types
 from ideleg_twisted.records.binding import DOHPATH
 from ideleg_twisted.records.presentation import rdata_from_text
-from ideleg_twisted.records.service_text import parameters_of
+from ideleg_twisted.records.service_text import pack_parameters, parameters_of
 from ideleg_twisted.records.text_forms import DS_LENGTHS
 from ideleg_twisted.zone import svcb
 from ideleg_twisted.zone.dohpath import dohpath_fault
@@ -121,7 +121,7 @@ class RdataReader:
         else:
             parameters = svcb.read_parameters(words[2:])
             priority = read_number(words[0]).to_bytes(2)
-            rdata = priority + self._names[words[1]] + svcb.pack_parameters(parameters)
+            rdata = priority + self._names[words[1]] + pack_parameters(parameters)
         if len(rdata) > MAX_PORTABLE_RDATA or (
             DOHPATH in parameters and self._dohpath_faults[parameters[DOHPATH]]
         ):

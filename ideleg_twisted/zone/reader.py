@@ -89,17 +89,13 @@ def read_zone_with_places(
         errors.finish(file.name)
 
 
-def read_rrsets(path: Path) -> list[RRset]:
+def read_rrsets(source: Path | TextFile) -> list[RRset]:
     """The records of a hints, anchor or key file, which needs no SOA and no TTLs."""
+    file = source if isinstance(source, TextFile) else TextFile(source)
     report = Report()
     builder = Builder(names.ROOT, report, is_zone=False)
-    builder.add_all(Parser(names.ROOT, report, DEFAULT_HINT_TTL).records(TextFile(path)))
+    builder.add_all(Parser(names.ROOT, report, DEFAULT_HINT_TTL).records(file))
     return [rrset for node in builder.finish().values() for rrset in node]
-
-
-def read_serial(path: Path, origin: bytes) -> int:
-    """The serial of a zone file, without reading beyond its SOA."""
-    return int.from_bytes(_find_soa(TextFile(path), origin).soa[-20:-16])
 
 
 def split_origin(argument: str) -> tuple[bytes | None, str]:

@@ -9,10 +9,11 @@ from ideleg_twisted.dnssec.keys import SigningKey
 from ideleg_twisted.dnssec.signing import sign_rrset
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.rrset import RRset, negative_ttl
+from ideleg_twisted.records.types import CDNSKEY, CDS
 from ideleg_twisted.zone import denial_records, zonemd
 from ideleg_twisted.zone.content import ZoneContent, ZoneError
 from ideleg_twisted.zone.index import Zone
-from ideleg_twisted.zone.key_records import CDNSKEY, CDS, add_at_apex
+from ideleg_twisted.zone.key_records import add_at_apex
 from ideleg_twisted.zone.key_schedule import in_role
 from ideleg_twisted.zone.progress import Track, untracked
 from ideleg_twisted.zone.synthesis import add_legacy_delegations

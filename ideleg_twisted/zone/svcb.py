@@ -11,7 +11,6 @@ from collections.abc import Callable, Iterator
 from socket import AF_INET, AF_INET6, inet_ntop, inet_pton
 
 from ideleg_twisted.records.binding import ALPN, DOHPATH, IPV4HINT, IPV6HINT, PORT, read_protocols
-from ideleg_twisted.records.service_text import pack_parameters as pack_parameters
 from ideleg_twisted.zone.words import OCTETS, read_number
 
 _PLAIN_PROTOCOL = re.compile(rb"[A-Za-z0-9/._-]+")

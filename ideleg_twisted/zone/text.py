@@ -61,9 +61,9 @@ class TextFile:
         return io.BytesIO(self._piped)
 
 
-def read_text(path: Path) -> str:
+def read_text(source: Path | TextFile) -> str:
     """A whole file, with octets that are not UTF-8 taken as Latin-1. Raises `ZoneError`."""
-    file = TextFile(path)
+    file = source if isinstance(source, TextFile) else TextFile(source)
     try:
         with file.open() as stream:
             text = stream.read(MAX_UNSTREAMED_SIZE + 1)

@@ -8,7 +8,8 @@ import pytest
 
 from ideleg_twisted.dnssec.rdata import read_signature
 from ideleg_twisted.records import names, types
-from ideleg_twisted.zone.key_records import CDNSKEY, CDS, at_apex
+from ideleg_twisted.records.types import CDNSKEY, CDS
+from ideleg_twisted.zone.key_records import at_apex
 from ideleg_twisted.zone.reader import read_zone
 from tests.support import peers
 from tests.support.processes import peer

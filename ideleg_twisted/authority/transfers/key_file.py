@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import base64
-import re
-from collections.abc import Iterator
 
 import dns.tsig
 from dns.tsig import Key
@@ -12,6 +10,7 @@ from dns.tsig import Key
 from ideleg_twisted.authority.transfers.keyring import Keyring
 from ideleg_twisted.records import names
 from ideleg_twisted.wire.access import AddressSet
+from ideleg_twisted.zone.bind_config import PUNCTUATION, Tokens
 
 ALGORITHMS = {
     "hmac-md5": dns.tsig.HMAC_MD5,
@@ -23,29 +22,19 @@ ALGORITHMS = {
     "hmac-sha512": dns.tsig.HMAC_SHA512,
 }
 
-_TOKEN = re.compile(
-    r"""(?P<blank> \s+ | \#[^\n]* | //[^\n]* | /\*.*?\*/ )
-      | " (?P<quoted> [^"]* ) "
-      | (?P<bare> [{};] | (?!/\*) [^\s{};"\#]+ )
-      | (?P<unclosed> . )""",
-    re.VERBOSE | re.DOTALL,
-)
-_PUNCTUATION = ("{", "}", ";")
-
 
 def parse_key_file(text: str, file: str) -> Keyring:
     """Raises `ValueError` with file, line and cause. The message never shows a secret."""
-    parser = _Parser(text)
+    tokens = Tokens(text)
     try:
-        return parser.parse()
+        return _Parser(tokens).parse()
     except ValueError as error:
-        raise ValueError(f"{file}:{parser.line}: {error}") from None
+        raise ValueError(f"{file}:{tokens.line}: {error}") from None
 
 
 class _Parser:
-    def __init__(self, text: str) -> None:
-        self.line = 1
-        self._tokens = self._split(text)
+    def __init__(self, tokens: Tokens) -> None:
+        self._tokens = tokens
         self._keyring = Keyring()
         self._servers: list[tuple[AddressSet, bytes | None, int]] = []
 
@@ -61,75 +50,56 @@ class _Parser:
         if not keys:
             raise ValueError("the file has no key")
         self._servers.sort(key=lambda server: -server[0].networks[0].prefixlen)
-        for network, name, self.line in self._servers:  # noqa: B020
+        for network, name, self._tokens.line in self._servers:  # noqa: B020
             if name is not None and name not in keys:
                 raise ValueError(f"there is no key {names.to_text(name)}")
             self._keyring.peers.append((network, None if name is None else keys[name]))
         return self._keyring
 
     def _key(self) -> None:
-        name = names.from_text(self._word("the key's name"))
+        name = names.from_text(self._tokens.word("the key's name"))
         if name in self._keyring.keys:
             raise ValueError(f"the key {names.to_text(name)} is defined twice")
-        self._expect("{")
+        self._tokens.expect("{")
         algorithm = secret = None
-        while (clause := self._expect("algorithm", "secret", "}")) != "}":
+        while (clause := self._tokens.expect("algorithm", "secret", "}")) != "}":
             if clause == "secret":
-                secret = _decode_secret(self._word("the secret"))
-            elif not (algorithm := ALGORITHMS.get(self._word("the algorithm").lower().rstrip("."))):
+                secret = _decode_secret(self._tokens.word("the secret"))
+            elif not (
+                algorithm := ALGORITHMS.get(self._tokens.word("the algorithm").lower().rstrip("."))
+            ):
                 raise ValueError(
                     "the algorithm is not hmac-sha256, -384, -512, -224, -sha1 or -md5"
                 )
-            self._expect(";")
+            self._tokens.expect(";")
         if not algorithm or not secret:
             raise ValueError(f"the key {names.to_text(name)} needs an algorithm and a secret")
-        self._expect(";")
+        self._tokens.expect(";")
         self._keyring.keys[name] = Key(names.to_dnspython(name), secret, algorithm)
 
     def _server(self) -> None:
-        network = AddressSet([self._word("the server's address")])
+        network = AddressSet([self._tokens.word("the server's address")])
         if any(other.networks == network.networks for other, _, _ in self._servers):
             raise ValueError(f"the server {network.networks[0]} is defined twice")
-        line, name = self.line, None
-        self._expect("{")
-        if self._expect("keys", "}") == "keys":
+        line, name = self._tokens.line, None
+        self._tokens.expect("{")
+        if self._tokens.expect("keys", "}") == "keys":
             name = self._key_reference()
-            self._expect(";")
-            self._expect("}")
-        self._expect(";")
+            self._tokens.expect(";")
+            self._tokens.expect("}")
+        self._tokens.expect(";")
         self._servers.append((network, name, line))
 
     def _key_reference(self) -> bytes:
         """BIND takes both `keys name` and `keys { name; }`."""
-        token = next(self._tokens, ";")
+        token = self._tokens.next() or ";"
         if token == "{":
-            token = self._word("a key's name")
-            self._expect(";")
-            self._expect("}")
-        elif token in _PUNCTUATION:
+            token = self._tokens.word("a key's name")
+            self._tokens.expect(";")
+            self._tokens.expect("}")
+        elif token in PUNCTUATION:
             raise ValueError("expected a key's name")
         return names.from_text(token)
-
-    def _word(self, what: str) -> str:
-        token = next(self._tokens, "")
-        if not token or token in _PUNCTUATION:
-            raise ValueError(f"expected {what}")
-        return token
-
-    def _expect(self, *choices: str) -> str:
-        if (token := next(self._tokens, "").lower()) not in choices:
-            raise ValueError("expected " + " or ".join(map(repr, choices)))
-        return token
-
-    def _split(self, text: str) -> Iterator[str]:
-        line = 1
-        for match in _TOKEN.finditer(text):
-            if (kind := match.lastgroup or "blank") != "blank":
-                self.line = line
-                if kind == "unclosed":
-                    raise ValueError("a quotation or comment is not closed")
-                yield match[kind]
-            line += match[0].count("\n")
 
 
 def _decode_secret(text: str) -> bytes:
