@@ -100,7 +100,11 @@ def _bind(
             certificate=certificate,
             proxies=AddressSet(options["proxy-protocol"]),
             served=AddressSet(options["allow"]) if "allow" in options else None,
-            limits=ListenerLimits(options["max-connections"], options["idle-timeout"]),
+            limits=ListenerLimits(
+                connections=options["max-connections"],
+                idle_time=options["idle-timeout"],
+                client_connections=options["max-client-connections"],
+            ),
             reuse_port=reuse_port,
         )
         listeners.bind()

@@ -65,6 +65,13 @@ SHARED_OPTIONS = (
         numeric=True,
     ),
     Option(
+        "max-client-connections",
+        "N",
+        "Of those, from one address or IPv6 /64 (default: half; no limit for localhost)",
+        values.number(1, 1_000_000),
+        numeric=True,
+    ),
+    Option(
         "idle-timeout",
         "SECONDS",
         "Close a client's connection after this long without a query",

@@ -307,7 +307,7 @@ def test_a_revocation_needs_the_signatures_of_both_keys(check, signer, severity)
 @pytest.mark.parametrize(
     ("records", "errors"),
     [
-        (r"c._deleg TYPE65280 \# 3 616263", ["zone-file"]),
+        (r"c._deleg TYPE65280 \# 3 616263", ["malformed-service"]),
         (r"own TYPE65280 \# 3 616263", []),
         ("www HTTPS 1 . alpn=h2 ech=AAAA", []),
         ("c._deleg CNAME op\nop SVCB \\# 4 00010000", ["malformed-service"]),

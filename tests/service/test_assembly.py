@@ -133,9 +133,16 @@ async def test_transfers_are_allowed_to_the_client_that_a_trusted_proxy_names():
         assert await deferToThread(transfer_rcode, port, "127.0.0.8") == dns.rcode.REFUSED
 
 
-@pytest.mark.parametrize("count, limit, idle", [(2, 1, 3600), (1, 100, 1)])
+@pytest.mark.parametrize(
+    "count, option, limit, idle",
+    [
+        (2, "--max-connections", 1, 3600),
+        (2, "--max-client-connections", 1, 3600),
+        (1, "--max-connections", 100, 1),
+    ],
+)
 @pytest_twisted.ensureDeferred
-async def test_connections_are_limited_in_number_and_idle_time(count, limit, idle):
+async def test_connections_are_limited_in_number_and_idle_time(count, option, limit, idle):
     def closed(port):
         with contextlib.ExitStack() as stack:
             opened = [stack.enter_context(socket.socket()) for _ in range(count)]
@@ -143,7 +150,7 @@ async def test_connections_are_limited_in_number_and_idle_time(count, limit, idl
                 connection.connect_ex((HOST, port))
             return select.select(opened, [], [], ListenerLimits().idle_time - 1)[0]
 
-    async with serving("--max-connections", limit, "--idle-timeout", idle) as port:
+    async with serving(option, limit, "--idle-timeout", idle) as port:
         assert len(await deferToThread(closed, port)) == 1
 
 
