@@ -24,15 +24,20 @@ Sections: TypeAlias = tuple[list[dns.RRHeader], list[dns.RRHeader], list[dns.RRH
 _LIBRARIES = "twisted.names.", "ideleg_twisted."
 
 
-def is_applications(method: object) -> bool:
+def is_applications(method: Any) -> bool:
     """Whether it is neither ours nor Twisted's. A decorator copies `__module__`, but not this."""
-    function = getattr(method, "__func__", method)
-    return not getattr(function, "__globals__", {}).get("__name__", "").startswith(_LIBRARIES)
+    try:
+        return not method.__globals__["__name__"].startswith(_LIBRARIES)
+    except (AttributeError, KeyError):
+        return True
 
 
 def overrides(instance: object, methods: Iterable[str]) -> bool:
     """Whether an application has put code of its own in place of any of these methods."""
-    return any(is_applications(getattr(instance, method)) for method in methods)
+    for method in methods:  # noqa: SIM110 - every query comes here, and `any` takes twice as long
+        if is_applications(getattr(instance, method)):
+            return True
+    return False
 
 
 class ZoneResolver(ResolverBase):

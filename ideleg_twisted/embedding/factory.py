@@ -12,7 +12,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-from twisted.internet.defer import Deferred, maybeDeferred
+from twisted.internet.defer import Deferred, fail, maybeDeferred, succeed
 from twisted.logger import Logger
 from twisted.names import dns, error
 from twisted.names.server import DNSServerFactory
@@ -21,6 +21,7 @@ from twisted.python.failure import Failure
 from ideleg_twisted.authority.transfers.outgoing import transfer_messages
 from ideleg_twisted.authority.zone_resolver import Sections, overrides
 from ideleg_twisted.embedding import messages, replies
+from ideleg_twisted.embedding.connections import Connections
 from ideleg_twisted.embedding.requests import (
     Outcome,
     Request,
@@ -40,8 +41,6 @@ from ideleg_twisted.wire.edns import ErrorCode
 from ideleg_twisted.wire.query import Query
 from ideleg_twisted.wire.render import Response, render
 from ideleg_twisted.zone.content import ZoneContent
-
-MAX_CONNECTIONS = 500  # half of the usual limit on open files
 
 _HANDLERS = {
     dns.OP_QUERY: "handleQuery",
@@ -80,12 +79,21 @@ class IdelegServerFactory(DNSServerFactory):
         """For a subclass whose `__init__` calls that of `DNSServerFactory`, or none."""
         return Router((), (), ())
 
+    @functools.cached_property
+    def _connections(self) -> Connections:
+        return Connections()
+
     def allowTransfer(self, message: dns.Message, protocol: Any, address: Any) -> bool:
         """Whether to answer this AXFR or IXFR. The arguments are those of `allowQuery`."""
         return False
 
-    def buildProtocol(self, addr: Any) -> Any:
-        return super().buildProtocol(addr) if len(self.connections) < MAX_CONNECTIONS else None
+    def connectionMade(self, protocol: Any) -> None:
+        super().connectionMade(protocol)
+        self._connections.add(protocol)
+
+    def connectionLost(self, protocol: Any) -> None:
+        self._connections.remove(protocol)
+        super().connectionLost(protocol)
 
     def messageReceived(self, message: Any, proto: Any, address: Any = None) -> None:
         if message.answer:
@@ -107,7 +115,14 @@ class IdelegServerFactory(DNSServerFactory):
             self._reject(request, message, proto, address)
 
     def handleQuery(self, message: Any, protocol: Any, address: Any) -> Deferred[Any]:
-        handled = Deferred.fromCoroutine(self._handle(message, protocol, address))
+        try:
+            if self._answer_at_once(message, protocol, address):
+                return succeed(None)
+        except Exception:
+            handled: Deferred[Any] = fail()
+        else:
+            handled = Deferred.fromCoroutine(self._handle(message, protocol, address))
+        self._connections.note_work(protocol, handled)
         return handled.addErrback(self.gotResolverError, protocol, message, address)
 
     def gotResolverResponse(
@@ -189,9 +204,20 @@ class IdelegServerFactory(DNSServerFactory):
         else:
             self._write(protocol, packet, address)
 
+    def _answer_at_once(self, message: Any, protocol: Any, address: Any) -> bool:
+        """The commonest case, without the cost of a coroutine."""
+        message._outcome = None
+        if not hasattr(message, "_request") or not self._is_unwatched(message):
+            return False
+        query = message._request.query
+        if query.rtype in (types.AXFR, types.IXFR) or _refusal(query, message):
+            return False
+        if outcome := self._router.answer_at_once(self.resolver, query):
+            self._send(protocol, query, outcome, address)
+        return outcome is not None
+
     async def _handle(self, message: Any, protocol: Any, address: Any) -> Any:
         """The result is that of the method which replied, as under `DNSServerFactory`."""
-        message._outcome = None
         request = getattr(message, "_request", None) or read_request(message, protocol, address)
         if not isinstance(request, Request):
             return self._reject(request, message, protocol, address)
@@ -277,6 +303,7 @@ class IdelegServerFactory(DNSServerFactory):
     def _send_zone(self, protocol: Any, query: Query, zone: ZoneContent) -> None:
         if isinstance(protocol, StreamProtocol):
             protocol.send_transfer(transfer_messages(query, zone))
+            self._connections.note_reply(protocol, header.NOERROR)
         else:
             for packet in transfer_messages(query, zone):
                 self._write(protocol, packet, None)
@@ -287,6 +314,7 @@ class IdelegServerFactory(DNSServerFactory):
         message = messages.message_for(protocol, packet)
         if address is None:
             protocol.writeMessage(message)
+            self._connections.note_reply(protocol, packet[3] & header.RCODE_MASK)
             return
         # A full send buffer, or a source that cannot be replied to, means one more lost datagram.
         with contextlib.suppress(OSError):
@@ -323,7 +351,7 @@ def _is_writable(question: dns.Query) -> bool:
 
 
 def _refusal(query: Query, message: Any) -> Response | None:
-    if any(record.type == types.TSIG for record in message.additional):
+    if types.TSIG in [record.type for record in message.additional]:
         return Response(header.NOTAUTH)  # we have no key at all
     if query.rclass != types.CLASS_IN:
         return failure(header.REFUSED, ErrorCode.NOT_SUPPORTED)

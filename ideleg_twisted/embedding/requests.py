@@ -54,7 +54,7 @@ def read_request(message: Any, protocol: Any, address: Any) -> Request | bytes |
     if not isinstance(query, Query):
         return query
     records = *message.answers, *message.authority, *message.additional
-    return Request(query, _client(protocol, address), records)
+    return Request(query, client_of(protocol, address), records)
 
 
 def forget_stale_packet(message: Any) -> None:
@@ -94,7 +94,7 @@ def _packet_of(message: dns.Message) -> bytes:
         return HEADER.pack(message.id, message.opCode << 11 | message.recDes << 8, 1, 0, 0, 0)
 
 
-def _client(protocol: Any, address: Any) -> str:
+def client_of(protocol: Any, address: Any) -> str:
     """Like `DNSServerFactory`, this asks no more of a protocol than `writeMessage`."""
     if address:
         return str(address[0])

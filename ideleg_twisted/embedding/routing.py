@@ -76,7 +76,7 @@ class Router:
 
     async def answer(self, root: Any, cache: Any, request: Request) -> Outcome:
         query = request.query
-        fallback, reason = failure(header.REFUSED, ErrorCode.NOT_AUTHORITATIVE), None
+        fallback, reason = None, None
         for candidate in _candidates(root, query):
             try:
                 if not _is_plain(candidate, ZoneResolver, query):
@@ -84,7 +84,16 @@ class Router:
                 return _from_zone(candidate, query) or await self._ask(candidate, root, None, query)
             except _Declined as declined:
                 fallback, reason = declined.response or fallback, declined.reason
-        return Outcome(fallback, reason=reason)
+        return Outcome(
+            fallback or failure(header.REFUSED, ErrorCode.NOT_AUTHORITATIVE), reason=reason
+        )
+
+    def answer_at_once(self, root: Any, query: Query) -> Outcome | None:
+        """What `answer` would give, if the first to be asked is a plain zone of ours."""
+        first = next(iter(_candidates(root, query)), None) if self._authorities else None
+        if isinstance(first, ZoneResolver) and _is_plain(first, ZoneResolver, query):
+            return _from_zone(first, query)
+        return None
 
     async def transfer(self, root: Any, query: Query) -> Outcome | None:
         """The zone that a transfer asks for, if one of the authorities holds it."""
@@ -229,7 +238,9 @@ def _is_plain(resolver: Any, kind: type, query: Query) -> bool:
     if not isinstance(resolver, kind):
         return False
     method = common.typeToMethod.get(query.rtype, "query")
-    if isinstance(resolver, ZoneResolver) and any(map(resolver._hides, ["_lookup", method])):
+    if isinstance(resolver, ZoneResolver) and (
+        resolver._hides("_lookup") or resolver._hides(method)
+    ):
         return False
     return not _is_customised(resolver, query.rtype)
 
@@ -257,6 +268,8 @@ def _is_among(resolver: Any, listed: list[Any]) -> bool:
 
 def _candidates(resolver: Any, query: Query) -> list[Any]:
     members = [(member, _apex(member)) for member in _flattened(resolver, query.rtype)]
+    if len(members) == 1:
+        return [members[0][0]]
     zones = {apex: member for member, apex in reversed(members)}
     above = [name for name in names.ancestors(query.name) if name in zones]
     if query.rtype == types.DS and above[1:] and _delegates(zones[above[1]], query.name):

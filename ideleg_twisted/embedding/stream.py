@@ -29,7 +29,7 @@ class StreamProtocol(dns.DNSProtocol, Int16StringReceiver, TimeoutMixin):
     transport: Any
 
     def connectionMade(self) -> None:
-        self._transfers: deque[Iterator[bytes]] = deque()
+        self.transfers: deque[Iterator[bytes]] = deque()
         self.transport.registerProducer(self, True)
         self.setTimeout(IDLE_TIMEOUT)
         super().connectionMade()
@@ -37,7 +37,7 @@ class StreamProtocol(dns.DNSProtocol, Int16StringReceiver, TimeoutMixin):
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         self.setTimeout(None)
-        self._transfers.clear()
+        self.transfers.clear()
         super().connectionLost(reason)
 
     def timeoutConnection(self) -> None:
@@ -66,7 +66,7 @@ class StreamProtocol(dns.DNSProtocol, Int16StringReceiver, TimeoutMixin):
         self.controller.messageReceived(message, self)
 
     def send_transfer(self, messages: Iterator[bytes]) -> None:
-        self._transfers.append(messages)
+        self.transfers.append(messages)
         self._send_more()
 
     def resumeProducing(self) -> None:
@@ -80,14 +80,14 @@ class StreamProtocol(dns.DNSProtocol, Int16StringReceiver, TimeoutMixin):
         self.paused = True
 
     def _send_more(self) -> None:
-        while self._transfers and not self.paused:
-            if (packet := next(self._transfers[0], None)) is None:
-                self._transfers.popleft()
+        while self.transfers and not self.paused:
+            if (packet := next(self.transfers[0], None)) is None:
+                self.transfers.popleft()
             else:
                 self.writeMessage(message_for(self, packet))
 
     def _allow_closing(self) -> None:
         """After `loseConnection`, a transport may wait for as long as it has a producer."""
-        if getattr(self.transport, "disconnecting", False) and not self._transfers:
+        if getattr(self.transport, "disconnecting", False) and not self.transfers:
             with contextlib.suppress(RuntimeError):  # it has none already
                 self.transport.unregisterProducer()

@@ -6,6 +6,8 @@ import dns.zone
 import pytest
 from dns import rcode
 from pytest_twisted import ensureDeferred
+from twisted.internet.address import IPv4Address, UNIXAddress
+from twisted.internet.defer import Deferred
 from twisted.internet.task import Clock
 from twisted.internet.testing import StringTransport
 from twisted.internet.threads import deferToThread
@@ -14,7 +16,7 @@ from twisted.names import dns as txdns
 from twisted.names.secondary import SecondaryAuthority
 
 from ideleg_twisted import IdelegAuthorityMixin, IdelegServerFactory, Record_IDELEG
-from ideleg_twisted.embedding.factory import MAX_CONNECTIONS
+from ideleg_twisted.embedding.connections import MAX_CONNECTIONS
 from ideleg_twisted.embedding.stream import IDLE_TIMEOUT, StreamProtocol
 from tests.support.embedding import StockTable, Table, ask, example_records, listening
 from tests.support.processes import HOST, PATIENCE
@@ -84,13 +86,59 @@ def test_an_idle_connection_is_closed_and_a_dribble_does_not_count():
     assert protocol.transport.disconnecting
 
 
-def test_connections_are_bounded_and_leave_no_timer():
+class Picky(IdelegServerFactory):
+    def allowQuery(self, message, protocol, address):
+        return not protocol.transport.getPeer().host.startswith("10.")
+
+
+def connect_from(factory, host, clock):
+    protocol = StreamProtocol(factory, clock)
+    protocol.makeConnection(StringTransport(peerAddress=IPv4Address("TCP", host, 1024)))
+    return protocol
+
+
+def closed(protocols):
+    return [protocol for protocol in protocols if protocol.transport.disconnecting]
+
+
+@pytest.mark.parametrize("peer", [IPv4Address("TCP", "127.0.0.1", 1024), UNIXAddress(None)])
+def test_connections_are_bounded_and_leave_no_timer(peer):
     factory = IdelegServerFactory()
-    protocols = [connect(factory) for _ in range(MAX_CONNECTIONS)]
-    assert factory.buildProtocol(None) is None
+    protocols = [
+        connect(factory, StringTransport(peerAddress=peer)) for _ in range(MAX_CONNECTIONS + 1)
+    ]
+    assert closed(protocols) == protocols[-1:]
     protocols[0].connectionLost()
     assert not protocols[0]._reactor.getDelayedCalls()
-    assert isinstance(factory.buildProtocol(None), txdns.DNSProtocol)
+    assert not closed([connect(factory, StringTransport(peerAddress=peer))])
+
+
+def test_one_client_gets_half_of_the_connections():
+    factory, clock = IdelegServerFactory(), Clock()
+    held = [connect_from(factory, "192.0.2.1", clock) for _ in range(MAX_CONNECTIONS // 2 + 1)]
+    assert closed([*held, connect_from(factory, "192.0.2.2", clock)]) == held[-1:]
+
+
+def test_refused_clients_give_way_however_much_they_ask():
+    factory, clock = Picky([Table(example_records())]), Clock()
+    hosts = ["192.0.2.1", *(f"10.{n // 256}.{n % 256}.1" for n in range(MAX_CONNECTIONS - 1))]
+    held = [connect_from(factory, host, clock) for host in hosts]
+    for protocol in held:
+        protocol.dataReceived(framed("www.example"))
+    held[0].dataReceived(framed("elsewhere"))  # one refusal does not make it a stranger
+    assert closed([*held, connect_from(factory, "192.0.2.2", clock)]) == [held[1]]
+
+
+def test_a_connection_that_waits_for_its_answer_is_not_idle():
+    class Slow:
+        def query(self, query, timeout=None):
+            return Deferred()
+
+    factory, clock = IdelegServerFactory(clients=[Slow()]), Clock()
+    held = [connect_from(factory, "127.0.0.1", clock) for _ in range(MAX_CONNECTIONS)]
+    held[0].dataReceived(framed("www.example"))
+    clock.advance(3)
+    assert closed([*held, connect_from(factory, "127.0.0.1", clock)]) == [held[1]]
 
 
 def test_a_client_that_does_not_read_is_sent_no_more():

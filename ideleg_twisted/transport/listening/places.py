@@ -111,10 +111,12 @@ class Places:
     def __contains__(self, connection: Connection) -> bool:
         return connection in self._places
 
-    def add(self, connection: Connection, client: str, is_proven: bool = True) -> None:
+    def add(
+        self, connection: Connection, client: str, is_proven: bool = True, is_refused: bool = False
+    ) -> None:
         """An address that may be forged uses up nothing of its owner's share."""
         now = self._clock.seconds()
-        if not self._is_served(client):
+        if is_refused or not self._is_served(client):
             place = _Place(now, self._refused)
         elif not is_proven:
             place = _Place(now, self._unproven)
