@@ -40,6 +40,9 @@ class ResolverRole:
         self.commands: Mapping[str, Callable[..., Any]] = {}
         _warn_of_forbidden_stubs(options)
 
+    def prepare_for_workers(self) -> None:
+        pass
+
     def start(self, is_leader: bool, broadcast: Broadcast | None) -> None:
         gc.set_threshold(*GC_THRESHOLDS)
 

@@ -5,14 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Protocol
 
+from twisted.internet.defer import Deferred
+
 from ideleg_twisted.service.samples import Samples
 from ideleg_twisted.wire.exchange import Responder
 
 if TYPE_CHECKING:
     from ideleg_twisted.service.workers import WorkerPool
 
-# Gives a command, with its arguments, to every other worker.
-Broadcast = Callable[..., None]
+# Gives a command, with its arguments, to every other worker. Fires when the main process has it.
+Broadcast = Callable[..., Deferred[Any]]
 
 
 class Role(Protocol):
@@ -20,6 +22,9 @@ class Role(Protocol):
 
     responder: Responder
     commands: Mapping[str, Callable[..., Any]]  # what other processes may ask of a worker's copy
+
+    def prepare_for_workers(self) -> None:
+        """In the main process, without privileges: read what else the workers are to inherit."""
 
     def start(self, is_leader: bool, broadcast: Broadcast | None) -> None:
         """Queries are about to come. One of the processes that answer them is the leader."""

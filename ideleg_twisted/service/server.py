@@ -7,7 +7,7 @@ import signal
 import socket
 from collections.abc import Callable
 from functools import partial
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 from twisted.internet.defer import Deferred
 from twisted.internet.error import ReactorNotRunning
@@ -24,13 +24,6 @@ GRACE = 10.0  # seconds for queries in flight at shutdown; longer than a resolut
 MAX_BACKLOG = 1000  # warnings and errors that a worker queues while its channel is full
 
 _log = Logger("ideleg")
-
-
-@runtime_checkable
-class Bequeathing(Protocol):
-    """A role with more for its workers to inherit than it could read with privileges."""
-
-    def prepare_for_workers(self) -> None: ...
 
 
 class Server:
@@ -84,9 +77,7 @@ def become_worker(
     channel.closed.addCallback(stop)
     # SIGTERM may come as well as the order to stop, and Twisted's own handler takes that badly.
     reactor.callWhenRunning(signal.signal, signal.SIGTERM, lambda *_: reactor.callFromThread(stop))
-    # Its result fires when the main process has the command.
-    broadcast: Callable[..., Any] = partial(channel.ask, "broadcast")
-    server.start(broadcast)
+    server.start(partial(channel.ask, "broadcast"))
     _forward_log(channel)
 
     async def finish() -> None:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import dns.rdata
 from twisted.application.service import Service
 from twisted.internet.defer import Deferred, gatherResults
+from twisted.internet.interfaces import IDelayedCall
 
 from ideleg_twisted.authority.responder import AuthorityResponder
 from ideleg_twisted.authority.transfers.handler import RequestHandler
@@ -19,7 +20,7 @@ from ideleg_twisted.authority.transfers.key_file import parse_key_file
 from ideleg_twisted.authority.transfers.keyring import Keyring
 from ideleg_twisted.authority.transfers.notifier import Notifier
 from ideleg_twisted.authority.transfers.replica import Copy, Replica
-from ideleg_twisted.authority.transfers.secondary import Secondary, Surroundings
+from ideleg_twisted.authority.transfers.secondary import REST, Secondary, Surroundings
 from ideleg_twisted.service import values
 from ideleg_twisted.service.transfers_network import SocketPeerNetwork
 from ideleg_twisted.service.transfers_sharing import Confirmation, Piece, SharedCopies
@@ -117,7 +118,8 @@ class TransferService(Service):
         self._store = DirectoryStore(reactor, settings.directory)
         self._copies = SharedCopies(reactor)
         self._are_copies_loaded = False
-        self._notified_zones: list[bytes] = []  # by the request being handled
+        self._pauses: dict[Notification, IDelayedCall] = {}
+        self._repeated: set[Notification] = set()  # during its pause
         self._to_primaries = SocketPeerNetwork(reactor)
         self._to_secondaries = SocketPeerNetwork(reactor, settings.interfaces)
         self._notifier = Notifier(
@@ -144,7 +146,7 @@ class TransferService(Service):
             self._settings.allow,
             self.keyring,
             self._primaries,
-            self._notified_zones.append,
+            lambda origin, sender: self._tell_leader(Notification(origin, sender)),
             self._reactor.seconds,
             self.statistics,
         )
@@ -172,14 +174,23 @@ class TransferService(Service):
         transport: str,
         answer: Callable[[Query], bytes],
     ) -> bytes | Iterator[bytes]:
-        reply = self._handler.handle(query, packet, client, transport, answer)
-        while self._notified_zones:
-            news = Notification(self._notified_zones.pop(), str(client))
-            if self.leader:
-                self.receive(news)
-            elif self.broadcast is not None:
-                self.broadcast(news)
-        return reply
+        return self._handler.handle(query, packet, client, transport, answer)
+
+    def _tell_leader(self, news: Notification) -> None:
+        """A NOTIFY over UDP may be forged, so a flood must not queue up between the processes."""
+        if self.leader:
+            self.receive(news)
+        elif news in self._pauses:
+            self._repeated.add(news)
+        elif self.broadcast is not None and self.running:
+            self._pauses[news] = self._reactor.callLater(REST, self._end_pause, news)
+            self.broadcast(news)
+
+    def _end_pause(self, news: Notification) -> None:
+        del self._pauses[news]
+        if news in self._repeated:
+            self._repeated.remove(news)
+            self._tell_leader(news)
 
     def startService(self) -> None:
         Service.startService(self)
@@ -188,6 +199,8 @@ class TransferService(Service):
     def stopService(self) -> Deferred[Any]:
         Service.stopService(self)
         self._notifier.stop()
+        while self._pauses:
+            self._pauses.popitem()[1].cancel()
         saved = [secondary.stop() for secondary in reversed(self._secondaries.values())]
         for replica in self._replicas.values():
             replica.stop()

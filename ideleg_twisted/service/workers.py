@@ -20,7 +20,7 @@ from twisted.logger import Logger, LogLevel
 from ideleg_twisted.service.channel import Channel
 from ideleg_twisted.service.forking import fork
 from ideleg_twisted.service.samples import Samples, combined, totals_of
-from ideleg_twisted.service.server import GRACE, Bequeathing, Server, become_worker
+from ideleg_twisted.service.server import GRACE, Server, become_worker
 from ideleg_twisted.transport.listeners import Certificate
 
 RESTART_INTERVAL = 1.0  # seconds, at least, between two starts on one set of sockets
@@ -54,8 +54,7 @@ class WorkerPool:
         self._of_the_dead: Samples = {("worker_deaths",): 0, ("workers",): 0}
 
     def start(self) -> None:
-        if isinstance(self._role, Bequeathing):
-            self._role.prepare_for_workers()
+        self._role.prepare_for_workers()
         for server in self._servers:
             self._spawn_later(server, 0)
 

@@ -3,15 +3,18 @@
 import os
 import socket
 
+import dns.message
+import dns.opcode
 import pytest
 import pytest_twisted
 from hypothesis import given
 from hypothesis import strategies as st
 from twisted.internet import reactor
-from twisted.internet.task import deferLater
+from twisted.internet.task import Clock, deferLater
 
 from ideleg_twisted.authority.responder import AuthorityResponder
 from ideleg_twisted.authority.transfers.replica import Copy
+from ideleg_twisted.authority.transfers.secondary import REST
 from ideleg_twisted.service.transfers import (
     SecondaryZone,
     TransferService,
@@ -310,6 +313,25 @@ async def test_a_leaders_death_halfway_through_a_zone_spoils_no_version():
         (main.add if isinstance(item, Piece) else main.note)(item)
     zone, at = main.take(ORIGIN)
     assert (records_in(zone.content), at) == (records_in(make_zone(2).content), 30)
+
+
+def test_a_flood_of_notifies_is_merged_on_its_way_to_the_leader(tmp_path):
+    clock, news = Clock(), []
+    settings = TransferSettings([SecondaryZone(ORIGIN, Endpoint(HOST))], directory=str(tmp_path))
+    service = TransferService(clock, settings, False, news.append)
+    responder = AuthorityResponder([], transfers=service)
+    service.attach(responder)
+    service.startService()
+    notify = dns.message.make_query("example", "SOA")
+    notify.set_opcode(dns.opcode.NOTIFY)
+    for _ in range(50):
+        responder.respond(notify.to_wire(), HOST, UDP)
+    assert news == [(ORIGIN, HOST)]
+    clock.pump([REST] * 3)
+    assert news == [(ORIGIN, HOST)] * 2  # the last may have been for a later version
+    responder.respond(notify.to_wire(), HOST, UDP)
+    service.stopService()
+    assert (len(news), clock.getDelayedCalls()) == (3, [])
 
 
 def test_a_missing_key_file_is_one_line(tmp_path):

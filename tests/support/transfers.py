@@ -97,7 +97,7 @@ class Server:
             AddressSet(allow),
             make_keyring(keys),
             primaries or {},
-            self.notified.append,
+            lambda origin, sender: self.notified.append(origin),
             clock.seconds,
             self.statistics,
         )

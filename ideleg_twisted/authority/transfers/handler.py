@@ -37,7 +37,7 @@ class RequestHandler:
     allow: AddressSet
     keyring: Keyring
     primaries: Mapping[bytes, Sequence[Endpoint]]  # of each zone that we are a secondary for
-    notified: Callable[[bytes], None]
+    notified: Callable[[bytes, str], None]  # with the zone and the sender
     now: Callable[[], float]
     statistics: Counter[str]
     _minute_began: float = field(default=0, init=False)
@@ -100,7 +100,7 @@ class RequestHandler:
         if not self.keyring.accepts(key, client):
             return self._refuse(query, client, "NOTIFY", _key_fault(key))
         self.statistics["notifies_in"] += 1
-        self.notified(query.name)
+        self.notified(query.name, str(client))
         return error_reply(query, header.NOERROR, header.AA)
 
     def _transfer(

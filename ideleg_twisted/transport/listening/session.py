@@ -92,7 +92,7 @@ class DnsSession(Session):
     def _continue_transfer(self) -> None:
         try:
             self._send(next(self._transfers[0]))
-            self._transfers.rotate(-1)  # RFC 9103 §6.3.2
+            self._transfers.rotate(-1)  # RFC 9103 lets transfers intermingle
         except StopIteration:
             self._transfers.popleft()
         except Exception:
