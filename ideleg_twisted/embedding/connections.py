@@ -70,8 +70,7 @@ class Connections:
             work.addBoth(finish)
 
     def note_reply(self, protocol: Any, rcode: int) -> None:
-        connection = self._by_protocol.get(id(protocol))
-        if connection is None or connection not in self._places:
+        if (connection := self._by_protocol.get(id(protocol))) is None:
             return
         if rcode in _SERVING_RCODES:
             connection.was_served = True
@@ -85,8 +84,8 @@ class Connections:
 
     def _admit(self, connection: _Connection) -> None:
         if not self._places.has_room_for(connection.client):
-            leaving = self._places.giving_way_to(connection.client) or connection
-            self._places.remove(leaving)
+            leaving: Any = self._places.giving_way_to(connection.client) or connection
+            self.remove(leaving.protocol)
             leaving.abort()
             if leaving is connection:
                 return
