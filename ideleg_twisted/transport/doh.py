@@ -26,6 +26,7 @@ CONTINUE: Headers = [(b":status", b"100")]
 _EXPRESSION = re.compile(r"\{[^{}]*\}")
 _BASE64URL = re.compile(rb"[A-Za-z0-9_-]+")
 _ABSOLUTE_TARGET = re.compile(rb"https?://([^/?]*)(.*)", re.IGNORECASE)
+_HOST = re.compile(rb"(\[[\w:.%~-]+\]|[\w.%~!$&'()*+,;=-]*)(:\d*)?")  # RFC 9110 §7.2
 _QUOTED_STRING = re.compile(rb'"(?:[^"\\]|\\.)*"?')
 _ZERO_WEIGHT = re.compile(rb"q=0(\.0*)?")
 
@@ -77,7 +78,7 @@ class Request:
         """The DNS message, or the status with which to refuse."""
         path, _, parameters = self.fields.get(b":path", b"").partition(b"?")
         method = self.fields.get(b":method")
-        if not path:
+        if not path or not _HOST.fullmatch(self.fields.get(b"host", b"")):  # RFC 9112 §3.2
             return HTTPStatus.BAD_REQUEST
         if list(map(unquote_to_bytes, path.split(b"/"))) != PATH.split(b"/"):  # RFC 9110 §4.2.3
             return HTTPStatus.NOT_FOUND

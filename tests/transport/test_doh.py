@@ -296,3 +296,16 @@ def test_any_url_gives_a_message_or_a_status(path):
 def test_any_template_gives_a_clean_path_or_an_exchange_error(text):
     with contextlib.suppress(ExchangeError):
         assert all(0x20 < octet < 0x7F for octet in doh.post_path("/" + text))
+
+
+@pytest.mark.parametrize(
+    ("host", "is_valid"),
+    [
+        *((host, True) for host in (b"", b"ns.example.", b"192.0.2.1:443", b"[2001:db8::1]:8443")),
+        *((host, False) for host in (b"a b", b"me@ns.example", b"ns.example/x", b"ns.example:x")),
+    ],
+)
+def test_an_invalid_host_is_a_bad_request(host, is_valid):
+    target = b"/dns-query?dns=AAAAAAABAAAAAAAAB2V4YW1wbGUAAAYAAQ"
+    query = doh.Request({b":method": b"GET", b":path": target, b"host": host}, 512).query()
+    assert isinstance(query, bytes) if is_valid else query == 400
