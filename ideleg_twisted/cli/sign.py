@@ -137,18 +137,26 @@ def _prepare(
         if each.is_exposed:
             warn(f"{each.path} can be read by every user")
     _warn_of_lost_denial({"the input": given, "the old output": old}, arguments)
-    earlier = [given.serial] if content.is_signed else []
-    earlier += [old.serial] if old else []
     apply_plan(content, plan, warn)
     build_delegations(content)
-    wanted = given.serial if arguments.serial is None else arguments.serial
-    set_serial(content, serial_after(wanted, earlier))
-    if not earlier and wanted == given.serial:
+    set_serial(content, _next_serial(content, old, arguments.serial))
+    return plan, made
+
+
+def _next_serial(content: ZoneContent, old: LiveZone | None, asked: int | None) -> int:
+    """Secondaries may have the input as well as the old output, so it goes back from neither."""
+    own = soa_serial(content.soa)
+    wanted = own if asked is None else asked
+    earlier = [own] if content.is_signed or wanted != own else []
+    serial = serial_after(wanted, [*earlier, old.serial] if old else earlier)
+    if asked is not None and serial != asked:
+        warn(f"--serial {asked} is no newer than the input's or the old output's: using {serial}")
+    elif not old and serial == own:
         note(
-            f"the serial stays {wanted}, for lack of an old output: if secondaries have that "
+            f"the serial stays {own}, for lack of an old output: if secondaries have that "
             "serial already, raise it or give --serial"
         )
-    return plan, made
+    return serial
 
 
 def _old_output(path: str, origin: bytes, new_keys: bool, has_keys: bool) -> LiveZone | None:

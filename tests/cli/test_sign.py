@@ -366,6 +366,12 @@ def test_building_a_delegation_is_told():
     assert "built NS" not in sign(source="signed").err
 
 
+def test_a_given_serial_never_takes_the_zone_back():
+    Path("zone").write_text(SAMPLE.replace(" 1 ", " 2026122001 ", 1))
+    assert "no newer than the input's" in sign("--serial", "1797748512").err
+    assert serial() == 2026122002
+
+
 def test_a_serial_that_cannot_be_known_to_be_new_is_told_and_can_be_given():
     assert "the serial stays 1" in sign("--output", "-").err
     assert ("stays" in sign("--serial", "90").err, serial()) == (False, 90)
