@@ -12,6 +12,14 @@ Listener = Callable[[ZoneError], None]
 Place = tuple[str, int]  # file and line
 
 
+class Unlisted(ZoneError):
+    """Stands for the faults that were only counted."""
+
+    def __init__(self, count: int, noun: str, file: str) -> None:
+        super().__init__(f"{count} more {noun} are not listed", file)
+        self.count = count
+
+
 class Limited:
     """A listener that passes on the first faults, and in the end the number of the rest."""
 
@@ -27,7 +35,7 @@ class Limited:
 
     def finish(self, file: str) -> None:
         if self._listener and self._left < 0:
-            self._listener(ZoneError(f"{-self._left} more {self._noun} are not listed", file))
+            self._listener(Unlisted(-self._left, self._noun, file))
 
 
 class Report:

@@ -333,6 +333,11 @@ def test_findings_of_one_code_are_counted_after_a_hundred(tmp_path):
     ]
 
 
+def test_the_total_counts_the_lines_that_are_not_listed(tmp_path):
+    (path := tmp_path / "zone").write_text(HEAD + "a A bad\n" * 150 + "a.test. TXT a\n" * 600)
+    assert ideleg("check", path).out.splitlines()[-1] == "example.: 150 errors, 600 warnings"
+
+
 def test_a_long_message_is_cut(tmp_path):
     name = ".".join(["\\001" * 59] * 3)
     (path := tmp_path / "zone").write_text(f"{HEAD}{name} NS ns.{name}")

@@ -11,6 +11,7 @@ from ideleg_twisted.records.rrset import RRset, describe
 from ideleg_twisted.wire.render import Response
 from ideleg_twisted.zone.content import ZoneError
 from ideleg_twisted.zone.reader import Places
+from ideleg_twisted.zone.report import Unlisted
 
 # The server's own lookup, given a name, a type and whether DO is set.
 Ask = Callable[[bytes, int, bool], Response]
@@ -56,6 +57,8 @@ class Findings:
 
     def from_reader(self, severity: str, fault: ZoneError) -> None:
         self._keep(Finding(severity, fault.file, fault.line, _FROM_READER, fault.cause))
+        if isinstance(fault, Unlisted):
+            self._counts[severity, _FROM_READER] += fault.count - 1
         if severity == ERROR:
             self._bad_lines.add((fault.file, fault.line))
 
