@@ -14,7 +14,9 @@ from ideleg_twisted.zone.text import STRAY_OCTET
 Entry = tuple[bool, list[str]]
 
 _QUOTED = r'"(?:[^"\\\n]++|\\.)*+"'
-_TOKEN = re.compile(rf'(?:[^\s;()"\\]++|\\.|{_QUOTED})++|[()]|;.*|["\\].*', re.ASCII)
+_PLAIN = r'(?:[^\s;()"\\]++|\\.)++'
+# A quotation mark ends a word, except after the equals sign of a parameter (RFC 9460 §2.1).
+_TOKEN = re.compile(rf'{_QUOTED}|{_PLAIN}(?:(?<==){_QUOTED})?|[()]|;.*|["\\].*', re.ASCII)
 # Text pasted from a page has no-break spaces between its words. In a string they are data.
 _BETWEEN_ODD_SPACES = re.compile(rf'(?:[^\s"\\]++|\\.|{_QUOTED})++')
 _TYPES_WITH_STRINGS = frozenset({"TXT", "SPF", "HINFO", "CAA", "NAPTR"})

@@ -16,7 +16,7 @@ from ideleg_twisted.zone.lexer import Entry, entries
 from ideleg_twisted.zone.rdata_reader import DECLINED, DirectReader, RdataReader
 from ideleg_twisted.zone.report import Report
 from ideleg_twisted.zone.text import TextFile, UnreadableFile, unreadable
-from ideleg_twisted.zone.words import MEMO_SIZE, Names, read_ttl
+from ideleg_twisted.zone.words import MEMO_SIZE, Names, read_time, read_ttl
 
 MAX_INCLUDE_DEPTH = 10
 MAX_INCLUDES = 10_000  # in one zone
@@ -28,8 +28,8 @@ Record = tuple[bytes, int, int, bytes]  # owner, type, TTL, data
 _FOREIGN_COMMENTS = "#", "//"
 _ABOUT_COMMENTS = "a comment in a zone file begins with a semicolon"
 _MAX_PATH = 4096
-_CLASS_IN = "IN", "CLASS1"
-_OTHER_CLASS = re.compile(r"CH|CHAOS|CS|HS|HESIOD|NONE|ANY|CLASS\d+")
+_CLASS_IN = re.compile("IN|CLASS0*1", re.I)
+_CLASS = re.compile(r"IN|CH|CHAOS|CS|HS|HESIOD|NONE|ANY|CLASS\d+", re.I)
 
 
 class Parser:
@@ -147,7 +147,7 @@ class Parser:
 
     def _with_indented_owner(self, words: list[str]) -> Record | None:
         """A second reading of an indented entry that made no sense: twisted.names allows these."""
-        if _is_class(words[0]) or words[0].isdigit() or words[0][0] == "$":
+        if _CLASS.fullmatch(words[0]) or words[0].isdigit() or words[0][0] == "$":
             return None
         try:
             ttl, (rtype, _), at = self._read_head(words, 1)
@@ -179,9 +179,9 @@ class Parser:
                 if len(self._ttls) >= MEMO_SIZE:
                     self._ttls.clear()
                 ttl = self._ttls[word] = self._ttls.get(word) or read_ttl(word, self._report)
-            elif has_class or not _is_class(word):
+            elif has_class or not _CLASS.fullmatch(word):
                 return ttl, at
-            elif word.upper() in _CLASS_IN:
+            elif _CLASS_IN.fullmatch(word):
                 has_class = True
             elif words[at + 1 : at + 2] == ["TSIG"]:
                 raise _NotZoneData("a TSIG record belongs to a transfer, and is left out")
@@ -201,6 +201,8 @@ class Parser:
         match [words[0].upper(), *words[1:]]:
             case ["$TTL", ttl]:
                 self._default_ttl = read_ttl(ttl, self._report)
+            case ["$DATE", moment]:  # when BIND dumped the file, which matters only to a cache
+                read_time(moment)
             case ["$ORIGIN", origin]:
                 self._move_to(self.names[origin])
                 self.origin_was_set = self.origin_was_set or origin.endswith(".")
@@ -282,14 +284,11 @@ class _NotZoneData(Exception):
 
 _USAGE = {
     "$TTL": "TTL",
+    "$DATE": "YYYYMMDDHHMMSS",
     "$ORIGIN": "NAME",
     "$INCLUDE": "FILE [ORIGIN]",
     "$GENERATE": "START-STOP[/STEP] OWNER [TTL] [CLASS] TYPE DATA",
 }
-
-
-def _is_class(word: str) -> bool:
-    return word.upper() in _CLASS_IN or bool(_OTHER_CLASS.fullmatch(word.upper()))
 
 
 def _file_name(word: str) -> str:

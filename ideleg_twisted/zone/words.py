@@ -55,7 +55,7 @@ class Names(dict[str, bytes]):
         )
 
     def __missing__(self, text: str) -> bytes:
-        if not text.isprintable():
+        if not text.isprintable() and not _ESCAPE.sub("", text).isprintable():
             raise ValueError(f"the name {quoted(text)} holds a control character")
         label, dot, rest = text.partition(".")
         if "\\" in text or '"' in text or "@" in text or ".." in text or len(text) > 250:

@@ -49,6 +49,7 @@ def with_warnings(text):
         "WWW 1h30M CLASS1 TYPE15 10 @",
         'www 5400 MX ( 10 ; a comment with a " and a (\n\n @ )',
         "www (5400 MX 10 @)",
+        "$DATE 20200101000000\nwww 5400 class01 MX 10 @",
         "$ttl 90m\nwww MX 10 @",
         "$ORIGIN www\n@ 5400 MX 10 example.",
         "$ORIGIN .\nwww.example 5400 MX 10 example",
@@ -66,6 +67,10 @@ def test_a_blank_owner_repeats_the_last_one_across_an_origin():
         "a.example. 3600 A 192.0.2.3",
         "a.sub.example. 3600 A 192.0.2.4",
     ]
+
+
+def test_a_quotation_mark_ends_a_word_and_an_escaped_tab_does_not():
+    assert added('a\\\tb TXT"c d"e="f"') == ['a\\009b.example. 3600 TXT "c d" "e=" "f"']
 
 
 def test_quotes_keep_what_would_otherwise_be_syntax():
@@ -229,7 +234,8 @@ def test_an_argument_splits_into_origin_and_file(tmp_path):
         ("a TXT ( x\n\n", 6, "never closed"),
         ("a TXT x )", 6, "no opening one"),
         ("# a comment", 6, "begins with a semicolon"),
-        ("$DATE 1", 6, "unknown directive"),
+        ("$DAY 1", 6, "unknown directive"),
+        ("$DATE 1", 6, "not a time"),
         ("$TTL", 6, r"write \$TTL TTL"),
         ("a CNAME b\na CNAME c", 7, "second CNAME"),
         ("a DNAME b\na DNAME c", 7, "second DNAME"),
