@@ -42,14 +42,24 @@ class _NoRoom(Exception):
         self.subject = subject
 
 
-class Builder:
-    """Until `finish`, signatures that came before their records sit in an RRset with no data."""
+class _Conflict(_NoRoom):
+    """Unlike a mere surplus, the record leaves open what the name stands for."""
 
-    def __init__(self, apex: bytes, report: Report, *, is_zone: bool = True) -> None:
+
+class Builder:
+    """Until `finish`, signatures that came before their records sit in an RRset with no data.
+
+    With `drops_surplus`, a record for which the zone has no place is a warning, not an error.
+    """
+
+    def __init__(
+        self, apex: bytes, report: Report, *, is_zone: bool = True, drops_surplus: bool = False
+    ) -> None:
         self._nodes: dict[bytes, Node] = {}
         self._apex = apex
         self._report = report
         self._is_zone = is_zone
+        self._drops_surplus = drops_surplus
         self._early_signatures: dict[tuple[bytes, int], Place] = {}
         self._dnames: dict[bytes, Place] = {}
         self._large: dict[tuple[bytes, int, int], _Tally] = {}
@@ -70,7 +80,8 @@ class Builder:
                 except _NoRoom as error:
                     if error.subject not in self._refused:
                         self._refused.add(error.subject)
-                        self._report.error(str(error))
+                        tell = self._report.error if isinstance(error, _Conflict) else self._refuse
+                        tell(str(error))
             elif not names.is_subdomain(name, apex):
                 outside = f"{describe(name, rtype)} is outside the zone {names.to_text(apex)}"
                 self._report.warn(f"{outside} and is left out")
@@ -89,12 +100,18 @@ class Builder:
             self._warn_of_names_below_dnames()
         return self._nodes
 
+    def _refuse(self, cause: str) -> None:
+        if self._drops_surplus:
+            self._report.warn(f"{cause}, so the surplus is left out")
+        else:
+            self._report.error(cause)
+
     def _admit_singleton(self, name: bytes, rtype: int) -> bool:
         if rtype == types.DNAME:
             self._dnames.setdefault(name, self._report.place)
         elif rtype == types.SOA and self._is_zone and name != self._apex:
             apex = names.to_text(self._apex)
-            self._report.error(f"the SOA record is at {names.to_text(name)}, not the apex {apex}")
+            self._refuse(f"the SOA record is at {names.to_text(name)}, not the apex {apex}")
             return False
         return True
 
@@ -124,7 +141,7 @@ class Builder:
                 self._report.warn(f"this {describe(name, rtype)} record is a duplicate")
         elif rtype in _SINGLETONS:
             cause = f"{names.to_text(name)} has a second {types.to_text(rtype)} record"
-            raise _NoRoom(cause, (name, rtype))
+            raise _Conflict(cause, (name, rtype))
         else:
             rdatas += (rdata,)
         if ttl != old_ttl:
@@ -225,7 +242,7 @@ def _check_new_type(node: Node, name: bytes, rtype: int) -> None:
     if types.CNAME in present and (others := present - _BESIDE_CNAME):
         beside = ", ".join(map(types.to_text, sorted(others)))
         cause = f"{names.to_text(name)} has a CNAME beside other data ({beside})"
-        raise _NoRoom(cause, (name, rtype))
+        raise _Conflict(cause, (name, rtype))
 
 
 def _with_orphans_apart(node: Node) -> Node:

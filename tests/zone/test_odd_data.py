@@ -65,6 +65,23 @@ def test_a_transfer_leaves_out_what_no_zone_can_hold():
     assert (zone, ["left out" in each.cause for each in warnings]) == (parse_zone(HEAD), [True])
 
 
+@pytest.mark.parametrize(
+    ("records", "kept"),
+    [
+        ([(types.SOA, bytes(22))], 0),
+        ([(types.TXT, b"\xfa%250d" % number) for number in range(300)], 248),
+        ([(1000 + number, b"") for number in range(300)], 256),
+    ],
+)
+def test_a_transfer_leaves_out_a_surplus_and_can_still_be_saved(records, kept):
+    warnings, owner = [], N("a.example")
+    more = [Record(owner, rtype, 60, rdata) for rtype, rdata in records]
+    zone = transferred(*more, warn=warnings.append)
+    assert sum(len(each.rdatas) for each in zone.nodes.get(owner, ())) == kept
+    assert ["surplus is left out" in each.cause for each in warnings] == [True]
+    assert parse_zone("\n".join(zone_lines(zone))) == zone
+
+
 def test_a_transfer_with_no_ns_at_its_apex_gets_a_warning():
     soa, warnings = parse_zone(HEAD).soa, []
     assemble_zone(soa.name, [Record(*soa[:3], soa.rdatas[0])], warnings.append)

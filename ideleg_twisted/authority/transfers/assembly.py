@@ -22,7 +22,7 @@ def assemble_zone(origin: bytes, records: Iterable[Record], warn: Listener) -> Z
     messages has checked addresses and names; any other data is kept, whatever it is.
     """
     report = Report(warn)
-    builder = Builder(origin, report)
+    builder = Builder(origin, report, drops_surplus=True)
     builder.add_all(_zone_data(records, report))
     content = ZoneContent(origin, builder.finish())
     warn_of_missing_apex_ns(content, warn)

@@ -100,7 +100,6 @@ def test_a_ttl_with_its_top_bit_set_is_zero():
         ([SOA, record("example.", "NS", b"\xc0\xff"), SOA], "malformed"),
         ([SOA, WWW, SOA + b"more"], "malformed"),
         ([SOA, WWW, record("www.example.", "CNAME", "a."), SOA], "CNAME beside other data"),
-        ([SOA, b"\x01a" + SOA, SOA], "the SOA record is at a.example."),
     ],
 )
 def test_a_bad_transfer_is_rejected_with_the_cause(records, cause):
