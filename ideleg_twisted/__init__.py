@@ -7,11 +7,11 @@ resolver are loaded when they are first named, and nothing here installs a react
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from ideleg_twisted.interfaces import Delegation, IDelegationSource, IReferral, NameServer
 from ideleg_twisted.records.twisted_records import Record_IDELEG, Record_SVCB
 
 __all__ = [
     "Delegation",
+    "IDelegationProtocol",
     "IDelegationSource",
     "IReferral",
     "IdelegAuthorityMixin",
@@ -34,6 +34,13 @@ if TYPE_CHECKING:
     from ideleg_twisted.embedding.factory import IdelegServerFactory
     from ideleg_twisted.embedding.resolver import IdelegResolver
     from ideleg_twisted.embedding.results import LookupResult, LookupStep, ValidationError
+    from ideleg_twisted.interfaces import (
+        Delegation,
+        IDelegationProtocol,
+        IDelegationSource,
+        IReferral,
+        NameServer,
+    )
     from ideleg_twisted.resolver.results import Security
     from ideleg_twisted.zone.content import ZoneError
 else:
@@ -45,6 +52,11 @@ else:
         "LookupResult": "embedding.results",
         "LookupStep": "embedding.results",
         "ValidationError": "embedding.results",
+        "Delegation": "interfaces",
+        "IDelegationProtocol": "interfaces",
+        "IDelegationSource": "interfaces",
+        "IReferral": "interfaces",
+        "NameServer": "interfaces",
         "Security": "resolver.results",
         "ZoneError": "zone.content",
     }

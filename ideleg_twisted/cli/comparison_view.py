@@ -2,24 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Sequence, Set
 
 from rich.text import Text
 
 from ideleg_twisted.cli.wording import columns
 from ideleg_twisted.resolver.events import Purpose
+from ideleg_twisted.resolver.sources.ideleg.purposes import DelegPurpose
 from ideleg_twisted.testbed.comparison import Cost, Deployment, Row
 
-_KINDS = {
-    "priming": {Purpose.DELEG_PRIMING},
+_KINDS: dict[str, Set[str]] = {
+    "priming": {DelegPurpose.PRIMING},
     "deleg": {
-        Purpose.DELEG_ROW_3,
-        Purpose.DELEG_ROW_4,
-        Purpose.DELEG_OMITTED,
-        Purpose.DELEG_PARALLEL,
+        DelegPurpose.ROW_3,
+        DelegPurpose.ROW_4,
+        DelegPurpose.OMITTED,
+        DelegPurpose.PARALLEL,
         Purpose.APEX,
     },
-    "presence": {Purpose.PRESENCE_TEST},
+    "presence": {DelegPurpose.PRESENCE_TEST},
     "alias": {Purpose.ALIAS},
 }
 _NOTES = """
@@ -67,7 +68,7 @@ def _extra_queries(rows: Sequence[Row]) -> list[Text]:
     return columns(table, right_from=2)
 
 
-def _count(cost: Cost, purposes: set[Purpose]) -> float:
+def _count(cost: Cost, purposes: Set[str]) -> float:
     return sum(cost.purposes[purpose] for purpose in purposes)
 
 

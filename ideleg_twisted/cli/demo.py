@@ -20,7 +20,7 @@ from ideleg_twisted.cli.trace_steps import Trace
 from ideleg_twisted.cli.wording import queries_text, security_text, source_text, transport_text
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.presentation import rdata_to_text
-from ideleg_twisted.resolver.core import Resolver
+from ideleg_twisted.resolver.resolver import Resolver
 from ideleg_twisted.resolver.results import Resolution, Security
 from ideleg_twisted.testbed.builtin import DEMO
 from ideleg_twisted.testbed.core import Testbed

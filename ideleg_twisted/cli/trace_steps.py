@@ -19,24 +19,29 @@ from ideleg_twisted.resolver.events import (
     Purpose,
 )
 from ideleg_twisted.resolver.results import Resolution, ResolutionError, Security
+from ideleg_twisted.resolver.sources.ideleg.purposes import DelegPurpose
 from ideleg_twisted.wire.header import rcode_to_text
 
 if TYPE_CHECKING:
-    from ideleg_twisted.resolver.core import Resolver
+    from ideleg_twisted.resolver.resolver import Resolver
 
 # Why each query is sent that a legacy resolver would not send.
-REASONS = {
-    Purpose.DELEG_PRIMING: "priming asks for IDELEG beside NS (section 6)",
-    Purpose.DELEG_ROW_3: "Table 1, row 3: no server support, _deleg is present",
-    Purpose.DELEG_ROW_4: "Table 1, row 4: no server support, _deleg is unknown",
-    Purpose.PRESENCE_TEST: "Table 1, row 4: presence test, as the zone is unsigned",
-    Purpose.DELEG_OMITTED: "a supporting server left IDELEG out (section 4.3)",
-    Purpose.DELEG_PARALLEL: "sent in parallel to save a round trip (section 5.3.1)",
+REASONS: dict[str, str] = {
+    DelegPurpose.PRIMING: "priming asks for IDELEG beside NS (section 6)",
+    DelegPurpose.ROW_3: "Table 1, row 3: no server support, _deleg is present",
+    DelegPurpose.ROW_4: "Table 1, row 4: no server support, _deleg is unknown",
+    DelegPurpose.PRESENCE_TEST: "Table 1, row 4: presence test, as the zone is unsigned",
+    DelegPurpose.OMITTED: "a supporting server left IDELEG out (section 4.3)",
+    DelegPurpose.PARALLEL: "sent in parallel to save a round trip (section 5.3.1)",
     Purpose.APEX: "finds the zone that holds the delegation point",
     Purpose.ALIAS: "the delegation is an alias (section 5.1)",
     Purpose.SERVICE: "a delegation source needs these records",
 }
-_TABLE_ROWS = {Purpose.DELEG_ROW_3: 3, Purpose.DELEG_ROW_4: 4, Purpose.PRESENCE_TEST: 4}
+_TABLE_ROWS: dict[str, int] = {
+    DelegPurpose.ROW_3: 3,
+    DelegPurpose.ROW_4: 4,
+    DelegPurpose.PRESENCE_TEST: 4,
+}
 
 Step: TypeAlias = "Lookup | Exchanged | Delegated"
 
@@ -152,7 +157,7 @@ def _step(trace: Trace, step: Step) -> dict[str, Any]:
     return {
         "step": "lookup",
         **_question(step.start.name, step.start.rtype),
-        "purpose": step.start.purpose.value,
+        "purpose": step.start.purpose,
         "security": step.end.security.value if step.end else None,
         "error": _error(step.end.error if step.end else None),
         "steps": [_step(trace, inner) for inner in step.steps],
@@ -172,7 +177,7 @@ def _query(trace: Trace, exchange: Exchanged) -> dict[str, Any]:
         "outcome": exchange.outcome,
         "query_bytes": exchange.query_size,
         "reply_bytes": exchange.reply_size,
-        "purpose": exchange.purpose.value,
+        "purpose": exchange.purpose,
         "extra": REASONS.get(exchange.purpose),
         "table_row": _TABLE_ROWS.get(exchange.purpose),
     }

@@ -20,12 +20,13 @@ from ideleg_twisted.records import names, types
 from ideleg_twisted.records.presentation import rrset_lines
 from ideleg_twisted.resolver.events import Delegated, Exchanged, Purpose
 from ideleg_twisted.resolver.results import Resolution, Security
+from ideleg_twisted.resolver.sources.ideleg.purposes import DelegPurpose
 from ideleg_twisted.wire.header import NOERROR, rcode_to_text
 from ideleg_twisted.zone.content import printable
 
 _SHOWN_SERVERS = 4
 _ORDINARY_OUTCOMES = ("answer", "referral", "alias", "NODATA", "NXDOMAIN", "truncated", "abandoned")
-_ERRANDS = {
+_AIMS: dict[str, str] = {
     Purpose.PRIMING: "prime with",
     Purpose.ADDRESS: "find the address",
     Purpose.KEYS: "fetch keys",
@@ -88,7 +89,7 @@ def _nodes(trace: Trace, steps: Sequence[Step]) -> list[_Node]:
             current = by_zone[step.zone] = nodes[-1].children
         elif isinstance(step, Exchanged):
             # The reply to a parallel query may come after the referral has been followed.
-            is_parallel = step.purpose is Purpose.DELEG_PARALLEL
+            is_parallel = step.purpose is DelegPurpose.PARALLEL
             (by_zone.get(step.zone, current) if is_parallel else current).append(
                 _query(trace, step)
             )
@@ -113,8 +114,8 @@ def _lookup(trace: Trace, lookup: Lookup) -> list[_Node]:
     error = lookup.end.error if lookup.end else None
     if not error and len(lookup.steps) < 2 and not any(node.children for node in children):
         return children  # a heading would only repeat its one query
-    errand = _ERRANDS.get(lookup.start.purpose, "look up")
-    heading = Text(f"{errand} {_question(lookup.start.name, lookup.start.rtype)}")
+    aim = _AIMS.get(lookup.start.purpose, "look up")
+    heading = Text(f"{aim} {_question(lookup.start.name, lookup.start.rtype)}")
     if error:
         heading.append(": failed", "red")
     elif lookup.end and lookup.end.security is not Security.UNCHECKED:

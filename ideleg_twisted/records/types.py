@@ -37,6 +37,9 @@ AXFR = 252
 ANY = 255
 IDELEG = 65280  # experimental: from the private use range
 
+PARENT_SIDE = frozenset({DS})  # at a zone cut, the parent answers for these (RFC 4035 §2.4)
+FIRST_PRIVATE = 65280
+
 CLASS_IN = 1
 CLASS_ANY = 255
 

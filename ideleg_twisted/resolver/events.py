@@ -8,28 +8,22 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
-from ideleg_twisted.interfaces import NameServer
+from ideleg_twisted.resolver.interfaces import NameServer
 from ideleg_twisted.resolver.results import ResolutionError, Security
 from ideleg_twisted.wire.exchange import Endpoint
 
 
-class Purpose(enum.Enum):
-    """Why a lookup or a query was made."""
+class Purpose(enum.StrEnum):
+    """Why a lookup or a query was made. A source of delegations may have reasons of its own."""
 
     QUESTION = "question"  # the client's, or a minimised form of it
     PRIMING = "priming"
     ADDRESS = "address"  # of a name server
     KEYS = "keys"  # DS or DNSKEY
     # The rest would not be sent by a legacy resolver.
-    DELEG_PRIMING = "deleg-priming"  # draft §6
-    DELEG_ROW_3 = "deleg-row-3"  # Table 1: no known support, `_deleg` is present
-    DELEG_ROW_4 = "deleg-row-4"  # Table 1: no known support, presence unknown
-    PRESENCE_TEST = "presence-test"  # Table 1, row 4, in an unsigned zone
-    DELEG_OMITTED = "deleg-omitted"  # draft §4.3: a supporting server left the IDELEG part out
-    DELEG_PARALLEL = "deleg-parallel"  # draft §5.3.1
-    APEX = "apex"  # which zone a cut several labels down is in, to name its delegation point
-    ALIAS = "alias"  # following an AliasMode record, CNAME or DNAME from a delegation point
-    SERVICE = "service"  # on behalf of another delegation source
+    APEX = "apex"  # which zone a cut several labels down is in
+    ALIAS = "alias"  # following an alias in a delegation
+    SERVICE = "service"  # other records that a source of delegations needs
 
 
 LEGACY_PURPOSES = frozenset({Purpose.QUESTION, Purpose.PRIMING, Purpose.ADDRESS, Purpose.KEYS})
@@ -43,7 +37,7 @@ class LookupStarted:
     parent: int | None
     name: bytes
     rtype: int
-    purpose: Purpose
+    purpose: str
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,7 +49,7 @@ class Exchanged:
     endpoint: Endpoint
     name: bytes
     rtype: int
-    purpose: Purpose
+    purpose: str
     started: float
     elapsed: float
     query_size: int
@@ -94,5 +88,5 @@ class Statistics:
     cache_misses: int = 0
     validations: Counter[str] = field(default_factory=Counter)  # by `Security` value
     delegations: Counter[str] = field(default_factory=Counter)  # by source
-    queries: Counter[str] = field(default_factory=Counter)  # upstream, by `Purpose` value
+    queries: Counter[str] = field(default_factory=Counter)  # upstream, by purpose
     transports: Counter[str] = field(default_factory=Counter)  # upstream, by transport

@@ -3,136 +3,187 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from collections.abc import Awaitable, Callable, Iterator
+from functools import partial
+from typing import Any
 
-from ideleg_twisted.interfaces import NameServer
 from ideleg_twisted.records import names, types
-from ideleg_twisted.resolver.asking import Asking
-from ideleg_twisted.resolver.cuts import LAST_RANK, LEGACY, Cut
-from ideleg_twisted.resolver.delegation.chain import Chain
-from ideleg_twisted.resolver.delegation.deleg_query import EarlyQueries
-from ideleg_twisted.resolver.minimisation import shorter_names
-from ideleg_twisted.resolver.replies import Reply, find, negative_step, positive_step
-from ideleg_twisted.resolver.results import BadReplyError, Security
-from ideleg_twisted.resolver.steps import Kind, Step
-from ideleg_twisted.resolver.validation import validate
-from ideleg_twisted.resolver.work import Lookup
+from ideleg_twisted.resolver.answers import Answer, Kind
+from ideleg_twisted.resolver.cache.answers import AnswerCache
+from ideleg_twisted.resolver.cache.delegations import DelegationCache
+from ideleg_twisted.resolver.cuts import LAST_RANK, Cut
+from ideleg_twisted.resolver.interfaces import NameServer
+from ideleg_twisted.resolver.lookup import Lookup
+from ideleg_twisted.resolver.results import Bogus, Unanswered
+from ideleg_twisted.resolver.servers.asking import Servers
+from ideleg_twisted.resolver.servers.replies import Reply, find
+from ideleg_twisted.resolver.settings import Dialect, ResolverSettings
+from ideleg_twisted.resolver.sources.chain import Chain
+from ideleg_twisted.resolver.validation.validator import Validator
 
+# QNAME minimisation (RFC 9156 §2.3)
+MAX_MINIMISED = 10
+ONE_LABEL_AT_A_TIME = 4
 MINIMISED_TIME_LIMIT = 4.5  # seconds, which leaves as much for the whole question
 
-Outcome = Cut | list[Step]
+Outcome = Cut | list[Answer]  # of asking one zone: the next zone down, or the answer
 
 
-async def descend(lookup: Lookup, cut: Cut, chain: Chain) -> list[Step]:
-    outcome: Outcome = cut
-    while isinstance(outcome, Cut):
-        outcome = await _Visit(lookup, outcome, chain).run()
-    return outcome
-
-
-class _Visit:
-    """A lookup's dealings with one zone. They end in a referral or in the answer."""
-
-    def __init__(self, lookup: Lookup, cut: Cut, chain: Chain) -> None:
-        self._lookup = lookup
-        self._state = lookup.state
-        self._cut = cut
+class Iteration:
+    def __init__(
+        self,
+        settings: ResolverSettings,
+        dialect: Dialect,
+        servers: Servers,
+        validator: Validator,
+        chain: Chain,
+        answers: AnswerCache,
+        delegations: DelegationCache,
+    ) -> None:
+        self._settings = settings
+        self._dialect = dialect
+        self._servers = servers
+        self._validator = validator
         self._chain = chain
-        is_parallel = chain.has_ideleg and self._state.settings.parallel
-        self._early = EarlyQueries(lookup, cut) if is_parallel else None
+        self._answers = answers
+        self._delegations = delegations
 
-    async def run(self) -> Outcome:
-        lookup = self._lookup
-        for shorter in shorter_names(lookup, self._cut.zone):
-            asking = self._asking(shorter, types.A, MINIMISED_TIME_LIMIT)
-            outcome = await asking.until(self._digest_minimised)
-            is_hopeless = (asking.bogus or not asking.has_sent) and not asking.is_late
-            if outcome is None and (is_hopeless or lookup.task.is_over):
-                raise asking.failure()
-            if not isinstance(outcome, Step):
-                if outcome:
-                    return outcome
+    async def descend(self, lookup: Lookup, cut: Cut) -> list[Answer]:
+        outcome: Outcome = cut
+        while isinstance(outcome, Cut):
+            zone = outcome
+            outcome = await self._minimised(lookup, zone) or await self._whole(lookup, zone)
+        return outcome
+
+    async def _minimised(self, lookup: Lookup, cut: Cut) -> Outcome | None:
+        """Tell the zone no more of the name than it needs. None if it needs all of it."""
+        for shorter in self._shorter_names(lookup, cut.zone):
+            accept = partial(self._accept_minimised, lookup, cut)
+            outcome = await self._ask(lookup, cut, shorter, types.A, accept, MINIMISED_TIME_LIMIT)
+            if isinstance(outcome, Unanswered):
+                if outcome.is_hopeless:
+                    raise outcome.error
                 break  # some servers fail on names that have no records
+            if not isinstance(outcome, Answer):
+                return outcome
             if outcome.kind is Kind.NXDOMAIN:
                 break  # and some deny that they exist (RFC 9156 §3)
-        asking = self._asking(lookup.name, lookup.rtype)
-        if found := await asking.until(self._digest):
-            return found
-        raise asking.failure()
+        return None
 
-    def _asking(self, name: bytes, rtype: int, time_limit: float = math.inf) -> Asking:
-        beside = self._early.beside(name, rtype) if self._early else None
-        lookup = self._lookup
-        return Asking(lookup, self._cut, name, rtype, lookup.purpose, time_limit, beside)
+    async def _whole(self, lookup: Lookup, cut: Cut) -> Outcome:
+        accept = partial(self._accept, lookup, cut)
+        outcome = await self._ask(lookup, cut, lookup.name, lookup.rtype, accept)
+        if isinstance(outcome, Unanswered):
+            raise outcome.error
+        assert not isinstance(outcome, Answer)
+        return outcome
 
-    async def _digest_minimised(self, reply: Reply) -> Outcome | Step:
-        if not (step := reply.step):
-            return await self._chain.follow(self._lookup, self._cut, reply, self._early)
-        if step.kind is Kind.NXDOMAIN:
-            return await self._proven_absent(reply, step) or step
-        apex = soa.name if (soa := step.soa) else b""
-        self._state.non_cuts.put((self._cut.zone, step.name), apex, step.expires)
-        return step
-
-    async def _proven_absent(self, reply: Reply, ancestor: Step) -> list[Step] | None:
-        """The proof that an ancestor does not exist serves for the whole name (RFC 8020)."""
-        lookup, soa = self._lookup, ancestor.soa
-        if not (lookup.checked and soa and soa.signatures):
-            return None
-        limits = self._state.limits
-        step = negative_step(reply, lookup.name, lookup.rtype, Kind.NXDOMAIN, soa, limits)
-        try:
-            await self._finish(step, reply)
-        except BadReplyError:
-            return None
-        if step.security is not Security.SECURE or step.kind is not Kind.NXDOMAIN:
-            return None
-        if step.denial and names.is_below(ancestor.name, step.denial.encloser or step.name):
-            self._state.answers.put(replace(step, name=ancestor.name))
-        return [step]
-
-    async def _digest(self, reply: Reply) -> Outcome:
-        if not reply.step:
-            return await self._chain.follow(self._lookup, self._cut, reply, self._early)
-        steps = [reply.step]
-        await self._finish(reply.step, reply)
-        self._note_own_servers(reply)
-        while step := self._next_step(reply, steps):
-            try:
-                await self._finish(step, reply)
-            except BadReplyError:
-                break  # it will be asked for by itself
-            steps.append(step)
-        return steps
-
-    def _note_own_servers(self, reply: Reply) -> None:
-        """Servers that only the child names are a last resort, while the delegation lasts."""
-        state, cut, message = self._state, self._cut, reply.message
-        if cut.source != LEGACY or cut.has_heard_child:
+    def _shorter_names(self, lookup: Lookup, zone: bytes) -> Iterator[bytes]:
+        name = lookup.name
+        if len(name) - name[0] - 1 <= len(zone) or not self._is_minimised(lookup, zone):
             return
-        if not (own := find(message.answer + message.authority, cut.zone, types.NS)):
+        count, whole = names.label_count(zone), names.label_count(name)
+        for asked in range(MAX_MINIMISED):
+            spread = (whole - count) // (MAX_MINIMISED - asked)
+            count += 1 if asked < ONE_LABEL_AT_A_TIME else max(spread, 1)
+            shorter = names.suffix(name, count)
+            # Labels such as `_tcp` mark no change of owner.
+            if count >= whole or names.first_label(shorter).startswith(b"_"):
+                return
+            if self._delegations.non_cuts.get((zone, shorter)) is None:
+                yield shorter
+
+    def _is_minimised(self, lookup: Lookup, zone: bytes) -> bool:
+        # A server that hosts the grandparent and the child would answer from the child. So for
+        # the parent's types, the parent is searched for whatever the setting.
+        if lookup.rtype in self._dialect.parent_types:
+            return True
+        is_provisional = any(pending == zone for pending, _ in lookup.pending_cuts)
+        return self._settings.qname_minimisation and not is_provisional
+
+    async def _ask(
+        self,
+        lookup: Lookup,
+        cut: Cut,
+        name: bytes,
+        rtype: int,
+        accept_answer: Callable[[Reply, Answer], Awaitable[Outcome | Answer | Bogus]],
+        time_limit: float = math.inf,
+    ) -> Outcome | Answer | Unanswered:
+        beside: dict[str, Any] = {}
+
+        async def accept(reply: Reply) -> Outcome | Answer | Bogus:
+            if reply.answer:
+                return await accept_answer(reply, reply.answer)
+            return await self._chain.follow(lookup, cut, reply, beside)
+
+        may_refer = self._dialect.held_with(name, rtype) != cut.zone
+        announce = (
+            partial(self._chain.start_beside, lookup, cut, name, beside) if may_refer else None
+        )
+        return await self._servers.ask(
+            lookup, cut, name, rtype, lookup.purpose, accept, time_limit, announce
+        )
+
+    async def _accept_minimised(
+        self, lookup: Lookup, cut: Cut, reply: Reply, ancestor: Answer
+    ) -> list[Answer] | Answer:
+        soa = ancestor.soa
+        if ancestor.kind is not Kind.NXDOMAIN:
+            apex = soa.name if soa else b""
+            self._delegations.non_cuts.put((cut.zone, ancestor.name), apex, ancestor.expires)
+        elif lookup.checked and soa and soa.signatures:
+            # The proof that an ancestor does not exist serves for the whole name (RFC 8020).
+            claim = reply.denial(lookup.name, lookup.rtype, Kind.NXDOMAIN, soa)
+            whole = await self._validated(lookup, cut, reply, claim)
+            if not isinstance(whole, Bogus) and whole.is_proven_absent:
+                if names.is_below(ancestor.name, whole.encloser or whole.name):
+                    self._answers.put(whole._replace(name=ancestor.name))
+                return [whole]
+        return ancestor
+
+    async def _accept(
+        self, lookup: Lookup, cut: Cut, reply: Reply, answer: Answer
+    ) -> list[Answer] | Bogus:
+        if isinstance(first := await self._validated(lookup, cut, reply, answer), Bogus):
+            return first
+        self._note_own_servers(cut, reply)
+        chain = [first]
+        while onward := self._for_target(cut, reply, chain):
+            if isinstance(validated := await self._validated(lookup, cut, reply, onward), Bogus):
+                break  # it will be asked for by itself
+            chain.append(validated)
+        return chain
+
+    def _note_own_servers(self, cut: Cut, reply: Reply) -> None:
+        """Servers that only the child names are a last resort, while the delegation lasts."""
+        if not cut.is_from_ns or cut.has_heard_child:
+            return
+        if not (own := find(reply.message.answer + reply.message.authority, cut.zone, types.NS)):
             return
         cut.has_heard_child = True
         known = {server.name for _, server in cut.servers}
-        for host, addresses in reply.glue_for(own.rdatas[: state.limits.servers]).items():
+        for host, addresses in reply.glue_for(own).items():
             if (name := names.to_text(host)) not in known:
-                cut.add_server(NameServer(name, tuple(addresses)), LAST_RANK, state.settings)
-        if state.cuts.get(cut.zone) is cut:
-            state.keep(cut)  # it may now weigh more
+                cut.add_server(NameServer(name, tuple(addresses)), LAST_RANK, self._settings)
+        self._delegations.update(cut)
 
-    def _next_step(self, reply: Reply, steps: list[Step]) -> Step | None:
+    def _for_target(self, cut: Cut, reply: Reply, chain: list[Answer]) -> Answer | None:
         """What the reply has for the target of an alias, if these servers speak for it."""
-        state, rtype = self._state, self._lookup.rtype
-        if steps[-1].kind is not Kind.ALIAS or len(steps) > state.limits.cname_chain:
+        last = chain[-1]
+        if last.kind is not Kind.ALIAS or len(chain) > self._settings.limits.cname_chain:
             return None
-        target = steps[-1].target
-        if rtype == types.DS or any(step.name == target for step in steps):
+        target = last.target
+        if last.rtype in self._dialect.parent_types or any(each.name == target for each in chain):
             return None
-        if names.is_below(state.known_zone(target), reply.zone) or not self._cut.expires:
+        if names.is_below(self._delegations.known_zone(target), reply.zone) or not cut.expires:
             return None
-        return positive_step(reply, reply.message.answer, target, rtype, state.limits)
+        return reply.data(reply.message.answer, target, last.rtype)
 
-    async def _finish(self, step: Step, reply: Reply) -> None:
-        step.path = self._cut.path_through(reply.endpoint)
-        if self._lookup.checked:
-            await validate(self._lookup, step, self._cut.zone)
+    async def _validated(
+        self, lookup: Lookup, cut: Cut, reply: Reply, answer: Answer
+    ) -> Answer | Bogus:
+        answer = answer._replace(path=cut.path_through(reply.endpoint))
+        return (
+            await self._validator.validate(lookup, answer, cut.zone) if lookup.checked else answer
+        )

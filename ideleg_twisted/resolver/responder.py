@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from ideleg_twisted.records import types
-from ideleg_twisted.resolver.core import Resolver
-from ideleg_twisted.resolver.engine import PREFETCH_SHARE
-from ideleg_twisted.resolver.reply_cache import CachedReply, Key, ReplyCache
+from ideleg_twisted.resolver.answers import PROOF_TYPES
+from ideleg_twisted.resolver.cache.answers import PREFETCH_SHARE
+from ideleg_twisted.resolver.cache.replies import CachedReply, Key, ReplyCache
+from ideleg_twisted.resolver.resolver import Resolver
 from ideleg_twisted.resolver.results import Resolution, Security
-from ideleg_twisted.resolver.steps import PROOF_TYPES
 from ideleg_twisted.wire import edns, header
 from ideleg_twisted.wire.access import LOOPBACK, AddressSet
 from ideleg_twisted.wire.cookies import CookieJar

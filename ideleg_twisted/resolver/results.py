@@ -6,6 +6,7 @@ import enum
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from ideleg_twisted.records import names
 from ideleg_twisted.records.rrset import RRset
 from ideleg_twisted.wire.edns import MAX_ERROR_TEXT, ErrorCode
 from ideleg_twisted.wire.exchange import Endpoint
@@ -33,12 +34,52 @@ class ResolutionError(Exception):
         return self.code in _DNSSEC_ERRORS
 
 
-class BadReplyError(ResolutionError):
-    """The fault lies with one server's reply, so another server may do better."""
-
-
 class OutOfBudgetError(ResolutionError):
     """The client's query has used up one of its limits, so there is no point in trying on."""
+
+
+def fault(zone: bytes, cause: str, code: ErrorCode = ErrorCode.OTHER) -> ResolutionError:
+    return ResolutionError(code, f"{names.to_text(zone)}: {cause}")
+
+
+def unreachable(zone: bytes, cause: str) -> ResolutionError:
+    return fault(zone, cause, ErrorCode.NO_REACHABLE_AUTHORITY)
+
+
+class Bogus(NamedTuple):
+    """The verdict on one server's reply that cannot be believed. Another server may do better."""
+
+    code: ErrorCode
+    text: str
+
+    def error(self) -> ResolutionError:
+        return ResolutionError(*self)
+
+
+def bogus(zone: bytes, cause: str, code: ErrorCode = ErrorCode.DNSSEC_BOGUS) -> Bogus:
+    return Bogus(code, f"{names.to_text(zone)}: {cause}")
+
+
+class Proof(enum.Enum):
+    """What a signed parent shows about a zone cut."""
+
+    SECURE = enum.auto()  # it has DS records that we can follow
+    INSECURE = enum.auto()  # it has none
+    UNPROVEN = enum.auto()  # opt-out leaves room for an unsigned cut, but does not show it
+    BOGUS = enum.auto()  # there is no such cut, or no valid word on it
+
+
+class CutProof(NamedTuple):
+    proof: Proof
+    expires: float
+
+
+class Unanswered(NamedTuple):
+    """No server of a zone gave a reply that could be used."""
+
+    error: ResolutionError
+    servers_are_to_blame: bool  # rather than the resolver's own lack of time or room
+    is_hopeless: bool  # another question to these servers would fare no better
 
 
 class Hop(NamedTuple):

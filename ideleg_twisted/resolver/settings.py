@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
+from ideleg_twisted.records import names
 from ideleg_twisted.records.rrset import RRset
 
 SIGNALLED = "signalled"
 OPPORTUNISTIC = "opportunistic"
 OFF = "off"
 ENCRYPTION_MODES = (SIGNALLED, OPPORTUNISTIC, OFF)
-
-DEFAULT_CHAIN = ("ideleg", "svcb-glue", "name-signal", "legacy")
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Limits:
     signature_checks: int = 128
     hashes: int = 20_000  # SHA-1 rounds for NSEC3
     cname_chain: int = 16
-    alias_steps: int = 8  # in one branch of an IDELEG delegation
+    alias_steps: int = 8  # in one branch of a delegation
     servers: int = 32  # kept from one delegation
     server_lookups: int = 6  # name servers of one delegation whose addresses one query looks up
     queries_in_flight: int = 4000  # upstream, for all clients together
@@ -36,6 +36,18 @@ class Limits:
     max_negative_ttl: int = 3600
     failure_ttl: int = 5  # doubles with each repeat (RFC 9520 §3.2)
     max_failure_ttl: int = 60
+
+
+class Dialect(NamedTuple):
+    """The DNS that is spoken with servers, which the sources in the chain may extend."""
+
+    edns_flags: int
+    referral_types: frozenset[int]
+    parent_types: frozenset[int]  # at a zone cut, these belong to the parent
+
+    def held_with(self, name: bytes, rtype: int) -> bytes:
+        """The name whose zone holds the records of a question."""
+        return names.parent(name) if rtype in self.parent_types else name
 
 
 @dataclass(frozen=True)
@@ -53,7 +65,7 @@ class ResolverSettings:
     qname_minimisation: bool = True
     parallel: bool = False
     glue_fallback: bool = False
-    chain: Sequence[str] = DEFAULT_CHAIN
+    chain: Sequence[str] = ()  # the names of the sources, if not the default ones
     encryption: str = SIGNALLED
     upstream_port: int = 53
     cache_size: int = 64 * 2**20  # bytes, roughly, of cached answers

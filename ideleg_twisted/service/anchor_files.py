@@ -16,9 +16,8 @@ from ideleg_twisted.zone.reader import read_rrsets
 from ideleg_twisted.zone.text import TextFile, read_text
 
 _STATEMENTS = ("trust-anchors", "managed-keys", "trusted-keys")
-_IS_BIND = re.compile(
-    rf"(?:^|\}};)[ \t]*(?:{'|'.join(_STATEMENTS)})\s*\{{", re.IGNORECASE | re.MULTILINE
-)
+# Such a word, outside a zone file's comments, and before a brace or one of BIND's comments.
+_IS_BIND = re.compile(rf"(?im)^(?![ \t]*;).*\b(?:{'|'.join(_STATEMENTS)})\s*(?:\{{|#|//|/\*)")
 _ANCHOR_TYPES = {
     "static-key": types.DNSKEY,
     "initial-key": types.DNSKEY,
@@ -60,6 +59,8 @@ def _read(path: str, now: float) -> list[RRset]:
 def _from_bind(tokens: Tokens) -> Iterator[RRset]:
     """The anchors of every such statement. The rest of a named.conf is passed over."""
     for token in tokens:
+        if token.lower() == "include":
+            raise ValueError("include is not followed: give each file with --trust-anchor")
         if (statement := token.lower()) not in _STATEMENTS:
             continue
         tokens.expect("{")

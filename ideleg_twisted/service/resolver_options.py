@@ -16,12 +16,12 @@ from ideleg_twisted.interfaces import IDelegationSource
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.rrset import RRset
 from ideleg_twisted.resolver.settings import (
-    DEFAULT_CHAIN,
     ENCRYPTION_MODES,
     SIGNALLED,
     Limits,
     ResolverSettings,
 )
+from ideleg_twisted.resolver.sources import DEFAULT_CHAIN
 from ideleg_twisted.service import values
 from ideleg_twisted.service.anchor_files import read_anchors
 from ideleg_twisted.service.hosts_file import read_hosts
@@ -31,7 +31,7 @@ from ideleg_twisted.zone.content import ZoneError
 from ideleg_twisted.zone.reader import read_rrsets
 
 if TYPE_CHECKING:
-    from ideleg_twisted.resolver.core import Resolver
+    from ideleg_twisted.resolver.resolver import Resolver
     from ideleg_twisted.transport.network import SocketNetwork
 
 __all__ = ["OptionError", "add_resolver_arguments", "make_resolver", "resolver_options_from"]
@@ -184,19 +184,20 @@ def build_resolver(
 ) -> tuple[Resolver, SocketNetwork]:
     """`options` has the value of every option. The files that they name are read now."""
     # Not needed for --help.
-    from ideleg_twisted.resolver.core import Resolver
+    from ideleg_twisted.resolver.resolver import Resolver
+    from ideleg_twisted.resolver.sources.built_in import sources_for
     from ideleg_twisted.transport.network import SocketNetwork
 
     settings = make_settings(options)
     for warning in _anchor_warnings(settings):
         warn(warning)
-    sources = find_sources(options["chain"]) if options["chain"] else None
+    sources = sources_for(settings, find_sources(options["chain"]) if options["chain"] else None)
     allow = AddressSet(options["upstream-allow"]) or None
     try:
         network = SocketNetwork(reactor, allow, options["ca-file"])
     except ValueError as error:
         raise OptionError(error) from None
-    return Resolver(settings, network, reactor, sources=sources), network
+    return Resolver(settings, sources, network, reactor), network
 
 
 def make_settings(options: Mapping[str, Any]) -> ResolverSettings:
@@ -217,7 +218,7 @@ def make_settings(options: Mapping[str, Any]) -> ResolverSettings:
             qname_minimisation=not options["no-qname-minimisation"],
             parallel=options["parallel"],
             glue_fallback=options["glue-fallback"],
-            chain=tuple(map(_source_key, options["chain"] or DEFAULT_CHAIN)),
+            chain=tuple(map(_source_key, options["chain"] or ())),
             encryption=options["encryption"],
             upstream_port=options["upstream-port"],
             cache_size=options["cache-size"] or ResolverSettings.cache_size,
@@ -252,7 +253,7 @@ def _limits() -> Limits:
 
 def _anchor_warnings(settings: ResolverSettings) -> Iterator[str]:
     """Every way in which the configured anchors validate less than they seem to."""
-    from ideleg_twisted.resolver.anchors import anchor_flaw
+    from ideleg_twisted.resolver.validation.anchors import anchor_flaw
 
     if not (anchors := settings.trust_anchors):
         return

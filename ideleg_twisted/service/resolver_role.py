@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 from twisted.logger import Logger
 
 from ideleg_twisted.records import names
-from ideleg_twisted.resolver.events import LEGACY_PURPOSES, Purpose
+from ideleg_twisted.resolver.events import LEGACY_PURPOSES
 from ideleg_twisted.resolver.responder import ResolverResponder
 from ideleg_twisted.resolver.results import Security
+from ideleg_twisted.resolver.sources.built_in import PURPOSES
 from ideleg_twisted.service.resolver_options import build_resolver
 from ideleg_twisted.service.role import Broadcast
 from ideleg_twisted.service.samples import Samples, labelled
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 # With Python's own, collecting takes a sixth of the time while the cache fills.
 GC_THRESHOLDS = (20_000, 5, 5)
 
-_EXTRA_PURPOSES = [purpose.value for purpose in Purpose if purpose not in LEGACY_PURPOSES]
+_EXTRA_PURPOSES = [purpose for purpose in PURPOSES if purpose not in LEGACY_PURPOSES]
 
 _log = Logger("ideleg")
 
@@ -63,7 +64,7 @@ class ResolverRole:
             ("cache_bytes",): sizes["cache_bytes"],
             ("cached_delegations",): sizes["delegations"],
             ("recursions_in_flight",): sizes["in_flight"],
-            ("supporting_servers",): sizes["supporting_servers"],
+            ("supporting_servers",): sizes.get("supporting_servers", 0),
             **labelled("validations", totals.validations, [status.value for status in Security]),
             **labelled("delegations_followed", totals.delegations, ["ideleg", "legacy"]),
             **labelled("upstream_queries", totals.transports, [UDP]),

@@ -11,10 +11,10 @@ from statistics import fmean
 from typing import Any
 
 from ideleg_twisted.records import names, types
-from ideleg_twisted.resolver.core import Resolver
-from ideleg_twisted.resolver.events import Purpose
+from ideleg_twisted.resolver.resolver import Resolver
 from ideleg_twisted.resolver.results import Resolution, Security
 from ideleg_twisted.resolver.settings import ResolverSettings
+from ideleg_twisted.resolver.sources.built_in import PURPOSES, sources_for
 from ideleg_twisted.testbed.core import Testbed
 from ideleg_twisted.testbed.description import (
     Description,
@@ -51,7 +51,7 @@ class Cost:
     queries: float
     round_trips: float
     octets: float
-    purposes: dict[Purpose, float]  # the queries, by why they were sent
+    purposes: dict[str, float]  # the queries, by why they were sent
 
 
 @dataclass(frozen=True)
@@ -176,7 +176,7 @@ async def measure(
 ) -> Cost:
     """The cost of the last of `questions` to a new resolver that is asked them in turn."""
     network = LockstepNetwork(sockets, now)
-    resolver = Resolver(settings, network, network.clock, random.Random(0))
+    resolver = Resolver(settings, sources_for(settings), network, network.clock, random.Random(0))
     try:
         for name, rtype in questions:
             resolution, cost = await _look_up(resolver, network, name, rtype)
@@ -199,9 +199,7 @@ async def _look_up(
     # What is still under way costs queries, though the client no longer waits for it.
     while await network.step():
         pass
-    purposes = {
-        Purpose(why): float(n) for why, n in (resolver.statistics.queries - earlier).items()
-    }
+    purposes = {why: float(n) for why, n in (resolver.statistics.queries - earlier).items()}
     cost = Cost(network.queries - queries, round_trips, network.octets - octets, purposes)
     return (results[0] if results else None), cost
 
@@ -223,5 +221,5 @@ def _mean(costs: Sequence[Cost]) -> Cost:
         fmean(cost.queries for cost in costs),
         fmean(cost.round_trips for cost in costs),
         fmean(cost.octets for cost in costs),
-        {why: fmean(cost.purposes.get(why, 0) for cost in costs) for why in Purpose},
+        {why: fmean(cost.purposes.get(why, 0) for cost in costs) for why in PURPOSES},
     )

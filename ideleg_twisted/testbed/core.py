@@ -13,9 +13,10 @@ from twisted.internet.defer import Deferred, gatherResults
 
 from ideleg_twisted.records.presentation import rrset_lines
 from ideleg_twisted.records.rrset import RRset
-from ideleg_twisted.resolver.core import Resolver
+from ideleg_twisted.resolver.resolver import Resolver
 from ideleg_twisted.resolver.responder import ResolverResponder
 from ideleg_twisted.resolver.settings import ResolverSettings
+from ideleg_twisted.resolver.sources.built_in import sources_for
 from ideleg_twisted.testbed.builtin import REPORT
 from ideleg_twisted.testbed.description import Description, ReceivedQuery, TestbedError
 from ideleg_twisted.testbed.hierarchy import Hierarchy, build_hierarchy
@@ -134,7 +135,8 @@ class Testbed:
 
     def resolver(self, **changes: Any) -> Resolver:
         """A new resolver with an empty cache. `changes` are fields of `ResolverSettings`."""
-        resolver = Resolver(self.settings(**changes), self.network(), self._reactor)
+        settings = self.settings(**changes)
+        resolver = Resolver(settings, sources_for(settings), self.network(), self._reactor)
         self._resolvers.append(resolver)
         return resolver
 

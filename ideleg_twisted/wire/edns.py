@@ -63,8 +63,8 @@ def padding_option(size: int, block: int, limit: int) -> bytes:
     return option(PADDING, bytes(missing)) if missing >= 0 else b""
 
 
-def opt_record(dnssec_ok: bool, options: bytes = b"", rcode: int = 0) -> bytes:
-    ttl = (rcode >> 4) << 24 | (DO if dnssec_ok else 0)
+def opt_record(dnssec_ok: bool, options: bytes = b"", rcode: int = 0, flags: int = 0) -> bytes:
+    ttl = (rcode >> 4) << 24 | (DO if dnssec_ok else 0) | flags
     return b"\x00" + RECORD_HEAD.pack(types.OPT, PAYLOAD, ttl, len(options)) + options
 
 

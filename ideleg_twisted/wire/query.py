@@ -141,9 +141,15 @@ def room_for_records(query: Query) -> int:
 
 
 def make_query(
-    name: bytes, rtype: int, *, flags: int = 0, use_edns: bool = True, dnssec_ok: bool = False
+    name: bytes,
+    rtype: int,
+    *,
+    flags: int = 0,
+    use_edns: bool = True,
+    dnssec_ok: bool = False,
+    edns_flags: int = 0,
 ) -> bytes:
     """A query with ID 0: the transport chooses the real one."""
     head = HEADER.pack(0, flags, 1, 0, 0, use_edns)
-    opt = edns.opt_record(dnssec_ok) if use_edns else b""
+    opt = edns.opt_record(dnssec_ok, flags=edns_flags) if use_edns else b""
     return head + name + struct.pack("!HH", rtype, types.CLASS_IN) + opt

@@ -5,12 +5,12 @@ from __future__ import annotations
 from ideleg_twisted.dnssec.rdata import read_nsec, read_nsec3
 from ideleg_twisted.records import types
 from ideleg_twisted.records.binding import DOHPATH, ECH
+from ideleg_twisted.records.dohpath import dohpath_fault
 from ideleg_twisted.records.embedded_names import canonical_rdata
 from ideleg_twisted.records.presentation import rdata_fault
 from ideleg_twisted.records.rrset import describe
 from ideleg_twisted.records.service_text import parameters_of
 from ideleg_twisted.wire.message import read_rdata
-from ideleg_twisted.zone.dohpath import dohpath_fault
 from ideleg_twisted.zone.report import Report
 
 MAX_PORTABLE_RDATA = 64_500  # leaves room in a message for long names, EDNS and TSIG

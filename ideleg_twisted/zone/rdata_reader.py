@@ -14,11 +14,11 @@ from socket import AF_INET, AF_INET6, inet_pton
 from ideleg_twisted.dnssec.rdata import RRSIG_FIELDS, make_bitmap
 from ideleg_twisted.records import types
 from ideleg_twisted.records.binding import DOHPATH
+from ideleg_twisted.records.dohpath import dohpath_fault
 from ideleg_twisted.records.presentation import rdata_from_text
 from ideleg_twisted.records.service_text import pack_parameters, parameters_of
 from ideleg_twisted.records.text_forms import DS_LENGTHS
 from ideleg_twisted.zone import svcb
-from ideleg_twisted.zone.dohpath import dohpath_fault
 from ideleg_twisted.zone.odd_data import (
     MAX_PORTABLE_RDATA,
     check_dnssec_fields,

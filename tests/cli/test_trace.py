@@ -9,7 +9,8 @@ from pytest_twisted import ensureDeferred
 from ideleg_twisted.cli.trace_steps import REASONS, Trace, to_json
 from ideleg_twisted.cli.trace_tree import draw
 from ideleg_twisted.records import types
-from ideleg_twisted.resolver.events import LEGACY_PURPOSES, Purpose
+from ideleg_twisted.resolver.events import LEGACY_PURPOSES
+from ideleg_twisted.resolver.sources.built_in import PURPOSES
 from tests.support.records import N
 from tests.support.testbeds import patient_resolver, started
 
@@ -55,7 +56,7 @@ async def test_a_parallel_query_is_drawn_under_the_zone_that_was_asked():
 
 
 def test_every_purpose_that_a_legacy_resolver_lacks_has_a_reason():
-    assert REASONS.keys() == set(Purpose) - LEGACY_PURPOSES
+    assert REASONS.keys() == set(PURPOSES) - LEGACY_PURPOSES
 
 
 @pytest.mark.parametrize("parallel", [False, True])

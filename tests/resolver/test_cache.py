@@ -1,7 +1,7 @@
 """What is remembered, for how long, and how much of it."""
 
+from ideleg_twisted.resolver.cache.tables import ExpiringTable
 from ideleg_twisted.resolver.settings import Limits
-from ideleg_twisted.resolver.tables import ExpiringTable
 from ideleg_twisted.wire import header
 from ideleg_twisted.wire.edns import ErrorCode
 from tests.support.simulation import (

@@ -108,6 +108,26 @@ def test_a_newer_denial_ends_stale_data(later, asked, signing, minimum):
     assert client.ask("a.gone.example").result != "removed"
 
 
+def test_an_unvalidated_nxdomain_above_ends_stale_data_too():
+    net = family("a.gone 5 TXT removed")
+    client = net.resolver(serve_stale=3600)
+    client.ask("a.gone.example")
+    net.advance(6)
+    net.change("example.", text="")
+    client.ask("gone.example")
+    net["parent"].tamper = dead
+    assert client.ask("a.gone.example").result == "SERVFAIL"
+
+
+def test_a_name_answered_through_a_cached_dname_can_go_stale():
+    net = family("old 5 DNAME example.", "nsec")
+    client = net.resolver(serve_stale=3600)
+    assert [client.ask(f"{host}.old.example").result for host in ("www", "mail")] == ["parent"] * 2
+    net.advance(6)
+    net["parent"].tamper = dead
+    assert client.ask("mail.old.example").result == "parent"
+
+
 def test_without_a_newer_denial_stale_data_is_served():
     net = family("a.gone 5 TXT kept", "nsec")
     client = net.resolver(serve_stale=3600)

@@ -8,6 +8,9 @@ from twisted.internet.defer import Deferred
 from ideleg_twisted.records import types
 from ideleg_twisted.resolver.responder import ResolverResponder
 from ideleg_twisted.resolver.settings import Limits
+from ideleg_twisted.wire import header
+from ideleg_twisted.wire.render import render
+from tests.support.records import N
 from tests.support.simulation import DROP, Internet, dead, family
 
 
@@ -32,7 +35,7 @@ def test_a_dead_zone_gets_half_of_the_queries_in_flight():
     assert client.ask("www.kid.example").result == "old"
 
 
-def test_many_zones_on_one_dead_server_share_its_half():
+def test_many_zones_on_one_dead_server_get_three_quarters():
     net = family()
     for number in range(30):
         net.zone(f"z{number}.", "gone")
@@ -41,7 +44,7 @@ def test_many_zones_on_one_dead_server_share_its_half():
     for number in range(30):
         client.start(f"www.z{number}")
         net.advance(0.1)
-    assert sum(sent.server == "gone" for sent in net.sent) == 10
+    assert sum(sent.server == "gone" for sent in net.sent) == 15
     assert client.ask("www.kid.example").result == "old"
 
 
@@ -58,15 +61,48 @@ def test_a_dead_zone_gets_half_of_the_connections():
     assert client.ask("www.two.example").result == "new"
 
 
-def test_being_crowded_out_is_not_remembered_as_a_failure():
+def test_a_dead_zone_leaves_room_for_another_on_its_server():
     net = family()
-    client = net.resolver(limits=Limits(queries_in_flight=6))
-    client.ask("example", "SOA")
-    for number in range(3):
-        client.start(f"n{number}.example")
-    assert "too many queries" in client.ask("www.example").error.text
-    net.advance(0.1)
+    net.zone("dead.", "parent")
+    client = net.resolver(limits=Limits(queries_in_flight=20))
+    client.ask("dead", "SOA")
+    net["parent"].tamper = lambda query, response: DROP if query.name.endswith(b"dead\0") else None
+    for number in range(100):
+        client.start(f"n{number}.dead")
     assert client.ask("www.example").result == "parent"
+
+
+def test_a_burst_for_a_healthy_zone_waits_its_turn():
+    net = family("* TXT any")
+    client = net.resolver(limits=Limits(queries_in_flight=20))
+    client.ask("example", "SOA")
+    net["parent"].delay = 0.5
+    burst = [client.start(f"n{number}.example") for number in range(60)]
+    assert not any(net.wait(each).error for each in burst)
+
+
+def test_being_crowded_out_is_not_remembered_as_a_failure():
+    net, client = with_a_dead_zone(limits=Limits(queries_in_flight=4))
+    for number in range(20):
+        client.start(f"n{number}.dead")
+    assert "too many queries" in client.ask("www.dead").error.text
+    net["gone"].tamper = None
+    net.advance(3.5)
+    assert client.ask("www.dead").result == "gone"
+
+
+def test_the_zones_of_one_dead_server_cannot_hold_every_recursion():
+    net = family()
+    for number in range(10):
+        net.zone(f"z{number}.", "gone")
+    net["gone"].tamper = dead
+    client = net.resolver()
+    client.ask("example", "SOA")
+    for number in range(10):
+        client.start(f"www.z{number}")
+    net.advance(2)
+    assert not client.resolver.make_room(N("www.z0"), types.A, False, 9)
+    assert client.resolver.make_room(N("www.example"), types.A, False, 9)
 
 
 @pytest.mark.parametrize("names", [1, 500])
@@ -139,6 +175,22 @@ def test_lost_packets_do_not_brand_a_server_as_lacking_edns(lost):
         [answer] = client.ask(name, checking_disabled=True).resolution.answer
         assert answer.rtype == types.TXT and answer.signatures
     assert seen.count(False) == 1
+
+
+@pytest.mark.parametrize("fault", ["garbage", "SERVFAIL"])
+def test_one_bad_reply_does_not_brand_a_server_as_lacking_edns(fault):
+    net = family(signing="nsec")
+
+    def once(query, response):
+        net["parent"].tamper = None
+        if fault == "garbage":
+            return render(query, response)[: 14 + len(query.question)]
+        return b"\0\0" + (header.QR | header.SERVFAIL).to_bytes(2) + bytes(8)
+
+    net["parent"].tamper = once
+    client = net.resolver()
+    for name in "www.example", "mail.example":
+        assert client.ask(name, checking_disabled=True).resolution.answer[0].signatures
 
 
 def test_a_server_that_drops_every_query_with_edns_is_soon_asked_without():

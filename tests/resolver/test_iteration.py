@@ -3,7 +3,7 @@
 import pytest
 
 from ideleg_twisted.records import names, types
-from ideleg_twisted.resolver.root import ROOT_ANCHOR, ROOT_SERVERS
+from ideleg_twisted.resolver.root_hints import ROOT_ANCHOR, ROOT_SERVERS
 from ideleg_twisted.wire import header
 from tests.support.records import N, rrset
 from tests.support.simulation import SIGNINGS, Internet, family

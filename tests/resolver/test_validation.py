@@ -307,6 +307,14 @@ def test_checking_disabled_does_not_excuse_a_parents_keys_once_the_root_has_vali
     assert (outcome.result, outcome.heard_by("old")) == ("SERVFAIL", [])
 
 
+def test_a_failing_root_does_not_excuse_a_zone_with_an_anchor_of_its_own():
+    net = family(direct("kid"), "nsec")
+    net["root"].tamper = stripping("DNSKEY")
+    net["parent"].tamper = editing(lambda found: None if found.rtype == types.IDELEG else found)
+    client = net.resolver(trust_anchors=[net.ds("."), net.ds("example.")])
+    assert not client.ask("www.kid.example", checking_disabled=True).heard_by("old")
+
+
 def test_a_host_with_a_wrong_clock_can_find_its_time_server_with_checking_disabled():
     client = family(direct("kid"), "nsec").resolver(validation_time=0)
     assert client.ask("www.kid.example").security == "bogus"

@@ -44,6 +44,7 @@ def read(tmp_path, text, encoding="utf-8"):
         (f'options {{ a; }}; trust-anchors\n{{ "." static-ds 7 8 2 "{DIGEST}"; }};', [DS]),
         (f'managed-keys {{ . initial-key 257 3 8 "{KEY[:9]}\n  {KEY[9:]}"; /* x */ }};', [DNSKEY]),
         (f'trusted-keys {{ . 257 3 8 "{KEY}"; }};', [DNSKEY]),
+        (f'/* c */ view "x" {{ trust-anchors // c\n{{ . static-ds 7 8 2 "{DIGEST}"; }}; }};', [DS]),
         (xml(CURRENT, EXPIRED, FUTURE), [DS]),
     ],
 )
@@ -58,6 +59,7 @@ def test_each_format_gives_the_same_anchors(tmp_path, text, expected, encoding):
         ('trust-anchors {\n\n. static-ds 7 8 "ab"; };', "file:3: expected three numbers"),
         ('trust-anchors { . static-ds 7 8 2 "xy"; };', "file:1: bad DS data"),
         (f'trust-anchors {{ . static-ds 7 8 2 "{DIGEST}";', "not closed"),
+        ('include "bind.keys";\ntrust-anchors { };', "file:1: include is not followed"),
         ("trust-anchors { };", "no DS or DNSKEY"),
         (xml(EXPIRED), "no KeyDigest is valid at this time"),
         (xml(CURRENT)[:-5], "bad trust anchor XML"),

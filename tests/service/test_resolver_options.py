@@ -4,7 +4,8 @@ import pytest
 from twisted.internet.testing import MemoryReactorClock
 
 from ideleg_twisted.records import types
-from ideleg_twisted.resolver.settings import DEFAULT_CHAIN, ResolverSettings
+from ideleg_twisted.resolver.settings import ResolverSettings
+from ideleg_twisted.resolver.sources import DEFAULT_CHAIN
 from ideleg_twisted.service.resolver_options import (
     OptionError,
     add_resolver_arguments,

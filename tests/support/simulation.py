@@ -17,8 +17,9 @@ from ideleg_twisted.dnssec.keys import SigningKey
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.presentation import rdata_to_text
 from ideleg_twisted.records.rrset import RRset
-from ideleg_twisted.resolver.core import Resolver
+from ideleg_twisted.resolver.resolver import Resolver
 from ideleg_twisted.resolver.settings import ResolverSettings
+from ideleg_twisted.resolver.sources.built_in import sources_for
 from ideleg_twisted.wire import header
 from ideleg_twisted.wire.exchange import TimedOutError, UnreachableError
 from ideleg_twisted.wire.message import read_message
@@ -188,9 +189,9 @@ class Internet:
         hints = [rrset(".", "NS", *(f"{s.name}.ns." for s in root.servers))]
         hints += [rrset(f"{s.name}.ns.", _address_type(s), s.address) for s in root.servers]
         settings = {"root_hints": hints, "trust_anchors": [self.ds(".")], **settings}
-        resolver = Resolver(
-            ResolverSettings(**settings), self, self.clock, random.Random(seed), sources
-        )
+        options = ResolverSettings(**settings)
+        chain = sources_for(options, sources)
+        resolver = Resolver(options, chain, self, self.clock, random.Random(seed))
         return Client(self, resolver)
 
     def ds(self, origin):

@@ -7,7 +7,8 @@ from twisted.internet.task import Clock
 
 from ideleg_twisted.records import types
 from ideleg_twisted.records.rrset import address_to_text
-from ideleg_twisted.resolver.core import Resolver
+from ideleg_twisted.resolver.resolver import Resolver
+from ideleg_twisted.resolver.sources.built_in import sources_for
 from ideleg_twisted.testbed import Testbed
 from ideleg_twisted.wire.exchange import ENCRYPTED
 from tests.support.records import N
@@ -29,7 +30,8 @@ def patient_resolver(testbed, **changes):
     """Its clock stands still, so a stall on a busy machine cannot make it try another server."""
     clock = Clock()
     clock.advance(reactor.seconds())
-    return Resolver(testbed.settings(**changes), testbed.network(), clock)
+    settings = testbed.settings(**changes)
+    return Resolver(settings, sources_for(settings), testbed.network(), clock)
 
 
 def look_up(resolver, name):

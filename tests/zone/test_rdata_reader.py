@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ideleg_twisted.records import types
+from ideleg_twisted.records.dohpath import dohpath_fault
 from ideleg_twisted.records.presentation import rdata_from_text
 from ideleg_twisted.zone.content import ZoneError
-from ideleg_twisted.zone.dohpath import dohpath_fault
 from ideleg_twisted.zone.lexer import entries
 from ideleg_twisted.zone.rdata_reader import DECLINED, RdataReader
 from ideleg_twisted.zone.rdata_writer import RdataWriter

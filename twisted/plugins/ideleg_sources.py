@@ -1,5 +1,5 @@
 # Apart from ideleg.py, so that starting ideleg-auth does not import the resolver.
-from ideleg_twisted.resolver.delegation.chain import BUILT_IN_SOURCES
+from ideleg_twisted.resolver.sources.built_in import BUILT_IN_SOURCES
 
 ideleg = BUILT_IN_SOURCES["ideleg"]
 svcb_glue = BUILT_IN_SOURCES["svcb-glue"]

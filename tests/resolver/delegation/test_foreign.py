@@ -6,7 +6,7 @@ from zope.interface import implementer
 from zope.interface.verify import verifyObject
 
 from ideleg_twisted.interfaces import Delegation, IDelegationSource, IReferral, NameServer
-from ideleg_twisted.resolver.delegation.chain import BUILT_IN_SOURCES
+from ideleg_twisted.resolver.sources.built_in import BUILT_IN_SOURCES
 from tests.support.simulation import family
 
 

@@ -44,6 +44,19 @@ def test_the_wildcard_cname_of_a_zone_signed_on_the_fly_is_no_delegation():
     assert (second.result, second.extra) == ("old", set())
 
 
+@pytest.mark.parametrize("signing", [None, "nsec"])
+def test_nor_is_one_whose_target_happens_to_have_svcb_records(signing):
+    net = family("* CNAME edge.cdn.", signing, supporting=False)
+    net.zone("cdn.", "cdn", "edge SVCB 1 . ipv4hint={alt}")
+    net["parent"].tamper = signs_on_the_fly if signing else None
+    assert net.resolver().ask("www.kid.example").result == "old"
+
+
+def test_a_leftover_legacy_marker_above_an_opt_out_cut_does_no_harm():
+    net = family("co._deleg IDELEG 0 .", "opt-out", kids="kid.co")
+    assert net.resolver().ask("www.kid.co.example").result == "old"
+
+
 def test_a_real_point_is_not_excused_by_a_wildcard_with_its_target():
     net = family("* CNAME svc.op.\nkid._deleg CNAME svc.op.", "nsec")
     net.zone("op.", "operator", "svc IDELEG 1 ns ipv4hint={new}", "nsec")

@@ -2,7 +2,7 @@
 
 import pytest
 
-from ideleg_twisted.resolver.delegation.name_signal import read_menu
+from ideleg_twisted.resolver.sources.name_signal import read_menu
 from ideleg_twisted.wire import header
 from ideleg_twisted.wire.exchange import CertificateError
 from tests.support.simulation import failing, family

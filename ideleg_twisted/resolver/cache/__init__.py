@@ -1,0 +1,1 @@
+"""What the resolver remembers: answers, failures, delegations and finished replies."""

@@ -1,0 +1,55 @@
+"""The cache of zone cuts, and of what was learnt on the way to them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+
+from ideleg_twisted.records import names
+from ideleg_twisted.resolver.cache.tables import ExpiringTable
+from ideleg_twisted.resolver.cuts import MAX_ADDRESSES, Cut
+from ideleg_twisted.resolver.settings import ResolverSettings
+
+
+class DelegationCache:
+    def __init__(self, settings: ResolverSettings, now: Callable[[], float]) -> None:
+        size = settings.limits.table_entries
+        self._stubs = settings.stubs
+        self._cuts = ExpiringTable[bytes, Cut](size, now)
+        self._glue = ExpiringTable[bytes, dict[bytes, Sequence[str]]](size, now)
+        # Names that a zone's servers answered for without a referral, each with the apex that
+        # their reply showed: empty if it showed none.
+        self.non_cuts = ExpiringTable[tuple[bytes, bytes], bytes](size, now)
+        self.get = self._cuts.get
+        self.discard = self._cuts.discard
+
+    def put(self, cut: Cut) -> None:
+        self._cuts.put(cut.zone, cut, cut.expires, cut.weight)
+
+    def update(self, cut: Cut) -> None:
+        """A cut has gained servers, so it may weigh more and expire sooner."""
+        if self.get(cut.zone) is cut:
+            self.put(cut)
+
+    def known_zone(self, name: bytes) -> bytes:
+        """The closest zone around a name that is a stub or has a cached delegation."""
+        for zone in names.ancestors(name):
+            if zone in self._stubs or self.get(zone):
+                return zone
+        return names.ROOT
+
+    def put_glue(self, zone: bytes, glue: Mapping[bytes, Sequence[str]], expires: float) -> None:
+        """Keep the glue of a zone's own servers, for other zones that name them."""
+        own = {
+            host: addresses[:MAX_ADDRESSES]
+            for host, addresses in glue.items()
+            if addresses and names.is_subdomain(host, zone)
+        }
+        if own:
+            self._glue.put(zone, own, expires, 1 + len(own) // 4)
+
+    def glue_of(self, host: bytes) -> list[str]:
+        tables = filter(None, map(self._glue.get, names.ancestors(host)))
+        return [address for glue in tables for address in glue.get(host, ())]
+
+    def __len__(self) -> int:
+        return len(self._cuts)

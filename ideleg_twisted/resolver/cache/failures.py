@@ -1,0 +1,46 @@
+"""The cache of failures."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ideleg_twisted.resolver.answers import Question
+from ideleg_twisted.resolver.cache.tables import ExpiringTable
+from ideleg_twisted.resolver.results import ResolutionError
+from ideleg_twisted.resolver.settings import Limits
+from ideleg_twisted.wire.edns import ErrorCode
+
+
+class _Failure(NamedTuple):
+    code: ErrorCode
+    text: str
+    ttl: float
+    expires: float
+
+
+class FailureCache:
+    """Questions that failed a moment ago. Each repeat is remembered longer (RFC 9520 §3.2)."""
+
+    def __init__(self, limits: Limits, now: Callable[[], float]) -> None:
+        self._limits = limits
+        self._now = now
+        self._failures = ExpiringTable[Question, _Failure](limits.table_entries, now)
+
+    def get(self, question: Question) -> ResolutionError | None:
+        failure = self._failures.get(question)
+        if failure and failure.expires > self._now():
+            return ResolutionError(failure.code, failure.text)
+        return None
+
+    def put(self, question: Question, error: ResolutionError) -> None:
+        now, longest = self._now(), self._limits.max_failure_ttl
+        previous = self._failures.get(question)
+        if previous and previous.expires > now:
+            return
+        ttl = min(previous.ttl * 2, longest) if previous else self._limits.failure_ttl
+        failure = _Failure(error.code, error.text, ttl, now + ttl)
+        self._failures.put(question, failure, failure.expires + longest)
+
+    def discard(self, question: Question) -> None:
+        self._failures.discard(question)

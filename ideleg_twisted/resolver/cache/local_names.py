@@ -1,0 +1,76 @@
+"""Names that are answered here and never asked of a server."""
+
+from __future__ import annotations
+
+import ipaddress
+
+from ideleg_twisted.records import names, types
+from ideleg_twisted.records.rrset import RRset, address_from_text
+from ideleg_twisted.resolver.answers import Answer, Kind
+from ideleg_twisted.resolver.results import Security
+from ideleg_twisted.resolver.settings import ResolverSettings
+
+LOCAL_TTL = 60
+
+_LOCALHOST = names.from_text("localhost.")  # RFC 6761 §6.3
+_LOOPBACK = ("127.0.0.1", "::1")
+_EMPTY_ZONES = (names.from_text("invalid."), names.from_text("onion."))  # RFC 6761 §6.4, RFC 7686
+_SOA_DATA = (
+    _LOCALHOST + names.from_text("nobody.invalid.") + (1).to_bytes(4) + LOCAL_TTL.to_bytes(4) * 4
+)
+# HTTPS and SVCB records have address hints, which would get around the hosts file.
+_ADDRESS_TYPES = (types.A, types.AAAA, types.HTTPS, types.SVCB)
+
+
+class LocalNames:
+    """The hosts file, `localhost`, and the special zones that no stub stands for."""
+
+    def __init__(self, settings: ResolverSettings) -> None:
+        self._data: dict[bytes, dict[int, dict[bytes, None]]] = {}
+        for name, address in (*((_LOCALHOST, a) for a in _LOOPBACK), *settings.hosts):
+            rtype, packed = address_from_text(address)
+            self._data.setdefault(name, {}).setdefault(rtype, {})[packed] = None
+            reverse = names.from_text(ipaddress.ip_address(packed).reverse_pointer)
+            self._data.setdefault(reverse, {}).setdefault(types.PTR, {name: None})
+        self._existing = {above for name in self._data for above in names.ancestors(name)}
+        self._zones = (_LOCALHOST, *_EMPTY_ZONES)
+        self._stubs = [stub for stub in settings.stubs if stub != names.ROOT]
+
+    def get(self, name: bytes, rtype: int, now: float) -> Answer | None:
+        zone = self._special_zone(name) if name.endswith(self._zones) else None
+        node = self._data.get(name) or (self._data[_LOCALHOST] if zone == _LOCALHOST else None)
+        if node is None:
+            kind = Kind.NODATA if name in self._existing else Kind.NXDOMAIN
+            return _answer(name, rtype, kind, (), zone, now) if zone else None
+        if rtypes := [held for held in node if rtype in (held, types.ANY)]:
+            records = tuple(RRset(name, held, LOCAL_TTL, tuple(node[held])) for held in rtypes)
+            return _answer(name, rtype, Kind.DATA, records, name, now)
+        if zone or (rtype in _ADDRESS_TYPES and types.PTR not in node):
+            return _answer(name, rtype, Kind.NODATA, (), zone or name, now)
+        return None  # a hosts file speaks only of addresses
+
+    def amend(self, chain: list[Answer], now: float) -> list[Answer]:
+        """NXDOMAIN for a name of the hosts file, or one above it, would deny its addresses too."""
+        if chain[-1].kind is Kind.NXDOMAIN:
+            for index, answer in enumerate(chain):
+                if answer.name in self._data or (
+                    answer is chain[-1] and answer.name in self._existing
+                ):
+                    no_data = _answer(answer.name, answer.rtype, Kind.NODATA, (), answer.name, now)
+                    return [*chain[:index], no_data]
+        return chain
+
+    def _special_zone(self, name: bytes) -> bytes | None:
+        if any(names.is_subdomain(name, stub) for stub in self._stubs):
+            return None
+        return next((zone for zone in self._zones if names.is_subdomain(name, zone)), None)
+
+
+def _answer(
+    name: bytes, rtype: int, kind: Kind, records: tuple[RRset, ...], zone: bytes, now: float
+) -> Answer:
+    authority = () if records else (RRset(zone, types.SOA, LOCAL_TTL, (_SOA_DATA,)),)
+    expires = now + LOCAL_TTL
+    return Answer(
+        name, rtype, kind, records, authority, now, expires, Security.INSECURE, names.ROOT
+    )

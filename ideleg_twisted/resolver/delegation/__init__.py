@@ -1,1 +1,0 @@
-"""The chain of sources that turn a referral into a delegation."""

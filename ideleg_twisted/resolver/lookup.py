@@ -1,0 +1,89 @@
+"""The two units of work: a recursion for each client's question, and the lookups within it.
+
+Recursions share upstream queries and caches, but never wait for each other's lookups. So they
+cannot deadlock, and a cycle shows among a lookup's own dependents.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from ideleg_twisted.records import names, types
+from ideleg_twisted.resolver.answers import Answer, Kind, Question
+from ideleg_twisted.resolver.budget import Budget
+from ideleg_twisted.resolver.cuts import Cut
+from ideleg_twisted.resolver.events import Observer, Purpose
+from ideleg_twisted.resolver.results import ResolutionError, fault, unreachable
+
+
+@dataclass(eq=False, slots=True)
+class Recursion:
+    """The work on one client's question, or on one priming."""
+
+    budget: Budget
+    # Gives the answer to a question, and any for the targets of aliases that came with it.
+    fetch: Callable[[Lookup, Question, str], Awaitable[list[Answer]]]
+    observer: Observer | None = None
+    is_priming: bool = False
+    is_prefetch: bool = False
+    # What it has found holds until it ends, even with a TTL of zero (RFC 1035 §3.2.1).
+    cuts: dict[bytes, Cut] = field(default_factory=dict)
+    answers: dict[Question, Answer] = field(default_factory=dict)
+
+    def first_lookup(self, question: Question) -> Lookup:
+        return Lookup(self, self.budget, *question)
+
+
+class Lookup(NamedTuple):
+    """The work on one name and type. Addresses, keys and aliases are lookups within a lookup."""
+
+    recursion: Recursion
+    budget: Budget
+    name: bytes
+    rtype: int
+    checked: bool  # whether the answer is to be validated
+    purpose: str = Purpose.QUESTION
+    id: int = 0
+    dependents: tuple[tuple[bytes, int], ...] = ()  # this question and those that wait on it
+    # Zones whose delegation waits on this lookup, each with its provisional servers, if any.
+    pending_cuts: tuple[tuple[bytes, Cut | None], ...] = ()
+    renewing: tuple[bytes, ...] = ()  # zones whose children's conditions wait on this lookup
+
+    def child(self, question: Question, purpose: str, ident: int) -> Lookup:
+        name, rtype, _ = question
+        if (name, rtype) in self.dependents:
+            raise self.impasse(name, f"finding its {types.to_text(rtype)} records depends on them")
+        if len(self.dependents) >= (depth := self.budget.limits.depth):
+            raise self.impasse(name, f"more than {depth} lookups wait on one another")
+        self.budget.charge_lookup(name)
+        context = (*self.dependents, (name, rtype)), self.pending_cuts, self.renewing
+        return Lookup(self.recursion, self.budget, *question, purpose, ident, *context)
+
+    def finding_cut(self, zone: bytes, provisional: Cut | None = None) -> Lookup:
+        """This lookup, while it finds the delegation of a zone."""
+        return self._replace(pending_cuts=(*self.pending_cuts, (zone, provisional)))
+
+    def impasse(self, zone: bytes, cause: str) -> ResolutionError:
+        self.budget.met_a_limit = True
+        return unreachable(zone, cause)
+
+    async def answer(self, name: bytes, rtype: int, purpose: str, checked: bool = True) -> Answer:
+        """Look up a name without following an alias."""
+        return (await self.recursion.fetch(self, (name, rtype, checked), purpose))[0]
+
+    async def resolve(
+        self, name: bytes, rtype: int, purpose: str, checked: bool = True
+    ) -> list[Answer]:
+        """Look up a name, and follow CNAME and DNAME records to the end."""
+        fetch, limit = self.recursion.fetch, self.budget.limits.cname_chain
+        chain = list(await fetch(self, (name, rtype, checked), purpose))
+        while chain[-1].kind is Kind.ALIAS and len(chain) <= limit:
+            target = chain[-1].target
+            if any(answer.name == target for answer in chain):
+                raise fault(name, f"its aliases loop at {names.to_text(target)}")
+            chain += await fetch(self, (target, rtype, checked), purpose)
+        if sum(answer.kind is Kind.ALIAS for answer in chain) > limit:
+            raise fault(name, f"it leads through more than {limit} aliases")
+        return chain

@@ -1,0 +1,40 @@
+"""The root servers and the root's trust anchors, as IANA publishes them."""
+
+from __future__ import annotations
+
+import struct
+
+from ideleg_twisted.records import names, types
+from ideleg_twisted.records.rrset import RRset
+from ideleg_twisted.resolver.interfaces import NameServer
+
+ROOT_SERVERS = (
+    NameServer("a.root-servers.net.", ("198.41.0.4", "2001:503:ba3e::2:30")),
+    NameServer("b.root-servers.net.", ("170.247.170.2", "2801:1b8:10::b")),
+    NameServer("c.root-servers.net.", ("192.33.4.12", "2001:500:2::c")),
+    NameServer("d.root-servers.net.", ("199.7.91.13", "2001:500:2d::d")),
+    NameServer("e.root-servers.net.", ("192.203.230.10", "2001:500:a8::e")),
+    NameServer("f.root-servers.net.", ("192.5.5.241", "2001:500:2f::f")),
+    NameServer("g.root-servers.net.", ("192.112.36.4", "2001:500:12::d0d")),
+    NameServer("h.root-servers.net.", ("198.97.190.53", "2001:500:1::53")),
+    NameServer("i.root-servers.net.", ("192.36.148.17", "2001:7fe::53")),
+    NameServer("j.root-servers.net.", ("192.58.128.30", "2001:503:c27::2:30")),
+    NameServer("k.root-servers.net.", ("193.0.14.129", "2001:7fd::1")),
+    NameServer("l.root-servers.net.", ("199.7.83.42", "2001:500:9f::42")),
+    NameServer("m.root-servers.net.", ("202.12.27.33", "2001:dc3::35")),
+)
+
+_RSASHA256, _SHA256 = 8, 2
+_DIGESTS = {
+    20326: "E06D44B80B8F1D39A95C0B0D7C65D08458E880409BBC683457104237C7F8EC8D",
+    38696: "683D2D0ACB8C9B712A1948B27F741219298D0A450D612C483AF444A4C0FB2B16",
+}
+ROOT_ANCHOR = RRset(
+    names.ROOT,
+    types.DS,
+    0,
+    tuple(
+        struct.pack("!HBB", tag, _RSASHA256, _SHA256) + bytes.fromhex(digest)
+        for tag, digest in _DIGESTS.items()
+    ),
+)

@@ -1,0 +1,1 @@
+"""Choosing and asking servers, judging their health, and reading their replies."""

@@ -1,0 +1,218 @@
+"""Which server to try next for one question, and what to look up when they run out."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Coroutine, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+from ideleg_twisted.records import names, types
+from ideleg_twisted.records.rrset import address_to_text
+from ideleg_twisted.resolver.answers import Answer, Kind
+from ideleg_twisted.resolver.cache.answers import AnswerCache
+from ideleg_twisted.resolver.cache.delegations import DelegationCache
+from ideleg_twisted.resolver.cuts import LAST_RANK, Cut, Rank, endpoints_of
+from ideleg_twisted.resolver.events import Purpose
+from ideleg_twisted.resolver.interfaces import Branch, NameServer, Resources
+from ideleg_twisted.resolver.lookup import Lookup
+from ideleg_twisted.resolver.results import OutOfBudgetError, ResolutionError
+from ideleg_twisted.resolver.servers.health import ServerHealth
+from ideleg_twisted.wire.edns import ErrorCode
+from ideleg_twisted.wire.exchange import UDP, Endpoint
+
+UDP_TRIES = 3
+EXPLORATION = 0.02  # the share of questions sent to a server at random, to find a faster one
+_JITTER = 0.001  # spreads questions over servers that are equally fast
+
+
+@dataclass(eq=False, slots=True)
+class Candidate:
+    endpoint: Endpoint
+    rank: Rank
+    is_suspect: bool
+    round_trip: float
+    tries: int = 0
+    is_spent: bool = False  # it has had its say
+
+    @property
+    def is_fresh(self) -> bool:
+        return not self.tries and not self.is_suspect
+
+
+class ServerSearch(NamedTuple):
+    """A lookup that may bring more candidates."""
+
+    rank: Rank
+    run: Callable[[], Coroutine[Any, Any, None]]
+
+
+class Candidates:
+    def __init__(
+        self,
+        lookup: Lookup,
+        cut: Cut,
+        resources: Resources,
+        health: ServerHealth,
+        answers: AnswerCache,
+        delegations: DelegationCache,
+    ) -> None:
+        self._lookup = lookup
+        self._settings, self._now, self._random, _ = resources
+        self._health = health
+        self._answers = answers
+        self._delegations = delegations
+        self._cut = cut
+        self._candidates: dict[Endpoint, Candidate] = {}
+        self._searches: list[ServerSearch] = []
+        self._servers_seen = 0
+        self._names_looked_up: set[str] = set()
+        self._reserves_seen: set[Branch] = set()
+        self._has_doubted_glue = False
+        self._take_in_cut()
+
+    def get(self, endpoint: Endpoint) -> Candidate | None:
+        return self._candidates.get(endpoint)
+
+    @property
+    def untried(self) -> int:
+        return sum(not c.tries for c in self._candidates.values()) + len(self._searches)
+
+    def next(self) -> Candidate | ServerSearch | None:
+        """A fresh server; else a search to find one; else a server to try once more."""
+        if self._cut.is_from_ns and not self._searches and not self._has_fresh():
+            self._doubt_glue()
+            self._borrow_glue()
+        left = [c for c in self._candidates.values() if self._may_try(c)]
+        best = min(left, key=lambda c: (c.tries, c.is_suspect, c.rank, c.round_trip), default=None)
+        if best and best.is_fresh and (not self._searches or best.rank <= self._searches[0].rank):
+            return self._explore(best, left)
+        return self._searches.pop(0) if self._searches else best
+
+    def is_last_of_its_priority(self, candidate: Candidate) -> bool:
+        """Whether the next server to try is one that the records put behind it."""
+        ranks = [c.rank for c in self._candidates.values() if c.is_fresh]
+        following = min(ranks + [search.rank for search in self._searches], default=candidate.rank)
+        return following[:2] == candidate.rank[:2] and following > candidate.rank
+
+    def _has_fresh(self) -> bool:
+        return any(candidate.is_fresh for candidate in self._candidates.values())
+
+    def _may_try(self, candidate: Candidate) -> bool:
+        if candidate.is_spent or not candidate.tries:
+            return not candidate.is_spent
+        # Only UDP loses packets, and a server known to be down gets one chance.
+        endpoint = candidate.endpoint
+        is_lossy = endpoint.transport == UDP and not self._health.is_down(endpoint)
+        return is_lossy and candidate.tries < UDP_TRIES
+
+    def _explore(self, best: Candidate, left: list[Candidate]) -> Candidate:
+        if len(left) == 1 or best.endpoint.transport != UDP:
+            return best
+        if self._random.random() >= EXPLORATION:
+            return best
+        peers = [c for c in left if c.is_fresh and c.rank == best.rank]
+        return self._random.choice([c for c in peers if c.endpoint.transport == UDP])
+
+    def _add(self, endpoint: Endpoint, rank: Rank) -> None:
+        if endpoint not in self._candidates:
+            is_suspect, round_trip = self._health.standing(endpoint, self._cut.zone)
+            round_trip += self._random.random() * _JITTER
+            self._candidates[endpoint] = Candidate(endpoint, rank, is_suspect, round_trip)
+
+    def _add_search(self, rank: Rank, run: Callable[[], Coroutine[Any, Any, None]]) -> None:
+        self._searches.append(ServerSearch(rank, run))
+        self._searches.sort(key=lambda search: search.rank)
+
+    def _take_in_cut(self) -> None:
+        cut = self._cut
+        for endpoint, rank in cut.endpoints.items():
+            self._add(endpoint, rank)
+        unaddressed = [pair for pair in cut.servers[self._servers_seen :] if not pair[1].addresses]
+        self._servers_seen = len(cut.servers)
+        if len(unaddressed) > 1:
+            self._random.shuffle(unaddressed)
+        for rank, server in unaddressed:
+            self._plan_addresses(rank, server)
+        for reserve in cut.reserves:
+            if reserve not in self._reserves_seen:
+                self._reserves_seen.add(reserve)
+                # After the names of every branch so far, and before any fallback to cleartext.
+                self._add_search((False, LAST_RANK[1], 0), partial(self._call_up, reserve))
+
+    async def _call_up(self, reserve: Branch) -> None:
+        if follow := self._cut.reserves.get(reserve):  # or another lookup has done it
+            await follow(self._lookup)
+        self._take_in_cut()
+
+    def _doubt_glue(self) -> None:
+        """Glue can be out of date, so ask the name servers' own zones."""
+        if not self._has_doubted_glue:
+            self._has_doubted_glue = True
+            for _, server in self._cut.servers:
+                if server.addresses:
+                    self._plan_addresses(LAST_RANK, server)
+
+    def _borrow_glue(self) -> None:
+        """A name server's own zone can be wrong about it, while the glue for that zone is right."""
+        for _, server in self._cut.servers:
+            self._add_all(
+                LAST_RANK, server, self._delegations.glue_of(names.from_text(server.name))
+            )
+
+    @property
+    def _checks_addresses(self) -> bool:
+        # An NS record is unsigned, so validating its address would protect nothing.
+        return not self._cut.is_from_ns and self._settings.dnssec
+
+    def _plan_addresses(self, rank: Rank, server: NameServer) -> None:
+        name = names.from_text(server.name)
+        if names.is_subdomain(name, self._cut.zone):
+            return  # only the servers that we are looking for could tell
+        missing = []
+        for rtype in types.A, types.AAAA:
+            answer = self._answers.get(name, rtype, self._checks_addresses, self._now())
+            if answer and answer.kind is Kind.DATA:
+                self._add_addresses(rank, server, answer)
+            else:
+                missing.append(rtype)
+        if missing:
+            self._add_search(rank, partial(self._look_up, rank, server, name, missing))
+
+    async def _look_up(
+        self, rank: Rank, server: NameServer, name: bytes, rtypes: list[int]
+    ) -> None:
+        self._names_looked_up.add(server.name)
+        if len(self._names_looked_up) > self._settings.limits.server_lookups:
+            self._names_looked_up.discard(server.name)
+            return
+        rtype, *later = rtypes
+        try:
+            chain = await self._lookup.resolve(name, rtype, Purpose.ADDRESS, self._checks_addresses)
+        except OutOfBudgetError:
+            raise
+        except ResolutionError as error:
+            text = f"no address for {server.name} ({error.text})"
+            raise ResolutionError(error.code, text) from None
+        answer = chain[-1]
+        if answer.kind is Kind.NXDOMAIN:
+            raise self._no_address(f"its name server {server.name} does not exist")
+        if later:
+            self._add_search(rank, partial(self._look_up, rank, server, name, later))
+        if answer.kind is Kind.DATA:
+            self._add_addresses(rank, server, answer)
+        elif not later and not self._candidates:
+            raise self._no_address(f"its name server {server.name} has no address")
+
+    @staticmethod
+    def _no_address(cause: str) -> ResolutionError:
+        return ResolutionError(ErrorCode.NO_REACHABLE_AUTHORITY, cause)
+
+    def _add_addresses(self, rank: Rank, server: NameServer, answer: Answer) -> None:
+        self._add_all(
+            rank, server, [address_to_text(packed) for packed in answer.records[0].rdatas]
+        )
+
+    def _add_all(self, rank: Rank, server: NameServer, addresses: Sequence[str]) -> None:
+        for endpoint, its_rank in endpoints_of(server, addresses, rank, self._settings):
+            self._add(endpoint, its_rank)

@@ -1,0 +1,128 @@
+"""What is known about each server: its round trip, and how it has let us down.
+
+Nothing here rules a server out. It only decides the order in which servers are tried.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from ideleg_twisted.records import types
+from ideleg_twisted.resolver.cache.tables import ExpiringTable
+from ideleg_twisted.wire.exchange import TCP, UDP, Endpoint
+
+MEMORY = 900.0
+LAME_TIME = 60.0
+FIRST_BACKOFF, MAX_BACKOFF = 5.0, 300.0
+
+# How long to wait before asking elsewhere too. A connection may need a handshake first.
+FIRST_PATIENCE, MIN_PATIENCE, MAX_PATIENCE = 0.4, 0.25, 3.0
+CONNECTION_PATIENCE = 1.5
+# The round trip assumed of a stranger: a working connection is not left to open another.
+_STRANGER_UDP, _STRANGER_CONNECTION = 0.1, 1.0
+_SILENT_STRANGERS = 2  # in a row, after which the route to their address family is in doubt
+
+# Some servers drop or refuse types that they do not know. Only these count against them.
+_UNIVERSAL_TYPES = frozenset(
+    {types.A, types.NS, types.CNAME, types.SOA, types.PTR, types.MX, types.TXT, types.AAAA}
+)
+
+
+@dataclass(slots=True)
+class _Record:
+    round_trip: float | None = None  # smoothed as in RFC 6298
+    variation: float = 0.0
+    last_reply: float = 0.0
+    backoff: float = 0.0
+    down_until: float = 0.0
+    speaks_edns: bool | None = None
+
+
+_STRANGER = _Record()
+
+
+class ServerHealth:
+    def __init__(self, limit: int, now: Callable[[], float]) -> None:
+        self._now = now
+        self._records = ExpiringTable[Endpoint, _Record](limit, now)
+        self._lame = ExpiringTable[tuple[Endpoint, bytes], bool](limit, now)
+        self._silent_strangers = [0, 0]  # since the last reply over IPv4, and over IPv6
+
+    def standing(self, endpoint: Endpoint, zone: bytes) -> tuple[bool, float]:
+        """Whether a server is best avoided for a zone, and the round trip to expect."""
+        record = self._records.get(endpoint) or _STRANGER
+        is_suspect = record.down_until > self._now() or bool(self._lame.get((endpoint, zone)))
+        if record.round_trip is not None:
+            return is_suspect, record.round_trip
+        guess = _STRANGER_UDP if endpoint.transport == UDP else _STRANGER_CONNECTION
+        if self._silent_strangers[_is_ipv6(endpoint)] >= _SILENT_STRANGERS:
+            guess += FIRST_PATIENCE
+        return is_suspect, guess
+
+    def is_down(self, endpoint: Endpoint) -> bool:
+        return (self._records.get(endpoint) or _STRANGER).down_until > self._now()
+
+    def patience(self, endpoint: Endpoint) -> float:
+        record = self._records.get(endpoint) or _STRANGER
+        least = MIN_PATIENCE if endpoint.transport == UDP else CONNECTION_PATIENCE
+        if record.round_trip is None:
+            return max(least, FIRST_PATIENCE)
+        return min(max(least, record.round_trip + 4 * record.variation), MAX_PATIENCE)
+
+    def speaks_edns(self, endpoint: Endpoint) -> bool | None:
+        return (self._records.get(_over_udp(endpoint)) or _STRANGER).speaks_edns
+
+    def note_edns(self, endpoint: Endpoint, speaks: bool | None) -> None:
+        self._record(_over_udp(endpoint)).speaks_edns = speaks
+
+    def note_no_edns(self, endpoint: Endpoint) -> None:
+        """A query has worked only without EDNS. If others have worked with it, that stands."""
+        self.note_edns(endpoint, self.speaks_edns(endpoint) or False)
+
+    def note_reply(self, endpoint: Endpoint, elapsed: float) -> None:
+        record = self._record(endpoint)
+        record.last_reply = self._now()
+        record.backoff = record.down_until = 0.0
+        self._silent_strangers[_is_ipv6(endpoint)] = 0
+        if record.round_trip is None:
+            record.round_trip, record.variation = elapsed, elapsed / 2
+        else:
+            record.variation += (abs(elapsed - record.round_trip) - record.variation) / 4
+            record.round_trip += (elapsed - record.round_trip) / 8
+
+    def note_overdue(self, endpoint: Endpoint, rtype: int) -> None:
+        """A reply is late. Other queries need not wait for its timeout to go elsewhere."""
+        if rtype in _UNIVERSAL_TYPES and endpoint.transport == UDP:
+            record = self._record(endpoint)
+            self._silent_strangers[_is_ipv6(endpoint)] += record.round_trip is None
+            record.round_trip = max(record.round_trip or 0.0, MIN_PATIENCE)
+
+    def note_silence(self, endpoint: Endpoint, rtype: int, since: float) -> None:
+        """A query has timed out. If the server has replied meanwhile, only a packet was lost."""
+        if rtype in _UNIVERSAL_TYPES and self._record(endpoint).last_reply <= since:
+            self.note_down(endpoint)
+
+    def note_down(self, endpoint: Endpoint) -> None:
+        record, now = self._record(endpoint), self._now()
+        if record.down_until <= now:
+            record.backoff = min(record.backoff * 2 or FIRST_BACKOFF, MAX_BACKOFF)
+            record.down_until = now + record.backoff
+
+    def note_lame(self, endpoint: Endpoint, zone: bytes, rtype: int) -> None:
+        if rtype in _UNIVERSAL_TYPES:
+            self._lame.put((endpoint, zone), True, self._now() + LAME_TIME)
+
+    def _record(self, endpoint: Endpoint) -> _Record:
+        if (record := self._records.get(endpoint)) is None:
+            record = _Record()
+            self._records.put(endpoint, record, self._now() + MEMORY)
+        return record
+
+
+def _over_udp(endpoint: Endpoint) -> Endpoint:
+    return endpoint._replace(transport=UDP) if endpoint.transport == TCP else endpoint
+
+
+def _is_ipv6(endpoint: Endpoint) -> bool:
+    return ":" in endpoint.address

@@ -1,0 +1,42 @@
+"""One query on its way to a server."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from ideleg_twisted.wire.exchange import Endpoint, ExchangeError
+from ideleg_twisted.wire.message import Message
+
+
+class MalformedReplyError(ExchangeError):
+    """A reply came, and cannot be read."""
+
+
+class QueryForm(NamedTuple):
+    """To whom a question is put, and how."""
+
+    endpoint: Endpoint
+    use_edns: bool = True
+    recursive: bool = False
+
+
+@dataclass(eq=False, slots=True)
+class UpstreamQuery:
+    """When it ends it has either `message` or `error`."""
+
+    zone: bytes
+    name: bytes
+    rtype: int
+    form: QueryForm
+    started: float
+    query_size: int = 0
+    reply_size: int = 0
+    message: Message | None = None
+    error: ExchangeError | None = None
+    listeners: list[Callable[[UpstreamQuery], None]] = field(default_factory=list)
+
+    @property
+    def endpoint(self) -> Endpoint:
+        return self.form.endpoint

@@ -1,0 +1,167 @@
+"""What a server's reply amounts to, once all that it has no authority over is left out."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from ideleg_twisted.records import names, types
+from ideleg_twisted.records.rrset import RRset, address_to_text, negative_ttl
+from ideleg_twisted.resolver.answers import PROOF_TYPES, Answer, Kind, through_dname
+from ideleg_twisted.resolver.servers.queries import UpstreamQuery
+from ideleg_twisted.resolver.settings import Dialect, Limits
+from ideleg_twisted.wire import header
+from ideleg_twisted.wire.exchange import Endpoint
+from ideleg_twisted.wire.message import Message
+
+MAX_PROOFS = 32  # NSEC or NSEC3 RRsets read from one reply
+
+
+class Unusable(NamedTuple):
+    """The server did not answer the question."""
+
+    outcome: str
+    is_lame: bool = True  # it does not serve the zone, so other questions will fare no better
+    is_from_a_cache: bool = False
+
+
+@dataclass(slots=True)
+class Reply:
+    """A referral to `child`, or else the `answer` to the question. Nothing in it is validated."""
+
+    message: Message
+    endpoint: Endpoint
+    zone: bytes
+    received: float
+    size: int
+    limits: Limits
+    proofs: tuple[RRset, ...]  # NSEC and NSEC3
+    answer: Answer | None = None
+    child: bytes = b""
+    is_doubtful: bool = False  # it may be NODATA, or only the reply of a lame server
+
+    @property
+    def outcome(self) -> str:
+        return self.answer.kind.value if self.answer else "referral"
+
+    def authority(self, name: bytes, rtype: int) -> RRset | None:
+        return find(self.message.authority, name, rtype)
+
+    def glue_for(self, servers: RRset) -> dict[bytes, list[str]]:
+        """Each name server, with the addresses that came along if they are the zone's to give."""
+        hosts = servers.rdatas[: self.limits.servers]
+        glue: dict[bytes, list[str]] = {host.lower(): [] for host in hosts}
+        for rrset in self.message.additional:
+            is_glue = rrset.rtype in (types.A, types.AAAA) and rrset.name in glue
+            if is_glue and names.is_subdomain(rrset.name, self.zone):
+                glue[rrset.name] += map(address_to_text, rrset.rdatas)
+        return glue
+
+    def data(self, section: Sequence[RRset], name: bytes, rtype: int) -> Answer | None:
+        """The data or the alias that some of its records have for a name."""
+        if not section or not names.is_subdomain(name, self.zone):
+            return None
+        own = [rrset for rrset in section if rrset.name == name]
+        dnames = [
+            rrset
+            for rrset in section
+            if rrset.rtype == types.DNAME
+            and names.is_below(name, rrset.name)
+            and names.is_subdomain(rrset.name, self.zone)
+        ]
+        kind, records = Kind.DATA, tuple(rrset for rrset in own if rrset.rtype == rtype)
+        if dnames:
+            kind, records = through_dname(min(dnames, key=lambda r: len(r.name)), name, rtype)
+        elif rtype == types.ANY:
+            records = tuple(rrset for rrset in own if rrset.rtype != types.RRSIG)
+        elif not records:
+            kind, records = Kind.ALIAS, tuple(rrset for rrset in own if rrset.rtype == types.CNAME)
+        if not records:
+            return None
+        # Proofs matter beside data only if it is signed, and may be a wildcard's.
+        proofs = self.proofs if records[0].signatures else ()
+        ttl = min(self.limits.max_ttl, *[rrset.ttl for rrset in records])
+        return Answer(name, rtype, kind, records, proofs, self.received, self.received + ttl)
+
+    def denial(self, name: bytes, rtype: int, kind: Kind, soa: RRset | None = None) -> Answer:
+        """The claim that there are no such records, with its proofs."""
+        ttls = [rrset.ttl for rrset in self.proofs] + ([negative_ttl(soa)] if soa else [])
+        ttl = min(self.limits.max_negative_ttl, min(ttls, default=0))
+        authority = (soa, *self.proofs) if soa else self.proofs
+        return Answer(name, rtype, kind, (), authority, self.received, self.received + ttl)
+
+
+def find(section: Sequence[RRset], name: bytes, rtype: int) -> RRset | None:
+    for rrset in section:
+        if rrset.rtype == rtype and rrset.name == name:
+            return rrset
+    return None
+
+
+def read_reply(
+    query: UpstreamQuery, message: Message, now: float, limits: Limits, dialect: Dialect
+) -> Reply | Unusable:
+    if message.rcode not in (header.NOERROR, header.NXDOMAIN, header.YXDOMAIN):
+        return Unusable(header.rcode_to_text(message.rcode), message.rcode != header.SERVFAIL)
+    zone, authority = query.zone, message.authority
+    proofs = [r for r in authority if r.rtype in PROOF_TYPES and names.is_subdomain(r.name, zone)]
+    reply = Reply(
+        message, query.endpoint, zone, now, query.reply_size, limits, (*proofs[:MAX_PROOFS],)
+    )
+    flaw = _classify(reply, query.name, query.rtype, dialect)
+    is_from_a_cache = message.flags & (header.AA | header.RA) == header.RA
+    if not flaw and reply.answer and is_from_a_cache and not query.form.recursive:
+        flaw = Unusable("lame: the answer is from a cache")
+    if flaw:
+        return flaw._replace(is_from_a_cache=is_from_a_cache and message.rcode != header.YXDOMAIN)
+    return reply
+
+
+def _classify(reply: Reply, name: bytes, rtype: int, dialect: Dialect) -> Unusable | None:
+    """Fill in `answer` or `child`."""
+    message, zone = reply.message, reply.zone
+    if not message.name:
+        return Unusable("the reply has no question")
+    if answer := reply.data(message.answer, name, rtype):
+        reply.answer = answer
+        return None
+    if message.rcode == header.YXDOMAIN:
+        return Unusable("YXDOMAIN without a DNAME", is_lame=False)
+
+    soa = _closest(message.authority, (types.SOA,), name, zone)
+    servers = _closest(message.authority, dialect.referral_types, name, zone)
+    present = {rrset.rtype for rrset in message.authority}
+    if message.rcode == header.NXDOMAIN:
+        reply.answer = reply.denial(name, rtype, Kind.NXDOMAIN, soa)
+    elif servers and servers.name != zone and not soa:
+        if rtype in dialect.parent_types and servers.name == name:
+            # These are the parent's to answer, and its referral holds all that it has to say.
+            answer = reply.data(message.authority, name, rtype)
+            reply.answer = answer or reply.denial(name, rtype, Kind.NODATA)
+        else:
+            reply.child = servers.name
+    elif soa or (message.flags & header.AA and (servers or types.NS not in present)):
+        reply.answer = reply.denial(name, rtype, Kind.NODATA, soa)
+    elif reply.proofs and types.NS not in present:
+        reply.answer = reply.denial(name, rtype, Kind.NODATA)
+    elif rtype != types.A and (types.SOA in present or types.NS not in present):
+        # Load balancers that know only A records leave out AA, or give another zone's SOA.
+        reply.answer, reply.is_doubtful = reply.denial(name, rtype, Kind.NODATA), True
+    else:
+        return Unusable("lame: neither an answer nor a referral downwards")
+    return None
+
+
+def _closest(
+    section: Sequence[RRset], rtypes: Collection[int], name: bytes, zone: bytes
+) -> RRset | None:
+    """The RRset of these types that is nearest above a name, within the server's zone."""
+    found = [
+        rrset
+        for rrset in section
+        if rrset.rtype in rtypes
+        and names.is_subdomain(name, rrset.name)
+        and len(rrset.name) >= len(zone)
+    ]
+    return max(found, key=lambda rrset: len(rrset.name), default=None)

@@ -1,0 +1,194 @@
+"""Queries on their way to servers.
+
+Lookups that want the same question from the same server share one query. That saves work, and
+leaves a forger one ID and port to guess in place of many.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from twisted.internet.defer import CancelledError, Deferred
+from twisted.logger import Logger
+from twisted.python.failure import Failure
+
+from ideleg_twisted.resolver.events import Statistics
+from ideleg_twisted.resolver.lookup import Recursion
+from ideleg_twisted.resolver.servers.health import ServerHealth
+from ideleg_twisted.resolver.servers.queries import MalformedReplyError, UpstreamQuery
+from ideleg_twisted.resolver.servers.shares import Backlog, Share
+from ideleg_twisted.resolver.settings import Dialect, Limits
+from ideleg_twisted.wire import header
+from ideleg_twisted.wire.exchange import (
+    UDP,
+    Endpoint,
+    ExchangeError,
+    Network,
+    TimedOutError,
+    UnreachableError,
+)
+from ideleg_twisted.wire.message import MalformedMessageError, Message, read_message
+from ideleg_twisted.wire.query import make_query
+
+UDP_TIMEOUT = 3.5
+CONNECTION_TIMEOUT = 5.0
+MAX_RRSETS = 300  # read from one section of a reply
+
+_log = Logger()
+
+
+class Upstream:
+    def __init__(
+        self,
+        network: Network,
+        limits: Limits,
+        dialect: Dialect,
+        now: Callable[[], float],
+        statistics: Statistics,
+    ) -> None:
+        self.health = ServerHealth(limits.table_entries, now)
+        self.backlog = Backlog[Recursion]()
+        self._network = network
+        self._edns_flags = dialect.edns_flags
+        self._now = now
+        self._statistics = statistics
+        self._by_zone = Share(limits.queries_in_flight)
+        # A server gets more than any one of its zones, which may be the only one in trouble.
+        self._by_server = Share(limits.queries_in_flight, factor=3)
+        self._waiting_for_room: dict[bytes, dict[Callable[[], None], None]] = {}
+        self._is_waking = False
+        self._connections = Share(limits.connections)
+        # For each connection in use: the zone that it counts against, and its queries.
+        self._connected: dict[Endpoint, tuple[bytes, set[UpstreamQuery]]] = {}
+        self._exchanges: dict[UpstreamQuery, Deferred[bytes]] = {}
+        self._by_question: dict[tuple[bytes, int], list[UpstreamQuery]] = {}
+
+    def open_queries(self, name: bytes, rtype: int) -> list[UpstreamQuery]:
+        return self._by_question.get((name, rtype), [])
+
+    def has_room(self, zone: bytes) -> bool:
+        return self._by_zone.admits(zone)
+
+    def has_room_at(self, zone: bytes, endpoint: Endpoint) -> bool:
+        connects = endpoint.transport != UDP and endpoint not in self._connected
+        is_refused = connects and not self._connections.admits(zone)
+        return not is_refused and self._by_server.admits(endpoint.address)
+
+    def wait_for_room(self, zone: bytes, wake: Callable[[], None]) -> None:
+        self._waiting_for_room.setdefault(zone, {})[wake] = None
+
+    def stop_waiting(self, zone: bytes, wake: Callable[[], None]) -> bool:
+        """Whether it was still waiting."""
+        if wake not in (waiting := self._waiting_for_room.get(zone, {})):
+            return False
+        del waiting[wake]
+        if not waiting:
+            del self._waiting_for_room[zone]
+        return True
+
+    def send(self, query: UpstreamQuery, purpose: str) -> bool:
+        """Whether it has left this host. Its listeners hear when it ends, which may be at once."""
+        self._by_question.setdefault((query.name, query.rtype), []).append(query)
+        self._take_room(query)
+        endpoint, use_edns, recursive = query.form
+        flags = header.RD if recursive else 0
+        packet = make_query(
+            query.name,
+            query.rtype,
+            flags=flags,
+            use_edns=use_edns,
+            dnssec_ok=True,
+            edns_flags=self._edns_flags,
+        )
+        query.query_size = len(packet)
+        timeout = UDP_TIMEOUT if endpoint.transport == UDP else CONNECTION_TIMEOUT
+        exchange = self._exchanges[query] = self._network.ask(endpoint, packet, timeout)
+        exchange.addCallbacks(self._replied, self._failed, (query,), errbackArgs=(query,))
+        if isinstance(query.error, UnreachableError):
+            return False
+        self._statistics.queries[purpose] += 1
+        self._statistics.transports[endpoint.transport] += 1
+        return True
+
+    def stop(self) -> None:
+        for exchange in list(self._exchanges.values()):
+            exchange.cancel()
+
+    def _take_room(self, query: UpstreamQuery) -> None:
+        self._by_zone.take(query.zone)
+        self._by_server.take((endpoint := query.endpoint).address)
+        if endpoint.transport != UDP:
+            if endpoint not in self._connected:
+                self._connections.take(query.zone)
+            self._connected.setdefault(endpoint, (query.zone, set()))[1].add(query)
+
+    def _give_back_room(self, query: UpstreamQuery) -> None:
+        self._by_zone.give_back(query.zone)
+        self._by_server.give_back((endpoint := query.endpoint).address)
+        if endpoint.transport != UDP:
+            zone, queries = self._connected[endpoint]
+            queries.remove(query)
+            if not queries:
+                del self._connected[endpoint]
+                self._connections.give_back(zone)
+
+    def _replied(self, packet: bytes, query: UpstreamQuery) -> None:
+        self.health.note_reply(query.endpoint, self._now() - query.started)
+        query.reply_size = len(packet)
+        flags = int.from_bytes(packet[2:4])
+        try:
+            # A truncated reply may break off anywhere, and is not used anyway.
+            query.message = Message(0, flags, 0) if flags & header.TC else _read(packet)
+        except MalformedMessageError as error:
+            if flags & header.RCODE_MASK == header.FORMERR:  # it may count an OPT that it lacks
+                query.message = Message(0, flags, header.FORMERR)
+            else:
+                query.error = MalformedReplyError(f"malformed reply: {error}")
+        if query.message and _shows_edns(query.message):  # even if nobody waits for it now
+            self.health.note_edns(query.endpoint, True)
+        self._end(query)
+
+    def _failed(self, failure: Failure, query: UpstreamQuery) -> None:
+        error = failure.value
+        if isinstance(error, TimedOutError):
+            self.health.note_silence(query.endpoint, query.rtype, query.started)
+        elif isinstance(error, ExchangeError):
+            self.health.note_down(query.endpoint)
+        elif not isinstance(error, CancelledError):
+            _log.failure("Asking {endpoint} failed", failure, endpoint=str(query.endpoint))
+        query.error = error if isinstance(error, ExchangeError) else ExchangeError("abandoned")
+        self._end(query)
+
+    def _end(self, query: UpstreamQuery) -> None:
+        del self._exchanges[query]
+        self._give_back_room(query)
+        question = query.name, query.rtype
+        self._by_question[question].remove(query)
+        if not self._by_question[question]:
+            del self._by_question[question]
+        listeners, query.listeners = query.listeners, []
+        for listener in listeners:
+            listener(query)
+        if self._waiting_for_room and not self._is_waking:
+            self._hand_out_room()
+
+    def _hand_out_room(self) -> None:
+        self._is_waking = True  # a query that is woken may end at once
+        for zone in list(self._waiting_for_room):
+            while self.has_room(zone) and (waiting := self._waiting_for_room.get(zone)):
+                self.stop_waiting(zone, wake := next(iter(waiting)))
+                wake()
+            if not self._by_zone.free:
+                break
+        self._is_waking = False
+
+
+def _read(packet: bytes) -> Message:
+    message = read_message(packet, salvage=True)
+    for section in message.answer, message.authority, message.additional:
+        del section[MAX_RRSETS:]
+    return message
+
+
+def _shows_edns(message: Message) -> bool:
+    return message.options is not None and message.rcode in (header.NOERROR, header.NXDOMAIN)

@@ -1,0 +1,48 @@
+"""Choosing among the branches of a delegation, each of which may cost lookups."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ideleg_twisted.resolver.budget import Budget
+from ideleg_twisted.resolver.interfaces import Branch, Delegation, IReferral
+from ideleg_twisted.resolver.results import OutOfBudgetError, ResolutionError
+from ideleg_twisted.resolver.waiting import Arrivals
+
+BRANCH_PATIENCE = 1.5  # seconds before the next branch is tried as well
+MAX_BRANCHES = 16
+
+
+async def first_working(
+    referral: IReferral, branches: Sequence[Branch], budget: Budget
+) -> Delegation | None:
+    if len(branches) == 1:
+        return await branches[0](referral)
+    arrivals: Arrivals[tuple[Branch, Delegation | None]] = Arrivals(budget)
+    reserves = list(branches[:MAX_BRANCHES])
+    unstarted = reserves[::-1]
+    error: ResolutionError | None = None
+
+    async def run(branch: Branch) -> tuple[Branch, Delegation | None]:
+        return branch, await branch(referral)
+
+    while unstarted or arrivals.expected:
+        if unstarted and not arrivals.items:
+            arrivals.start(run(unstarted.pop()))
+        if not unstarted or budget.is_over:
+            await arrivals.wait_for_job()
+        elif not await arrivals.wait(budget.clock.now() + BRANCH_PATIENCE):
+            continue
+        if isinstance(outcome := arrivals.take(), OutOfBudgetError):
+            raise outcome
+        if isinstance(outcome, ResolutionError):
+            error = outcome if outcome.is_bogus or not error else error
+            continue
+        branch, found = outcome
+        reserves.remove(branch)
+        if found:
+            return replace(found, reserves=(*found.reserves, *reserves))
+    if error:
+        raise error
+    return None

@@ -1,0 +1,37 @@
+"""The sources that come with the package."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from ideleg_twisted.resolver.events import Purpose
+from ideleg_twisted.resolver.interfaces import IDelegationSource
+from ideleg_twisted.resolver.settings import ResolverSettings
+from ideleg_twisted.resolver.sources import DEFAULT_CHAIN
+from ideleg_twisted.resolver.sources.ideleg.purposes import DelegPurpose
+from ideleg_twisted.resolver.sources.ideleg.source import IdelegSource
+from ideleg_twisted.resolver.sources.legacy import LegacySource
+from ideleg_twisted.resolver.sources.name_signal import NameSignalSource
+from ideleg_twisted.resolver.sources.svcb_glue import SvcbGlueSource
+
+_SOURCES: tuple[IDelegationSource, ...] = (
+    IdelegSource(),
+    SvcbGlueSource(),
+    NameSignalSource(),
+    LegacySource(),
+)
+BUILT_IN_SOURCES = {source.name: source for source in _SOURCES}
+PURPOSES = (*Purpose, *DelegPurpose)  # every reason that they and the resolver have for a query
+
+
+def sources_for(
+    settings: ResolverSettings, plugins: Sequence[IDelegationSource] | None = None
+) -> Sequence[IDelegationSource]:
+    """The chain: `plugins` if given, else the built-in sources that the settings name."""
+    sources = plugins or [BUILT_IN_SOURCES[name] for name in settings.chain or DEFAULT_CHAIN]
+    if settings.ideleg:
+        return sources
+    # A legacy resolver heeds no signal either, unless it was asked to by name.
+    if tuple(source.name for source in sources) == DEFAULT_CHAIN:
+        return sources[-1:]
+    return [source for source in sources if source.name != IdelegSource.name]

@@ -1,0 +1,164 @@
+"""Turning a referral into a cached cut, by asking each source in turn."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Awaitable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+from ideleg_twisted.records import types
+from ideleg_twisted.resolver.cuts import HINTS, STUB, Cut
+from ideleg_twisted.resolver.events import Delegated, Statistics
+from ideleg_twisted.resolver.interfaces import (
+    Branch,
+    Condition,
+    Delegation,
+    IDelegationProtocol,
+    IDelegationSource,
+)
+from ideleg_twisted.resolver.lookup import Lookup
+from ideleg_twisted.resolver.results import Bogus
+from ideleg_twisted.resolver.servers.replies import Reply
+from ideleg_twisted.resolver.settings import Dialect
+from ideleg_twisted.resolver.sources.guard import call_source
+from ideleg_twisted.resolver.sources.locating import Location, locate
+from ideleg_twisted.resolver.sources.referral import Referral
+from ideleg_twisted.resolver.sources.zone import Zone, Zones
+
+MAX_RESERVES = 32  # branches of one cut, however deeply their aliases nest
+
+
+def dialect_of(sources: Sequence[IDelegationSource]) -> Dialect:
+    flags, added = 0, frozenset[int]()
+    for source in _protocols(sources):
+        flags, added = flags | source.edns_flags, added | source.delegation_types
+    return Dialect(flags, added | {types.NS}, added | types.PARENT_SIDE)
+
+
+def _protocols(sources: Sequence[IDelegationSource]) -> list[IDelegationProtocol]:
+    return [IDelegationProtocol(each) for each in sources if IDelegationProtocol.providedBy(each)]
+
+
+class Chain:
+    def __init__(
+        self, sources: Sequence[IDelegationSource], zones: Zones, statistics: Statistics
+    ) -> None:
+        self._protocols = [each.for_resolver(zones.resources) for each in _protocols(sources)]
+        own = {protocol.name: protocol for protocol in self._protocols}
+        self._sources = [own.get(source.name, source) for source in sources]
+        self._zones = zones
+        self._settings = zones.resources.settings
+        self._delegations = zones.delegations
+        self._statistics = statistics
+
+    def start_beside(
+        self, lookup: Lookup, cut: Cut, name: bytes, started: dict[str, Any], address: str
+    ) -> None:
+        """Tell the sources of a query that may bring a referral. `started` gets what they give."""
+        for protocol in self._protocols:
+            zone = Zone(self._zones, lookup, cut, cut.zone)
+            started[protocol.name] = protocol.beside(zone, name, address)
+
+    async def follow(
+        self, lookup: Lookup, above: Cut, reply: Reply, beside: Mapping[str, Any]
+    ) -> Cut | Bogus:
+        """The cut that a referral leads to."""
+        if known := self._delegations.get(reply.child):  # another lookup got there first
+            return known
+        self._zones.validator.note_referral(reply)
+        if isinstance(referral := await self._referral(lookup, above, reply, beside), Bogus):
+            return referral
+        if ds := reply.authority(reply.child, types.DS):
+            referral.limit_life(reply.received + ds.ttl)
+        if above.path or above.source not in (HINTS, STUB):
+            # A zone that its parent has dropped must not live on through its children.
+            referral.limit_life(above.expires)
+        referral.limit_life(reply.received + self._settings.limits.max_ttl)
+        glue_expires = min(referral.expires, referral.glue_expires)
+        self._delegations.put_glue(referral.cut, referral.glue, glue_expires)
+        if isinstance(cut := await self._ask_sources(referral), Bogus):
+            return cut
+        own = (partial(self._check, above, referral.zone.apex, c) for c in referral.conditions)
+        cut.conditions = (*above.conditions, *own)
+        cut.path = above.path_through(reply.endpoint)
+        if cut.expires > reply.received:
+            self._delegations.put(cut)
+        if cut.expires:
+            lookup.recursion.cuts[cut.zone] = cut
+        return cut
+
+    async def follow_priming(
+        self, lookup: Lookup, hints: Cut, reply: Reply, beside: Mapping[str, Any]
+    ) -> Cut:
+        """The cut that the answer to a priming query leads to, as if it were a referral."""
+        referral = await self._referral(lookup, hints, reply, beside)
+        cut = referral if isinstance(referral, Bogus) else await self._ask_sources(referral)
+        if isinstance(cut, Bogus):
+            raise cut.error()
+        return cut
+
+    async def _referral(
+        self, lookup: Lookup, above: Cut, reply: Reply, beside: Mapping[str, Any]
+    ) -> Referral | Bogus:
+        zone = Zone(self._zones, lookup, above, above.zone)
+        shown = Location(zone, reply.child or above.zone)
+        location = await locate(zone, reply) if self._protocols else shown
+        return location if isinstance(location, Bogus) else Referral(location, reply, beside)
+
+    async def _ask_sources(self, referral: Referral) -> Cut | Bogus:
+        for source in self._sources:
+            if isinstance(found := await call_source(source.name, source.find, referral), Bogus):
+                return found
+            if found:
+                cut = Cut(referral.cut, source.name, math.inf, found.secure)
+                cut.is_from_ns = found.is_from_ns
+                self._extend(cut, referral, found)
+                return cut
+        if referral.cut == referral.reply.child or referral.ns_hosts:
+            raise referral.dead_end("no source in the chain has a delegation for it")
+        # A stub zone, or one that these same servers host and for which they gave no referral.
+        above = referral.zone.cut
+        cut = Cut(referral.cut, above.source, referral.expires, is_from_ns=above.is_from_ns)
+        cut.servers, cut.endpoints = list(above.servers), dict(above.endpoints)
+        return cut
+
+    def _extend(self, cut: Cut, referral: Referral, delegation: Delegation) -> None:
+        longest, lookup = self._settings.limits.max_ttl, referral.zone.lookup
+        ttl = longest if delegation.ttl is None else min(delegation.ttl, longest)
+        cut.expires = min(cut.expires, referral.expires, referral.reply.received + ttl)
+        cut.secure = cut.secure and delegation.secure
+        cut.add_branch(delegation.servers, self._settings)
+        cut.reserve_size += referral.size
+        for branch in delegation.reserves[
+            : max(MAX_RESERVES - cut.branches - len(cut.reserves), 0)
+        ]:
+            # This lookup and its budget are over by the time of use.
+            cut.reserves[branch] = partial(self._call_up, cut, referral.on_behalf_of(None), branch)
+        if referral.reply.child:
+            self._statistics.delegations[cut.source] += 1
+        if observer := lookup.recursion.observer:
+            servers = tuple(server for _, server in cut.servers)
+            security = self._zones.validator.known_security(cut.zone)
+            observer(Delegated(lookup.id, cut.zone, cut.source, cut.secure, security, servers))
+
+    async def _call_up(self, cut: Cut, kept: Referral, branch: Branch, lookup: Lookup) -> None:
+        """Follow a branch that was in reserve."""
+        referral = kept.on_behalf_of(lookup)
+        if isinstance(found := await call_source(cut.source, branch, referral), Bogus):
+            raise found.error()
+        if cut.reserves.pop(branch, None) and found:  # or another lookup has done it
+            self._extend(cut, referral, found)
+            self._delegations.update(cut)
+
+    def _check(
+        self, above: Cut, apex: bytes, condition: Condition, lookup: Lookup
+    ) -> Awaitable[bool]:
+        if apex in lookup.renewing:  # the check itself needs one of the zone's children
+            return _granted()
+        lookup = lookup._replace(renewing=(*lookup.renewing, apex))
+        return condition(Zone(self._zones, lookup, above, apex))
+
+
+async def _granted() -> bool:
+    return True

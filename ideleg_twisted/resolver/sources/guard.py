@@ -1,0 +1,65 @@
+"""Holding a source of delegations to the resolver's deadline and types."""
+
+from __future__ import annotations
+
+import inspect
+import re
+from collections.abc import Awaitable, Callable
+from dataclasses import replace
+
+from twisted.logger import Logger
+
+from ideleg_twisted.records import names
+from ideleg_twisted.records.rrset import address_from_text, address_to_text
+from ideleg_twisted.resolver.interfaces import Delegation, IReferral, NameServer
+from ideleg_twisted.resolver.results import Bogus, ResolutionError
+from ideleg_twisted.wire.exchange import ENCRYPTED, UDP
+
+_OVERTIME = 0.1  # seconds past the deadline, so that a source which ends there can give its cause
+_NORMAL_NAME = re.compile(r"(?=.{2,254}\Z)(?:[a-z0-9_-]{1,63}\.)+\Z")
+
+_log = Logger()
+
+
+async def call_source(
+    name: str, find: Callable[[IReferral], object], referral: IReferral
+) -> Delegation | Bogus | None:
+    """Call the `find` of the source `name`, or one of its reserves."""
+    try:
+        found = find(referral)
+        if inspect.isawaitable(found):
+            running = referral.zone.start(_caught(found))
+            if not await running.wait(overtime=_OVERTIME):
+                raise referral.dead_end(f"the delegation source {name} took too long")
+            if isinstance(found := await running.result(), Exception):
+                raise found
+        if found is None or isinstance(found, Bogus):
+            return found
+        if not isinstance(found, Delegation):
+            raise TypeError(f"expected a Delegation or None, not {type(found).__name__}")
+        return replace(found, servers=[_normalised(server) for server in found.servers])
+    except ResolutionError:
+        raise
+    except Exception as error:
+        _log.failure("The delegation source {name} failed", name=name)
+        cause = f"the delegation source {name} failed with {type(error).__name__}"
+        raise referral.dead_end(cause) from None
+
+
+async def _caught(found: Awaitable[object]) -> object:
+    try:
+        return await found
+    except Exception as error:
+        return error
+
+
+def _normalised(server: NameServer) -> NameServer:
+    if server.transport != UDP and server.transport not in ENCRYPTED:
+        raise ValueError(f"unknown transport {server.transport!r}")
+    if server.port is not None and not 0 <= server.port <= 0xFFFF:
+        raise ValueError(f"bad port {server.port!r}")
+    listed = [server.addresses] if isinstance(server.addresses, str) else server.addresses
+    addresses = tuple(address_to_text(address_from_text(text)[1]) for text in listed)
+    if addresses == server.addresses and _NORMAL_NAME.match(server.name):
+        return server
+    return replace(server, name=names.to_text(names.from_text(server.name)), addresses=addresses)

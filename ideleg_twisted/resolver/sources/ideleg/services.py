@@ -1,0 +1,48 @@
+"""From ServiceMode records to name servers and their transports (RFC 9461)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+from ideleg_twisted.records import names
+from ideleg_twisted.records.binding import Binding
+from ideleg_twisted.records.dohpath import dohpath_fault
+from ideleg_twisted.resolver.interfaces import NameServer
+from ideleg_twisted.wire.exchange import H3, HTTPS, QUIC, TLS
+
+_TRANSPORTS = {b"dot": TLS, b"doq": QUIC, b"h2": HTTPS, b"h3": H3}
+_NEEDS_PATH = (HTTPS, H3)
+
+
+class UnusableRecordError(Exception):
+    """Why a ServiceMode record names no server that we can use."""
+
+
+def servers_in(
+    binding: Binding, host: bytes | None, addresses_of: Callable[[bytes], Sequence[str]]
+) -> list[NameServer]:
+    """One entry for each transport that a record offers.
+
+    `host` is that of the `_dns.<host>` name that led here. `addresses_of` gives what stands in for
+    missing hints, or raises `UnusableRecordError`.
+    """
+    target = names.to_text(binding.target)
+    if not binding.is_understood:
+        raise UnusableRecordError(f"the record for {target} has a mandatory key that we lack")
+    addresses = binding.hints or tuple(addresses_of(binding.target))
+    if not binding.alpn:
+        return [NameServer(target, addresses, port=binding.port, priority=binding.priority)]
+    path = (
+        binding.dohpath if binding.dohpath and not dohpath_fault(binding.dohpath.encode()) else None
+    )
+    tls_name = names.to_text(host) if host else target
+    servers = [
+        NameServer(
+            target, addresses, transport, binding.port, binding.priority, tls_name, path or ""
+        )
+        for protocol in dict.fromkeys(binding.alpn)
+        if (transport := _TRANSPORTS.get(protocol)) and (path or transport not in _NEEDS_PATH)
+    ]
+    if not servers:
+        raise UnusableRecordError(f"{target} offers no known transport, or DoH with no dohpath")
+    return servers

@@ -1,0 +1,71 @@
+"""Telling the records at a point from those that `*.<apex>` puts there by accident.
+
+That wildcard matches every point of a zone that has never heard of IDELEG. Its CNAME may lead into
+the child, or to a load balancer that drops unknown types. A zone that is unsigned, or signed on the
+fly, does not show that a wildcard was used, so that is asked unless the records look meant.
+"""
+
+from __future__ import annotations
+
+from ideleg_twisted.records import names, types
+from ideleg_twisted.records.embedded_names import canonical_rdata
+from ideleg_twisted.records.points import DELEG_LABEL
+from ideleg_twisted.records.rrset import RRset
+from ideleg_twisted.resolver.answers import Answer
+from ideleg_twisted.resolver.events import Purpose
+from ideleg_twisted.resolver.interfaces import Delegation, IReferral, IZone
+from ideleg_twisted.resolver.results import Bogus
+from ideleg_twisted.resolver.servers.replies import Reply
+from ideleg_twisted.resolver.sources.ideleg.aliases import AT_A_POINT, AliasPath
+from ideleg_twisted.resolver.sources.ideleg.deleg_query import UNSIGNED_TIME_LIMIT, Finding
+from ideleg_twisted.resolver.sources.ideleg.registry import Registry
+
+
+async def follow_unless_by_accident(
+    referral: IReferral, registry: Registry, finding: Finding
+) -> Delegation | None:
+    _, answer, published = finding
+    if not (answer and published and finding.has_records):
+        return None
+    if published.reply is not referral.reply:
+        referral.retain(published.reply)
+    following = AliasPath(published).follow(referral, answer, AT_A_POINT)
+    if answer.denial or answer.records[0].rtype == types.DNAME:
+        return await following
+    running = referral.zone.start(following)
+    is_troubled = not await running.wait(UNSIGNED_TIME_LIMIT) or running.error
+    records = answer.records[0]
+    is_odd = records.rtype == types.CNAME and not _has_underscore_label(records.target)
+    if (is_troubled or is_odd) and await _is_by_accident(referral.zone, registry, records):
+        return None
+    return await running.result()
+
+
+def _has_underscore_label(name: bytes) -> bool:
+    return any(label.startswith(b"_") for label in names.labels(name))
+
+
+async def _is_by_accident(zone: IZone, registry: Registry, records: RRset) -> bool:
+    if not await _has_the_same(zone, names.WILDCARD + zone.apex, records):
+        return False
+    if zone.is_signed:
+        # A real point may share the wildcard's target, but then `_deleg` exists and does not match.
+        if not await _has_the_same(zone, DELEG_LABEL + zone.apex, records):
+            return False
+        registry.register_presence(zone, False, records.ttl)
+    return True
+
+
+async def _has_the_same(zone: IZone, name: bytes, records: RRset) -> bool:
+    """Whether the zone validly has these records at another name too."""
+
+    async def accept(reply: Reply) -> Answer | Bogus | None:
+        claim = reply.data(reply.message.answer, name, records.rtype)
+        return await zone.validate(claim) if claim else None
+
+    answer = await zone.ask(name, records.rtype, Purpose.ALIAS, accept, UNSIGNED_TIME_LIMIT)
+    return isinstance(answer, Answer) and _data_of(answer.records[0]) == _data_of(records)
+
+
+def _data_of(rrset: RRset) -> set[bytes]:
+    return {canonical_rdata(rrset.rtype, rdata) for rdata in rrset.rdatas}

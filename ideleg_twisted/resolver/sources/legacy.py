@@ -1,0 +1,17 @@
+"""Delegation by NS records and glue."""
+
+from __future__ import annotations
+
+from twisted.plugin import IPlugin
+from zope.interface import implementer
+
+from ideleg_twisted.resolver.interfaces import Delegation, IDelegationSource, IReferral
+
+
+@implementer(IPlugin, IDelegationSource)
+class LegacySource:
+    name = "legacy"
+
+    def find(self, referral: IReferral) -> Delegation | None:
+        servers = [referral.ns_server(host) for host in referral.ns_hosts]
+        return Delegation(servers, is_from_ns=True) if servers else None

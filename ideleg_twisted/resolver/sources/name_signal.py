@@ -1,0 +1,54 @@
+"""NS records whose names signal their transports (draft-schwartz-dprive-name-signal)."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Awaitable
+from dataclasses import replace
+from functools import partial
+
+from twisted.plugin import IPlugin
+from zope.interface import implementer
+
+from ideleg_twisted.records import names
+from ideleg_twisted.records.points import service_name
+from ideleg_twisted.resolver.interfaces import Branch, Delegation, IDelegationSource, IReferral
+from ideleg_twisted.resolver.settings import OFF
+from ideleg_twisted.resolver.sources.ideleg.aliases import SVCB_ONLY, AliasPath
+from ideleg_twisted.resolver.sources.signalled import with_signals
+from ideleg_twisted.wire.exchange import H3, HTTPS, QUIC, TLS
+
+_FLAG = b"svcb"
+_MENU = re.compile(rb"svcb--([a-z0-9]*)")
+_DISHES = {"t": TLS, "h": HTTPS, "3": H3, "q": QUIC}
+
+
+@implementer(IPlugin, IDelegationSource)
+class NameSignalSource:
+    name = "name-signal"
+
+    def find(self, referral: IReferral) -> Awaitable[Delegation | None] | None:
+        if referral.zone.resources.settings.encryption == OFF:
+            return None
+        signals: dict[bytes, Branch] = {}
+        for host in referral.ns_hosts:
+            label = names.first_label(host)
+            if label == _FLAG and (name := service_name(host)):
+                path = AliasPath(ns_host=host, host=host, is_secure=False)
+                signals[host] = partial(path.visit, name=name, order=SVCB_ONLY)
+            elif menu := read_menu(label):
+                signals[host] = partial(_serve_menu, host, menu)
+        return with_signals(referral, signals)
+
+
+def read_menu(label: bytes) -> list[tuple[int, str]]:
+    """The priorities and transports that a lower-case label offers."""
+    if not (match := _MENU.match(label)):
+        return []
+    letters = enumerate(match[1].decode(), start=1)
+    return [(position, _DISHES[letter]) for position, letter in letters if letter in _DISHES]
+
+
+async def _serve_menu(host: bytes, menu: list[tuple[int, str]], referral: IReferral) -> Delegation:
+    server = referral.ns_server(host)
+    return Delegation([replace(server, transport=how, priority=rank) for rank, how in menu])

@@ -1,0 +1,34 @@
+"""NS records, with SVCB glue that gives their transports (draft-rescorla-dprive-adox)."""
+
+from __future__ import annotations
+
+from collections.abc import Awaitable
+from functools import partial
+
+from twisted.plugin import IPlugin
+from zope.interface import implementer
+
+from ideleg_twisted.records import types
+from ideleg_twisted.records.points import service_name
+from ideleg_twisted.resolver.answers import Answer, Kind
+from ideleg_twisted.resolver.interfaces import Branch, Delegation, IDelegationSource, IReferral
+from ideleg_twisted.resolver.sources.ideleg.aliases import SVCB_ONLY, AliasPath
+from ideleg_twisted.resolver.sources.signalled import with_signals
+
+
+@implementer(IPlugin, IDelegationSource)
+class SvcbGlueSource:
+    name = "svcb-glue"
+
+    def find(self, referral: IReferral) -> Awaitable[Delegation | None] | None:
+        received, additional = referral.reply.received, referral.reply.message.additional
+        glue = {rrset.name: rrset for rrset in additional if rrset.rtype == types.SVCB}
+        signals: dict[bytes, Branch] = {}
+        for host in referral.ns_hosts if glue else ():
+            # It serves this delegation alone, so it may be for a name outside the parent.
+            if rrset := glue.get(service_name(host) or b""):
+                times = received, received + rrset.ttl
+                answer = Answer(rrset.name, types.SVCB, Kind.DATA, (rrset,), (), *times)
+                path = AliasPath(ns_host=host, host=host)
+                signals[host] = partial(path.follow, answer=answer, order=SVCB_ONLY)
+        return with_signals(referral, signals)

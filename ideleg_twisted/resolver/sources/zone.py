@@ -1,0 +1,92 @@
+"""A zone as the sources in the chain see it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Awaitable, Callable, Coroutine
+from typing import Any, NamedTuple
+
+from zope.interface import implementer
+
+from ideleg_twisted.records import names
+from ideleg_twisted.resolver.answers import Answer
+from ideleg_twisted.resolver.cache.answers import AnswerCache
+from ideleg_twisted.resolver.cache.delegations import DelegationCache
+from ideleg_twisted.resolver.cuts import Cut
+from ideleg_twisted.resolver.interfaces import IZone, Resources, Result
+from ideleg_twisted.resolver.lookup import Lookup
+from ideleg_twisted.resolver.results import Bogus, CutProof, Proof, Unanswered
+from ideleg_twisted.resolver.servers.asking import Servers
+from ideleg_twisted.resolver.servers.replies import Reply
+from ideleg_twisted.resolver.validation.anchors import Trust
+from ideleg_twisted.resolver.validation.validator import Validator, as_claimed
+from ideleg_twisted.resolver.waiting import Running
+
+
+class Zones(NamedTuple):
+    """The parts of the resolver that stand behind `IZone`."""
+
+    resources: Resources
+    servers: Servers
+    validator: Validator
+    answers: AnswerCache
+    delegations: DelegationCache
+
+
+@implementer(IZone)
+class Zone:
+    """`cut` has its servers, which may also be those of a zone further up."""
+
+    def __init__(
+        self, zones: Zones, lookup: Lookup, cut: Cut, apex: bytes, trust: Trust | None = None
+    ) -> None:
+        self.zones = zones
+        self.lookup = lookup
+        self.cut = cut
+        self.apex = apex
+        self.trust = trust if trust and trust.is_secure else None
+        self.is_signed = self.trust is not None
+        self.resources = zones.resources
+
+    async def with_trust(self) -> Zone:
+        trust = await self.zones.validator.trust_in(self.lookup, self.apex)
+        return Zone(self.zones, self.lookup, self.cut, self.apex, trust)
+
+    def ask(
+        self,
+        name: bytes,
+        rtype: int,
+        purpose: str,
+        accept: Callable[[Reply], Awaitable[Result | Bogus]],
+        time_limit: float = math.inf,
+    ) -> Awaitable[Result | Unanswered]:
+        return self.zones.servers.ask(
+            self.lookup, self.cut, name, rtype, purpose, accept, time_limit
+        )
+
+    async def validate(self, answer: Answer) -> Answer | Bogus:
+        # The usual excuse, that an unsigned zone may lie between, anyone could plead under opt-out.
+        if not self.trust:
+            return answer
+        keys = await self.zones.validator.keys_of(self.lookup, self.trust)
+        return keys.validate(answer, opt_out_denies_types=False)
+
+    async def prove_cut(self, name: bytes, referral: Reply | None = None) -> CutProof:
+        if referral:
+            self.zones.validator.note_referral(referral)
+        trust = await as_claimed(self.zones.validator.trust_by_ds(self.lookup, name))
+        if isinstance(trust, Bogus) or (trust.zone, trust.parent) != (name, self.apex):
+            return CutProof(Proof.BOGUS, 0)
+        return CutProof(trust.proof, trust.expires)
+
+    def speaks_for(self, name: bytes) -> bool:
+        known = self.zones.delegations.known_zone(name)
+        anchored = self.zones.validator.anchors.closest(name).zone
+        is_inside = names.is_subdomain(name, self.apex)
+        return is_inside and max(len(known), len(anchored)) <= len(self.apex)
+
+    def cached(self, name: bytes, rtype: int) -> Answer | None:
+        return self.zones.answers.get(name, rtype, True, self.resources.now())
+
+    def start(self, job: Coroutine[Any, Any, Result]) -> Running[Result]:
+        return Running(self.lookup.budget, job)

@@ -1,0 +1,1 @@
+"""DNSSEC validation: anchors, the chain of trust, and signatures."""
