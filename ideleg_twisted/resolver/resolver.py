@@ -140,9 +140,7 @@ class Resolver:
             displaced = oldest if self.now() - oldest.budget.started > STALLED_AFTER else None
         if not isinstance(displaced, _ClientRecursion):
             return False
-        error = unreachable(
-            backlog.zone_of(displaced), "too many queries wait for it"
-        )
+        error = unreachable(backlog.zone_of(displaced), "too many queries wait for it")
         self._abandon(displaced)
         self._answer(displaced, self._conclude(displaced.question, error))
         return True

@@ -50,7 +50,9 @@ def test_parallel_queries_save_the_round_trip(rows, signed):
 
 def test_an_unsigned_parent_without_records_costs_two_queries_but_only_once(rows):
     row = rows[False, Deployment.NO_RECORDS, False]
-    assert row.cold.purposes[DelegPurpose.ROW_4] == row.cold.purposes[DelegPurpose.PRESENCE_TEST] == 1
+    assert (
+        row.cold.purposes[DelegPurpose.ROW_4] == row.cold.purposes[DelegPurpose.PRESENCE_TEST] == 1
+    )
     assert row.warm.queries == rows[False, Deployment.LEGACY, False].warm.queries
 
 

@@ -68,7 +68,9 @@ class Attempts:
             return "truncated"
         if form.use_edns and _refuses_edns(message):
             is_unsure = message.rcode == header.SERVFAIL
-            self._follow_up(attempt._replace(is_edns_probe=is_unsure), form._replace(use_edns=False))
+            self._follow_up(
+                attempt._replace(is_edns_probe=is_unsure), form._replace(use_edns=False)
+            )
             return "no EDNS"
         return ""
 
@@ -93,7 +95,9 @@ class Attempts:
     def after_error(self, attempt: Attempt, error: ExchangeError | None) -> None:
         attempt.candidate.is_spent |= not isinstance(error, TimedOutError)
         if isinstance(error, MalformedReplyError) and attempt.form.use_edns:
-            self._follow_up(attempt._replace(is_edns_probe=True), attempt.form._replace(use_edns=False))
+            self._follow_up(
+                attempt._replace(is_edns_probe=True), attempt.form._replace(use_edns=False)
+            )
 
     def after_unusable(self, attempt: Attempt, reply: Unusable) -> None:
         if reply.is_from_a_cache:

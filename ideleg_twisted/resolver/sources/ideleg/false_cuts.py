@@ -70,7 +70,9 @@ async def _at_point_of(referral: IReferral, registry: Registry, cut: bytes) -> A
     zone = referral.zone
     point = point_of(cut, zone.apex)
     answer = point and (await ask_for_point(zone, registry, point, DelegPurpose.ROW_3)).answer
-    return await _behind_dname(referral, answer) if answer and answer.encloser != zone.apex else None
+    return (
+        await _behind_dname(referral, answer) if answer and answer.encloser != zone.apex else None
+    )
 
 
 async def _behind_dname(referral: IReferral, answer: Answer) -> Answer:
