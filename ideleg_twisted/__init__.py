@@ -7,7 +7,7 @@ resolver are loaded when they are first named, and nothing here installs a react
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from ideleg_twisted.records.twisted_records import Record_IDELEG, Record_SVCB
+from ideleg_twisted.embedding.records.classes import Record_IDELEG, Record_SVCB
 
 __all__ = [
     "Delegation",
@@ -29,11 +29,11 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from ideleg_twisted.authority.mixin import IdelegAuthorityMixin
-    from ideleg_twisted.authority.zone_authority import ZoneAuthority
-    from ideleg_twisted.embedding.factory import IdelegServerFactory
-    from ideleg_twisted.embedding.resolver import IdelegResolver
-    from ideleg_twisted.embedding.results import LookupResult, LookupStep, ValidationError
+    from ideleg_twisted.embedding.authorities.mixin import IdelegAuthorityMixin
+    from ideleg_twisted.embedding.authorities.zone_authority import ZoneAuthority
+    from ideleg_twisted.embedding.resolving.resolver import IdelegResolver
+    from ideleg_twisted.embedding.resolving.results import LookupResult, LookupStep, ValidationError
+    from ideleg_twisted.embedding.server.factory import IdelegServerFactory
     from ideleg_twisted.interfaces import (
         Delegation,
         IDelegationProtocol,
@@ -45,13 +45,13 @@ if TYPE_CHECKING:
     from ideleg_twisted.zone.content import ZoneError
 else:
     _HOMES = {
-        "IdelegAuthorityMixin": "authority.mixin",
-        "ZoneAuthority": "authority.zone_authority",
-        "IdelegServerFactory": "embedding.factory",
-        "IdelegResolver": "embedding.resolver",
-        "LookupResult": "embedding.results",
-        "LookupStep": "embedding.results",
-        "ValidationError": "embedding.results",
+        "IdelegAuthorityMixin": "embedding.authorities.mixin",
+        "ZoneAuthority": "embedding.authorities.zone_authority",
+        "IdelegServerFactory": "embedding.server.factory",
+        "IdelegResolver": "embedding.resolving.resolver",
+        "LookupResult": "embedding.resolving.results",
+        "LookupStep": "embedding.resolving.results",
+        "ValidationError": "embedding.resolving.results",
         "Delegation": "interfaces",
         "IDelegationProtocol": "interfaces",
         "IDelegationSource": "interfaces",

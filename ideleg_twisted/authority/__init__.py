@@ -1,1 +1,1 @@
-"""Authoritative answers, IDELEG referrals and zone transfers."""
+"""Authoritative answers and IDELEG referrals."""

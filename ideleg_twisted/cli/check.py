@@ -20,9 +20,9 @@ from ideleg_twisted.cli.console import FAILURE, SUCCESS, console, track, working
 from ideleg_twisted.cli.zone_argument import add_zone_argument, origin_and_path
 from ideleg_twisted.records import names
 from ideleg_twisted.zone.content import printable
+from ideleg_twisted.zone.files.words import read_time
 from ideleg_twisted.zone.findings.collector import ERROR, WARNING, Finding, Findings
 from ideleg_twisted.zone.findings.survey import read_for_survey, survey
-from ideleg_twisted.zone.words import read_time
 
 _STYLES = {ERROR: "bold red", WARNING: "yellow"}
 

@@ -26,11 +26,11 @@ from ideleg_twisted.cli.zone_output import (
 )
 from ideleg_twisted.records import names, points, types
 from ideleg_twisted.records.serials import successor
-from ideleg_twisted.zone import zonemd
 from ideleg_twisted.zone.content import ZoneContent
-from ideleg_twisted.zone.continuity import LiveZone, set_serial
 from ideleg_twisted.zone.from_legacy import USE_LEGACY, add_ideleg_delegations
-from ideleg_twisted.zone.signer import without_signatures
+from ideleg_twisted.zone.signing import zonemd
+from ideleg_twisted.zone.signing.continuity import LiveZone, set_serial
+from ideleg_twisted.zone.signing.signer import without_signatures
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -32,17 +32,17 @@ from ideleg_twisted.cli.zone_output import (
 from ideleg_twisted.dnssec.keys import ALGORITHM_NAMES, DEFAULT_ALGORITHM
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.rrset import soa_serial
-from ideleg_twisted.zone import key_directory
 from ideleg_twisted.zone.content import ZoneContent, ZoneError
-from ideleg_twisted.zone.continuity import LiveZone, serial_after, set_serial
+from ideleg_twisted.zone.files.rdata_writer import RdataWriter, time_text
+from ideleg_twisted.zone.files.reader import read_zone, read_zone_with_places
+from ideleg_twisted.zone.files.writer import write_zone
 from ideleg_twisted.zone.findings.collector import Findings
 from ideleg_twisted.zone.findings.ds_signals import check_ds_signals
-from ideleg_twisted.zone.key_records import apply_plan
-from ideleg_twisted.zone.key_schedule import KeyPlan, ScheduledKey
-from ideleg_twisted.zone.rdata_writer import RdataWriter, time_text
-from ideleg_twisted.zone.reader import read_zone, read_zone_with_places
-from ideleg_twisted.zone.signer import VALIDITY, sign_zone
-from ideleg_twisted.zone.writer import write_zone
+from ideleg_twisted.zone.signing import key_directory
+from ideleg_twisted.zone.signing.continuity import LiveZone, serial_after, set_serial
+from ideleg_twisted.zone.signing.key_records import apply_plan
+from ideleg_twisted.zone.signing.key_schedule import KeyPlan, ScheduledKey
+from ideleg_twisted.zone.signing.signer import VALIDITY, sign_zone
 
 MAX_DAYS = 3650
 _DAY = 86400

@@ -14,11 +14,11 @@ from ideleg_twisted.dnssec.keys import (
     is_revoked,
 )
 from ideleg_twisted.records import names
-from ideleg_twisted.zone import continuity, key_directory
 from ideleg_twisted.zone.content import ZoneContent
-from ideleg_twisted.zone.continuity import LiveZone
-from ideleg_twisted.zone.key_records import zone_keys
-from ideleg_twisted.zone.key_schedule import KeyPlan, ScheduledKey, plan_keys
+from ideleg_twisted.zone.signing import continuity, key_directory
+from ideleg_twisted.zone.signing.continuity import LiveZone
+from ideleg_twisted.zone.signing.key_records import zone_keys
+from ideleg_twisted.zone.signing.key_schedule import KeyPlan, ScheduledKey, plan_keys
 
 _RSASHA1 = 5
 

@@ -15,15 +15,15 @@ from typing import Any
 from ideleg_twisted.cli.console import FAILURE, SUCCESS, CommandError, console, warn, working
 from ideleg_twisted.cli.question import read_question
 from ideleg_twisted.cli.trace_steps import Trace, to_json
-from ideleg_twisted.records import types
-from ideleg_twisted.resolver.results import Resolution
-from ideleg_twisted.service.resolver_options import (
+from ideleg_twisted.options.resolver import (
     OptionError,
     add_resolver_arguments,
     build_resolver,
     read_keywords,
     resolver_options_from,
 )
+from ideleg_twisted.records import types
+from ideleg_twisted.resolver.results import Resolution
 from ideleg_twisted.testbed.lifetime import run_to_end
 from ideleg_twisted.wire.header import NOERROR, NXDOMAIN
 
@@ -74,8 +74,8 @@ def _options(arguments: argparse.Namespace) -> dict[str, Any]:
     options = read_keywords(given)
     if arguments.config is None:
         return options
-    from ideleg_twisted.service.config_file import read_config
-    from ideleg_twisted.service.resolver_tap import Options
+    from ideleg_twisted.options.config_file import read_config
+    from ideleg_twisted.service.resolver.tap import Options
 
     configured = read_config(arguments.config, Options.declared)
     for name in options.keys() & configured.keys():

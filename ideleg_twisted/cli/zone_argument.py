@@ -6,7 +6,7 @@ import argparse
 
 from ideleg_twisted.cli.console import note, warn, working
 from ideleg_twisted.zone.content import ZoneContent
-from ideleg_twisted.zone.reader import read_zone, split_origin
+from ideleg_twisted.zone.files.reader import read_zone, split_origin
 
 _STANDARD_INPUT = "/dev/stdin"
 

@@ -9,9 +9,9 @@ from collections.abc import Callable
 from ideleg_twisted.cli.console import note, track, warn
 from ideleg_twisted.records import names, points, types
 from ideleg_twisted.zone.content import ZoneContent
+from ideleg_twisted.zone.files.writer import zone_lines
 from ideleg_twisted.zone.progress import untracked
 from ideleg_twisted.zone.synthesis import add_legacy_delegations
-from ideleg_twisted.zone.writer import zone_lines
 
 MAX_TOLD = 20  # lines of one kind; the rest are counted
 

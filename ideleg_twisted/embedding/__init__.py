@@ -1,1 +1,1 @@
-"""The server factory and the resolver for existing Twisted applications."""
+"""All that faces twisted.names."""

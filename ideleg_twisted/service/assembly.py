@@ -12,15 +12,14 @@ import socket
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
+from ideleg_twisted.options.option import OptionError
 from ideleg_twisted.resolver.settings import OFF
 from ideleg_twisted.service import process
-from ideleg_twisted.service.background import starting_up
 from ideleg_twisted.service.lifecycle import DnsService
-from ideleg_twisted.service.option import OptionError
+from ideleg_twisted.service.monitoring.watching import Meter, QueryLog
 from ideleg_twisted.service.options import ServiceOptions
 from ideleg_twisted.service.role import Role
 from ideleg_twisted.service.server import Server
-from ideleg_twisted.service.watching import Meter, QueryLog
 from ideleg_twisted.transport.listeners import (
     Certificate,
     ListenAddress,
@@ -31,11 +30,12 @@ from ideleg_twisted.transport.listeners import (
 from ideleg_twisted.wire.access import AddressSet
 from ideleg_twisted.wire.cookies import SECRET_SIZE, CookieJar
 from ideleg_twisted.wire.exchange import TCP, UDP, Responder
+from ideleg_twisted.zone.background import starting_up
 from ideleg_twisted.zone.content import ZoneError
-from ideleg_twisted.zone.text import read_text
+from ideleg_twisted.zone.files.text import read_text
 
 if TYPE_CHECKING:
-    from ideleg_twisted.service.metrics import MetricsEndpoint
+    from ideleg_twisted.service.monitoring.metrics import MetricsEndpoint
 
 MakeRole = Callable[[Any, Mapping[str, Any], CookieJar], Role]
 
@@ -120,7 +120,7 @@ def _bind(
 
 
 def _bind_metrics(reactor: Any, host: str, port: int) -> MetricsEndpoint:
-    from ideleg_twisted.service.metrics import MetricsEndpoint
+    from ideleg_twisted.service.monitoring.metrics import MetricsEndpoint
 
     try:
         return MetricsEndpoint(reactor, host, port)

@@ -12,18 +12,18 @@ from twisted.application.service import Service
 from twisted.internet.defer import Deferred
 from twisted.logger import Logger
 
-from ideleg_twisted.service import hangups
-from ideleg_twisted.service.background import in_background
-from ideleg_twisted.service.fixed_files import FixedFiles
+from ideleg_twisted.service.monitoring.samples import Samples, labelled
 from ideleg_twisted.service.process import heed_one_stop_signal, tell_systemd
-from ideleg_twisted.service.reloading import all_succeed
-from ideleg_twisted.service.samples import Samples, labelled
+from ideleg_twisted.service.reloads import hangups
+from ideleg_twisted.service.reloads.fixed_files import FixedFiles
+from ideleg_twisted.service.reloads.parts import all_succeed
 from ideleg_twisted.service.server import Server, reload_certificate
-from ideleg_twisted.service.workers import WorkerPool
+from ideleg_twisted.service.workers.pool import WorkerPool
 from ideleg_twisted.transport.listeners import Certificate
+from ideleg_twisted.zone.background import in_background
 
 if TYPE_CHECKING:
-    from ideleg_twisted.service.metrics import MetricsEndpoint
+    from ideleg_twisted.service.monitoring.metrics import MetricsEndpoint
 
 _log = Logger("ideleg")
 

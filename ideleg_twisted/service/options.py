@@ -10,8 +10,8 @@ from typing import Any, ClassVar
 
 from twisted.python import usage
 
-from ideleg_twisted.service import values
-from ideleg_twisted.service.option import Option, OptionError
+from ideleg_twisted.options import values
+from ideleg_twisted.options.option import Option, OptionError
 from ideleg_twisted.transport.listeners import ListenAddress, ListenerLimits
 from ideleg_twisted.wire.exchange import ENCRYPTED
 
@@ -143,7 +143,7 @@ class ServiceOptions(usage.Options):
 
     def postOptions(self) -> None:
         if "config" in self._given:
-            from ideleg_twisted.service.config_file import read_config
+            from ideleg_twisted.options.config_file import read_config
 
             self.update(read_config(self._given["config"], self.declared))
         self.update(self._given)

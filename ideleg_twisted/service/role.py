@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 from twisted.internet.defer import Deferred
 
-from ideleg_twisted.service.samples import Samples
+from ideleg_twisted.service.monitoring.samples import Samples
 from ideleg_twisted.wire.exchange import Responder
 
 if TYPE_CHECKING:
-    from ideleg_twisted.service.workers import WorkerPool
+    from ideleg_twisted.service.workers.pool import WorkerPool
 
 # Gives a command, with its arguments, to every other worker. Fires when the main process has it.
 Broadcast = Callable[..., Deferred[Any]]

@@ -13,10 +13,10 @@ from twisted.internet.defer import Deferred
 from twisted.internet.error import ReactorNotRunning
 from twisted.logger import LogEvent, Logger, LogLevel, formatEvent, globalLogPublisher
 
-from ideleg_twisted.service.channel import Channel
+from ideleg_twisted.service.monitoring.samples import Samples
+from ideleg_twisted.service.monitoring.watching import Meter
 from ideleg_twisted.service.role import Broadcast, Role
-from ideleg_twisted.service.samples import Samples
-from ideleg_twisted.service.watching import Meter
+from ideleg_twisted.service.workers.channel import Channel
 from ideleg_twisted.transport.listeners import Certificate, Listeners
 from ideleg_twisted.zone.content import printable
 

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Collection
 from typing import Any
 
-from ideleg_twisted.service import hangups
 from ideleg_twisted.service.assembly import MakeRole, assemble
-from ideleg_twisted.service.fixed_files import FixedFiles
 from ideleg_twisted.service.lifecycle import DnsService
 from ideleg_twisted.service.options import ServiceOptions
+from ideleg_twisted.service.reloads import hangups
+from ideleg_twisted.service.reloads.fixed_files import FixedFiles
 
 
 def make_service(

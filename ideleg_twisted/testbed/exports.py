@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ideleg_twisted.records import names
 from ideleg_twisted.testbed.core import RESOLVER_HOST, Testbed
-from ideleg_twisted.zone.writer import write_zone
+from ideleg_twisted.zone.files.writer import write_zone
 
 
 def write_zones(testbed: Testbed) -> Path:

@@ -22,7 +22,7 @@ from ideleg_twisted.testbed.description import (
 )
 from ideleg_twisted.wire.exchange import DEFAULT_PORTS, H3, HTTPS, QUIC, TLS, UDP
 from ideleg_twisted.zone.content import ZoneContent, ZoneError
-from ideleg_twisted.zone.signer import sign_zone
+from ideleg_twisted.zone.signing.signer import sign_zone
 from ideleg_twisted.zone.synthesis import add_legacy_delegations
 
 _DAY = 86_400

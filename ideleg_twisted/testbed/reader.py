@@ -26,8 +26,8 @@ from ideleg_twisted.testbed.description import (
 from ideleg_twisted.testbed.tables import Table
 from ideleg_twisted.wire.exchange import H3, HTTPS, QUIC, TLS, UDP
 from ideleg_twisted.zone.content import ZoneError
-from ideleg_twisted.zone.reader import parse_zone
-from ideleg_twisted.zone.text import read_text
+from ideleg_twisted.zone.files.reader import parse_zone
+from ideleg_twisted.zone.files.text import read_text
 
 MAX_SERVERS = 100  # each takes up to six file descriptors
 MAX_NAME = 200  # octets; leaves room for the labels that a delegation puts in front

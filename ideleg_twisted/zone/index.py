@@ -9,7 +9,7 @@ from ideleg_twisted.records import names, types
 from ideleg_twisted.records.rrset import RRset, negative_ttl, soa_serial
 from ideleg_twisted.zone.chains import choose_chain
 from ideleg_twisted.zone.content import ZoneContent, ZoneError
-from ideleg_twisted.zone.reader import read_zone
+from ideleg_twisted.zone.files.reader import read_zone
 from ideleg_twisted.zone.synthesis import add_legacy_delegations
 
 Node = tuple[RRset, ...]

@@ -14,9 +14,9 @@ from pathlib import Path
 from ideleg_twisted.dnssec.keys import SigningKey
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.presentation import rdata_to_text
-from ideleg_twisted.zone.reader import parse_zone
-from ideleg_twisted.zone.signer import sign_zone
-from ideleg_twisted.zone.writer import write_zone, zone_lines
+from ideleg_twisted.zone.files.reader import parse_zone
+from ideleg_twisted.zone.files.writer import write_zone, zone_lines
+from ideleg_twisted.zone.signing.signer import sign_zone
 
 ORIGIN = "example."
 PARENT_ADDRESS = "127.0.1.1"

@@ -10,9 +10,9 @@ from ideleg_twisted.dnssec.rdata import hashed_owner
 from ideleg_twisted.dnssec.signing import sign_rrset
 from ideleg_twisted.records import names
 from ideleg_twisted.records.presentation import rdata_to_text
-from ideleg_twisted.zone.reader import parse_zone
-from ideleg_twisted.zone.signer import sign_zone
-from ideleg_twisted.zone.writer import zone_lines
+from ideleg_twisted.zone.files.reader import parse_zone
+from ideleg_twisted.zone.files.writer import zone_lines
+from ideleg_twisted.zone.signing.signer import sign_zone
 from tests.support.records import N
 from tests.support.zone_files import DIGEST, HEAD, SAMPLE, ideleg, mutated
 

@@ -3,9 +3,9 @@ import pytest
 from ideleg_twisted.dnssec.keys import SigningKey
 from ideleg_twisted.records import types
 from ideleg_twisted.records.rrset import soa_serial
-from ideleg_twisted.zone.reader import parse_zone
-from ideleg_twisted.zone.signer import sign_zone
-from ideleg_twisted.zone.writer import zone_lines
+from ideleg_twisted.zone.files.reader import parse_zone
+from ideleg_twisted.zone.files.writer import zone_lines
+from ideleg_twisted.zone.signing.signer import sign_zone
 from tests.support.records import N
 from tests.support.zone_files import HEAD, SAMPLE, ideleg, lines_of
 

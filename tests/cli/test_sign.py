@@ -9,9 +9,9 @@ from ideleg_twisted.dnssec.rdata import key_tag, make_ds, read_signature
 from ideleg_twisted.records import types
 from ideleg_twisted.records.rrset import soa_serial
 from ideleg_twisted.records.types import CDNSKEY, CDS
-from ideleg_twisted.zone import key_directory
-from ideleg_twisted.zone.key_records import at_apex
-from ideleg_twisted.zone.reader import parse_zone, read_zone
+from ideleg_twisted.zone.files.reader import parse_zone, read_zone
+from ideleg_twisted.zone.signing import key_directory
+from ideleg_twisted.zone.signing.key_records import at_apex
 from tests.support.records import N, rrset
 from tests.support.zone_files import DIGEST, SAMPLE, ideleg
 

@@ -10,8 +10,8 @@ from ideleg_twisted.dnssec.canonical import nsec3_hash
 from ideleg_twisted.dnssec.denial import Denial, read_proofs
 from ideleg_twisted.dnssec.rdata import hashed_owner
 from ideleg_twisted.records import names, types
-from ideleg_twisted.zone.reader import parse_zone
-from ideleg_twisted.zone.signer import sign_zone
+from ideleg_twisted.zone.files.reader import parse_zone
+from ideleg_twisted.zone.signing.signer import sign_zone
 from tests.support.records import N, rrset
 from tests.support.simulation import key_of
 

@@ -5,8 +5,8 @@ import subprocess
 
 import pytest
 
-from ideleg_twisted.zone.reader import read_zone
-from ideleg_twisted.zone.writer import zone_lines
+from ideleg_twisted.zone.files.reader import read_zone
+from ideleg_twisted.zone.files.writer import zone_lines
 from tests.support.processes import peer
 from tests.support.record_spellings import SPELLINGS
 

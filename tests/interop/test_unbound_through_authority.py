@@ -10,7 +10,7 @@ import pytest
 
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.presentation import rdata_to_text
-from ideleg_twisted.zone.writer import write_zone
+from ideleg_twisted.zone.files.writer import write_zone
 from tests.support.authority import content, key_for, listed
 from tests.support.peers import unbound
 from tests.support.processes import HOST, PATIENCE, free_port, running, twistd

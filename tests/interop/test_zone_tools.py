@@ -9,8 +9,8 @@ import pytest
 from ideleg_twisted.dnssec.rdata import read_signature
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.types import CDNSKEY, CDS
-from ideleg_twisted.zone.key_records import at_apex
-from ideleg_twisted.zone.reader import read_zone
+from ideleg_twisted.zone.files.reader import read_zone
+from ideleg_twisted.zone.signing.key_records import at_apex
 from tests.support import peers
 from tests.support.processes import peer
 from tests.support.zone_files import SAMPLE, ideleg, lines_of

@@ -14,9 +14,9 @@ import pytest
 
 from ideleg_twisted.dnssec.keys import SigningKey
 from ideleg_twisted.records import types
-from ideleg_twisted.zone.reader import parse_zone, read_zone
-from ideleg_twisted.zone.signer import sign_zone
-from ideleg_twisted.zone.writer import write_zone
+from ideleg_twisted.zone.files.reader import parse_zone, read_zone
+from ideleg_twisted.zone.files.writer import write_zone
+from ideleg_twisted.zone.signing.signer import sign_zone
 from tests.support import peers
 from tests.support.processes import HOST, free_port, peer, running, twistd, wait_until
 from tests.support.records import N

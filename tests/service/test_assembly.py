@@ -20,11 +20,12 @@ from twisted.internet import reactor
 from twisted.internet.threads import deferToThread
 from twisted.logger import capturedLogs, formatEvent
 
-from ideleg_twisted.service import auth_tap, resolver_tap
-from ideleg_twisted.service.background import in_background, starting_up
-from ideleg_twisted.service.option import OptionError
-from ideleg_twisted.service.zone_files import has_same_records, pack_zone, unpack_zone
+from ideleg_twisted.options.option import OptionError
+from ideleg_twisted.service.auth import tap as auth_tap
+from ideleg_twisted.service.resolver import tap as resolver_tap
 from ideleg_twisted.transport.listeners import ListenerLimits
+from ideleg_twisted.zone.background import in_background, starting_up
+from ideleg_twisted.zone.packing import has_same_records, pack_zone, unpack_zone
 from tests.support import authority
 from tests.support.processes import HOST, PATIENCE, free_port
 from tests.support.services import ask, delegations, fetch, scrape, texts, write_zone

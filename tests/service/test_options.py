@@ -5,8 +5,10 @@ import re
 import pytest
 from twisted.python import usage
 
-from ideleg_twisted.service import auth_tap, resolver_tap, values
-from ideleg_twisted.service.zone_files import ZoneFile
+from ideleg_twisted.options import values
+from ideleg_twisted.service.auth import tap as auth_tap
+from ideleg_twisted.service.auth.zone_files import ZoneFile
+from ideleg_twisted.service.resolver import tap as resolver_tap
 from ideleg_twisted.transport.listeners import ListenAddress
 from tests.support.records import N
 from tests.support.services import EXAMPLES

@@ -8,9 +8,9 @@ import dns.rdatatype
 import ideleg_twisted.records.ideleg  # noqa: F401 (teaches dnspython the type)
 from ideleg_twisted.authority.responder import AuthorityResponder
 from ideleg_twisted.dnssec.keys import SigningKey
+from ideleg_twisted.zone.files.reader import parse_zone
 from ideleg_twisted.zone.index import Zone
-from ideleg_twisted.zone.reader import parse_zone
-from ideleg_twisted.zone.signer import sign_zone
+from ideleg_twisted.zone.signing.signer import sign_zone
 from tests.support.records import N
 
 CLIENT = "127.0.0.1"

@@ -19,7 +19,7 @@ import dns.message
 import dns.query
 
 from ideleg_twisted.zone.content import ZoneContent
-from ideleg_twisted.zone.writer import write_zone
+from ideleg_twisted.zone.files.writer import write_zone
 from tests.support.processes import HOST, free_port, peer, running, wait_until
 
 _ALL_BUT_LOOPBACK = [

@@ -25,9 +25,9 @@ from ideleg_twisted.wire.exchange import TimedOutError, UnreachableError
 from ideleg_twisted.wire.message import read_message
 from ideleg_twisted.wire.query import read_query
 from ideleg_twisted.wire.render import Response, render
+from ideleg_twisted.zone.files.reader import parse_zone
 from ideleg_twisted.zone.index import Zone
-from ideleg_twisted.zone.reader import parse_zone
-from ideleg_twisted.zone.signer import sign_zone
+from ideleg_twisted.zone.signing.signer import sign_zone
 from tests.support.records import N, rrset
 
 START = 1_800_000_000

@@ -12,14 +12,14 @@ from twisted.internet.task import Clock, deferLater
 from twisted.logger import formatEvent, globalLogPublisher
 
 from ideleg_twisted.authority.responder import AuthorityResponder
-from ideleg_twisted.authority.transfers.handler import RequestHandler
-from ideleg_twisted.authority.transfers.key_file import parse_key_file
-from ideleg_twisted.authority.transfers.keyring import Keyring
+from ideleg_twisted.transfers.key_file import parse_key_file
+from ideleg_twisted.transfers.keyring import Keyring
+from ideleg_twisted.transfers.primary.handler import RequestHandler
 from ideleg_twisted.wire.access import AddressSet
 from ideleg_twisted.wire.exchange import TCP, UDP, Endpoint, ExchangeError, TimedOutError
 from ideleg_twisted.wire.message import read_name
+from ideleg_twisted.zone.files.reader import parse_zone
 from ideleg_twisted.zone.index import Zone
-from ideleg_twisted.zone.reader import parse_zone
 from tests.support.records import N
 
 ORIGIN = N("example.")

@@ -2,7 +2,7 @@
 
 import pytest
 
-from ideleg_twisted.service import values
+from ideleg_twisted.options import values
 from ideleg_twisted.wire.access import AddressSet
 from tests.support.transfers import log_lines
 

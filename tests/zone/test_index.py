@@ -1,8 +1,8 @@
 """Which names exist, and which chain proves the others absent."""
 
 from ideleg_twisted.records import names, types
+from ideleg_twisted.zone.files.writer import write_zone
 from ideleg_twisted.zone.index import Zone, load_zone
-from ideleg_twisted.zone.writer import write_zone
 from tests.support.authority import content, zone
 from tests.support.records import N, rrset
 

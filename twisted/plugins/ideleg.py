@@ -5,14 +5,14 @@ from twisted.application.service import ServiceMaker
 
 IdelegAuth = ServiceMaker(
     "IDELEG authoritative server",
-    "ideleg_twisted.service.auth_tap",
+    "ideleg_twisted.service.auth.tap",
     "An authoritative DNS server that gives IDELEG referrals.",
     "ideleg-auth",
 )
 
 IdelegResolver = ServiceMaker(
     "IDELEG resolver",
-    "ideleg_twisted.service.resolver_tap",
+    "ideleg_twisted.service.resolver.tap",
     "A validating DNS resolver that follows IDELEG delegations.",
     "ideleg-resolver",
 )
@@ -21,7 +21,7 @@ IdelegResolver = ServiceMaker(
 if hasattr(signal, "SIGHUP") and {IdelegAuth.tapname, IdelegResolver.tapname} & {*sys.argv[1:]}:
     _mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGHUP})  # the import takes a while
     try:
-        from ideleg_twisted.service import hangups
+        from ideleg_twisted.service.reloads import hangups
 
         hangups.remember()
     finally:

@@ -10,8 +10,8 @@ from ideleg_twisted.records import types
 from ideleg_twisted.records.rrset import RRset, describe
 from ideleg_twisted.wire.render import Response
 from ideleg_twisted.zone.content import ZoneError
-from ideleg_twisted.zone.reader import Places
-from ideleg_twisted.zone.report import Unlisted
+from ideleg_twisted.zone.files.reader import Places
+from ideleg_twisted.zone.files.report import Unlisted
 
 # The server's own lookup, given a name, a type and whether DO is set.
 Ask = Callable[[bytes, int, bool], Response]

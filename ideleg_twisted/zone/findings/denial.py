@@ -16,11 +16,11 @@ from ideleg_twisted.dnssec.rdata import (
 )
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.rrset import RRset
-from ideleg_twisted.zone import denial_records
-from ideleg_twisted.zone.denial_records import TypesByName
+from ideleg_twisted.zone.files.rdata_writer import types_in
 from ideleg_twisted.zone.findings.collector import Findings, title
 from ideleg_twisted.zone.index import Zone
-from ideleg_twisted.zone.rdata_writer import types_in
+from ideleg_twisted.zone.signing import denial_records
+from ideleg_twisted.zone.signing.denial_records import TypesByName
 
 MAX_ITERATIONS = 100  # beyond this, validators treat a zone as unsigned (RFC 9276 §3.2)
 

@@ -8,9 +8,9 @@ from ideleg_twisted.records import names, types
 from ideleg_twisted.records.rrset import RRset
 from ideleg_twisted.records.types import CDNSKEY, CDS
 from ideleg_twisted.zone.content import ZoneContent
-from ideleg_twisted.zone.continuity import entry_points_of, signers_of
 from ideleg_twisted.zone.findings.collector import Findings, title
-from ideleg_twisted.zone.key_records import DELETE_SIGNALS, stands_for, zone_keys
+from ideleg_twisted.zone.signing.continuity import entry_points_of, signers_of
+from ideleg_twisted.zone.signing.key_records import DELETE_SIGNALS, stands_for, zone_keys
 
 _BOOTSTRAP_LABEL = b"_dsboot"  # below which an operator signals for other zones (RFC 9615)
 

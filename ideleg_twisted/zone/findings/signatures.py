@@ -7,14 +7,14 @@ from ideleg_twisted.dnssec.rdata import Signature, key_tag, read_signature
 from ideleg_twisted.dnssec.verify import SUPPORTED_ALGORITHMS, verify_signature
 from ideleg_twisted.records import names, serials, types
 from ideleg_twisted.records.rrset import RRset
-from ideleg_twisted.zone import zonemd
 from ideleg_twisted.zone.content import ZoneContent
-from ideleg_twisted.zone.denial_records import is_signable
+from ideleg_twisted.zone.files.rdata_writer import time_text
 from ideleg_twisted.zone.findings.collector import ERROR, WARNING, Findings, title
 from ideleg_twisted.zone.index import Zone
-from ideleg_twisted.zone.key_records import zone_keys
 from ideleg_twisted.zone.progress import Track
-from ideleg_twisted.zone.rdata_writer import time_text
+from ideleg_twisted.zone.signing import zonemd
+from ideleg_twisted.zone.signing.denial_records import is_signable
+from ideleg_twisted.zone.signing.key_records import zone_keys
 
 EXPIRY_WARNING = 7 * 86400
 

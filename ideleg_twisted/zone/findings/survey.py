@@ -8,6 +8,8 @@ from functools import partial
 from ideleg_twisted.records import types
 from ideleg_twisted.wire.render import Response
 from ideleg_twisted.zone.content import ZoneContent, ZoneError
+from ideleg_twisted.zone.files.reader import read_zone_with_places
+from ideleg_twisted.zone.files.text import UnreadableFile
 from ideleg_twisted.zone.findings.collector import ERROR, WARNING, Findings
 from ideleg_twisted.zone.findings.delegations import check_delegations
 from ideleg_twisted.zone.findings.denial import check_denial
@@ -16,9 +18,7 @@ from ideleg_twisted.zone.findings.records import check_records
 from ideleg_twisted.zone.findings.signatures import check_digest, check_signatures
 from ideleg_twisted.zone.index import Zone
 from ideleg_twisted.zone.progress import Track, untracked
-from ideleg_twisted.zone.reader import read_zone_with_places
 from ideleg_twisted.zone.synthesis import add_legacy_delegations
-from ideleg_twisted.zone.text import UnreadableFile
 
 # The server's lookup lives further down the import order, and so is passed in.
 Lookup = Callable[[Zone, bytes, int, bool], Response]

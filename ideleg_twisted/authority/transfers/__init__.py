@@ -1,1 +1,0 @@
-"""Zone transfers and NOTIFY, as a primary and as a secondary. No sockets, threads or files."""

@@ -1,0 +1,1 @@
+"""Zones as the authorities of twisted.names hold them."""

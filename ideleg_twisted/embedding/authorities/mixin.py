@@ -1,0 +1,126 @@
+"""IDELEG referrals for the authorities of twisted.names."""
+
+# The methods inherited from Twisted have no annotations.
+# mypy: allow-untyped-calls
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from twisted.internet.defer import Deferred, maybeDeferred
+from twisted.names import dns
+from twisted.names.authority import BindAuthority, FileAuthority
+from twisted.names.secondary import SecondaryAuthority
+from twisted.python.failure import Failure
+
+from ideleg_twisted.embedding.authorities.live_records import LiveRecords
+from ideleg_twisted.embedding.authorities.zone_authority import log_warning, path_of
+from ideleg_twisted.embedding.authorities.zone_resolver import Sections, ZoneResolver, overrides
+from ideleg_twisted.embedding.records.domain_names import name_from_wire
+from ideleg_twisted.embedding.records.rrsets import to_records
+from ideleg_twisted.records import names, types
+from ideleg_twisted.records.rrset import RRset
+from ideleg_twisted.zone.content import ZoneContent
+from ideleg_twisted.zone.files.reader import read_zone
+from ideleg_twisted.zone.index import Zone
+
+_BIND_PARSER = (
+    "stripComments",
+    "collapseContinuations",
+    "parseLines",
+    "parseRecordLine",
+    "addRecord",
+    "class_IN",
+)
+
+
+class IdelegAuthorityMixin(ZoneResolver, FileAuthority):
+    """Goes in front of any `FileAuthority`: `class Mine(IdelegAuthorityMixin, PySourceAuthority)`.
+
+    Answers come from `soa` and `records` by the lookup of `twistd ideleg-auth`, with IDELEG
+    referrals, wildcards and empty non-terminals. Changes to `soa`, to `records` and to the lists in
+    it show by themselves: at once in a small zone, and within a second in a large one.
+    """
+
+    soa: Any
+    records: Any
+    _live: LiveRecords | None = None
+
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        if isinstance(vars(self).get("records"), dict):
+            self._current_zone()  # now, so that a large file does not hold up the first query
+
+    def recordsChanged(self) -> None:
+        """Make the next answer show every change, even one made inside a record object."""
+        self._live = None
+
+    def loadFile(self, filename: Any) -> None:
+        """`BindAuthority`'s parser gives way to ours, unless the application has extended it."""
+        load = super().loadFile
+        is_stock = getattr(load, "__func__", None) is BindAuthority.loadFile
+        if is_stock and not overrides(self, _BIND_PARSER):
+            self._fill(read_zone(path_of(filename), warn=log_warning))
+        else:
+            load(filename)
+
+    def _fill(self, content: ZoneContent) -> None:
+        self.records = {
+            name_from_wire(name): [record for rrset in node for record in to_records(rrset, True)]
+            for name, node in content.nodes.items()
+        }
+        apex = name_from_wire(content.origin)
+        self.soa = apex, next(record for record in self.records[apex] if record.TYPE == types.SOA)
+        self.origin = names.to_text(content.origin)
+
+    def _cbZone(self, zone: Sections) -> None:
+        """`SecondaryAuthority` would forget the type of an unknown record, and keep its old SOA."""
+        for header in zone[0]:
+            if isinstance(header.payload, dns.UnknownRecord):
+                header.payload.TYPE = header.type
+        self.soa = None
+        super()._cbZone(zone)  # type: ignore[misc]
+
+    def _current_zone(self) -> Zone | None:
+        if not self.soa or self.records is None:
+            return None
+        if self._live is None:
+            # A transferred zone is served as it is.
+            self._live = LiveRecords(synthesise=not isinstance(self, SecondaryAuthority))
+        return self._live.zone(self.soa, self.records)
+
+    def _own_objects(self, rrset: RRset) -> dict[bytes, Any]:
+        return self._live.objects(rrset) if self._live else {}
+
+    def _lookup_outside(self, name: bytes, cls: int, type: int) -> Deferred[Sections]:
+        """twisted.names serves whatever `records` holds, such as a PTR beside the zone's data."""
+        answer: Deferred[Sections] = FileAuthority._lookup(self, name, cls, type, None)
+        return answer
+
+    def _lookup(self, name: bytes, cls: int, type: int, timeout: Any = None) -> Deferred[Sections]:
+        return self._past_base_class("_lookup", name, cls, type, timeout)
+
+    def lookupZone(self, name: bytes | str, timeout: Any = 10) -> Deferred[Sections]:
+        return self._past_base_class("lookupZone", name, timeout)
+
+    def _past_base_class(self, method: str, *arguments: Any) -> Deferred[Sections]:
+        """A base class of the application's has its way wherever it differs from Twisted.
+
+        It cannot be made to call us: its `super()` is `FileAuthority`.
+        """
+        ours: Callable[..., Deferred[Sections]] = getattr(super(), method)
+        if not self._hides(method):
+            return ours(*arguments)
+
+        def choose(twisteds: Any) -> Deferred[Sections]:
+            theirs = maybeDeferred(getattr(super(ZoneResolver, self), method), *arguments)
+            return theirs.addBoth(
+                lambda result: ours(*arguments) if _gist(result) == _gist(twisteds) else result
+            )
+
+        return maybeDeferred(getattr(FileAuthority, method), self, *arguments).addBoth(choose)
+
+
+def _gist(result: Sections | Failure) -> object:
+    return result.type if isinstance(result, Failure) else [list(section) for section in result]

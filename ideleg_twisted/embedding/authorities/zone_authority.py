@@ -1,0 +1,63 @@
+"""An `IResolver` over a zone file."""
+
+from __future__ import annotations
+
+import os
+from typing import Any, TypeAlias
+
+from twisted.logger import Logger
+from twisted.names import dns
+from twisted.python.filepath import FilePath
+
+from ideleg_twisted.embedding.authorities.zone_resolver import ZoneResolver
+from ideleg_twisted.embedding.records.domain_names import name_from_wire
+from ideleg_twisted.embedding.records.rrsets import to_record
+from ideleg_twisted.records import names, types
+from ideleg_twisted.zone.content import ZoneError
+from ideleg_twisted.zone.index import Zone, load_zone
+
+FileName: TypeAlias = "str | bytes | os.PathLike[Any] | FilePath[Any]"
+
+log = Logger()
+
+
+def path_of(filename: FileName) -> str:
+    return os.fsdecode(filename.path if isinstance(filename, FilePath) else filename)
+
+
+def log_warning(warning: ZoneError) -> None:
+    log.warn("{warning}", warning=str(warning))
+
+
+class ZoneAuthority(ZoneResolver):
+    """Serves a zone file, signed or not, as `twistd ideleg-auth --bindzone` does.
+
+    Without `origin`, the zone's name comes from the file's contents or else from its name. Raises
+    `ZoneError`, which gives the file, the line and the cause.
+    """
+
+    def __init__(self, filename: FileName, origin: str | bytes | dns.Name | None = None) -> None:
+        super().__init__()  # type: ignore[no-untyped-call]
+        origin = origin.name if isinstance(origin, dns.Name) else origin
+        try:
+            text = origin.decode() if isinstance(origin, bytes) else origin
+            self._origin = None if text is None else names.from_text(text or ".")
+        except ValueError as error:
+            raise ZoneError(f"the origin is unusable: {error}", path_of(filename)) from None
+        self.loadFile(filename)
+
+    def loadFile(self, filename: FileName) -> None:
+        """Serve this file from now on. After a `ZoneError` the old zone is still served.
+
+        It may be called in a thread, which keeps a large file from holding up the reactor.
+        """
+        self._zone = load_zone(path_of(filename), self._origin, log_warning)
+
+    @property
+    def soa(self) -> tuple[bytes, dns.Record_SOA]:
+        """The zone's name and its SOA record, as on a `FileAuthority`."""
+        soa = self._zone.content.soa
+        return name_from_wire(soa.name), to_record(types.SOA, soa.rdatas[0], soa.ttl)
+
+    def _current_zone(self) -> Zone:
+        return self._zone

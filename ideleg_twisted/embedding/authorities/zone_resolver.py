@@ -1,0 +1,129 @@
+"""The lookup algorithm behind Twisted's `IResolver`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any, TypeAlias
+
+from twisted.internet.defer import Deferred, fail, maybeDeferred, succeed
+from twisted.names import dns
+from twisted.names.common import ResolverBase
+from twisted.names.error import AuthoritativeDomainError, DomainError
+
+from ideleg_twisted.authority.lookup import lookup
+from ideleg_twisted.embedding.records.domain_names import name_to_wire
+from ideleg_twisted.embedding.records.rrsets import encodable, to_header, to_record
+from ideleg_twisted.records import names, types
+from ideleg_twisted.records.rrset import RRset
+from ideleg_twisted.wire import header
+from ideleg_twisted.wire.render import Response
+from ideleg_twisted.zone.index import Zone
+
+Sections: TypeAlias = tuple[list[dns.RRHeader], list[dns.RRHeader], list[dns.RRHeader]]
+
+_LIBRARIES = "twisted.names.", "ideleg_twisted."
+
+
+def is_applications(method: Any) -> bool:
+    """Whether it is neither ours nor Twisted's. A decorator copies `__module__`, but not this."""
+    try:
+        return not method.__globals__["__name__"].startswith(_LIBRARIES)
+    except (AttributeError, KeyError):
+        return True
+
+
+def overrides(instance: object, methods: Iterable[str]) -> bool:
+    """Whether an application has put code of its own in place of any of these methods."""
+    for method in methods:  # noqa: SIM110 - every query comes here, and `any` takes twice as long
+        if is_applications(getattr(instance, method)):
+            return True
+    return False
+
+
+class ZoneResolver(ResolverBase):
+    """Answers from one zone. An `IResolver` is never told of DO, so it gives no signatures."""
+
+    def _current_zone(self) -> Zone | None:
+        """None while there is nothing to serve."""
+        raise NotImplementedError
+
+    def _own_objects(self, rrset: RRset) -> dict[bytes, Any]:
+        """Record objects to hand out in place of new ones, by their data."""
+        return {}
+
+    def _hides(self, method: str) -> bool:
+        """Whether a base class of the application's has this method, behind ours."""
+        return is_applications(getattr(super(), method))
+
+    def _lookup_outside(self, name: bytes, cls: int, type: int) -> Deferred[Sections]:
+        return fail(DomainError(name))
+
+    def _lookup(self, name: bytes, cls: int, type: int, timeout: Any = None) -> Deferred[Sections]:
+        return maybeDeferred(self._answer, name, cls, type)
+
+    def lookupZone(self, name: bytes | str, timeout: Any = 10) -> Deferred[Sections]:
+        return maybeDeferred(self._whole_zone, name)
+
+    def _answer(self, name: bytes, cls: int, rtype: int) -> Deferred[Sections]:
+        qname = _wire_name(name)
+        if (zone := self._current_zone()) is None:
+            raise DomainError(name)
+        if not names.is_subdomain(qname, zone.origin):
+            return self._lookup_outside(name, cls, rtype)
+        response = lookup(zone, qname, rtype, dnssec_ok=False)
+        answer, authority = response.answer, response.authority
+        if response.rcode == header.NXDOMAIN:
+            if not answer:
+                raise AuthoritativeDomainError(name)
+            # An alias can come only with NOERROR, where the SOA would say that its target exists.
+            authority = ()
+        elif rtype == types.ANY and answer and answer[0].name == qname:
+            answer = _all_records(zone, qname)
+        response.answer, response.authority = answer, authority
+        return succeed(self._sections(response, name, with_signatures=False))
+
+    def _sections(self, response: Response, name: bytes, with_signatures: bool) -> Sections:
+        answers = self._headers(response.answer, True, with_signatures)
+        for record in answers:
+            if record.name == dns.Name(name):
+                record.name.name = name  # in the case that was asked
+        is_denial = any(rrset.rtype == types.SOA for rrset in response.authority)
+        authority = self._headers(response.authority, is_denial, with_signatures)
+        additional = [*response.additional, *response.optional]
+        return answers, authority, self._headers(additional, bool(answers), with_signatures)
+
+    def _headers(
+        self, rrsets: Iterable[RRset], auth: bool, with_signatures: bool
+    ) -> list[dns.RRHeader]:
+        headers = []
+        for rrset in rrsets:
+            own = self._own_objects(rrset)
+            for rdata in rrset.rdatas:
+                record = encodable(own.get(rdata)) or to_record(rrset.rtype, rdata, rrset.ttl)
+                headers.append(to_header(rrset, record, auth))
+            for signature in rrset.signatures if with_signatures else ():
+                headers.append(to_header(rrset, to_record(types.RRSIG, signature, rrset.ttl), auth))
+        return headers
+
+    def _whole_zone(self, name: bytes | str) -> Sections:
+        zone = self._current_zone()
+        if zone is None or _wire_name(name) != zone.origin:
+            raise DomainError(name)
+        soa = zone.content.soa
+        rrsets = [soa, *(rrset for rrset in zone.content.rrsets() if rrset is not soa)]
+        headers = self._headers(rrsets, auth=True, with_signatures=True)
+        return [*headers, headers[0]], [], []
+
+
+def _wire_name(name: bytes | str) -> bytes:
+    try:
+        return name_to_wire(name).lower()
+    except ValueError:
+        raise DomainError(name) from None
+
+
+def _all_records(zone: Zone, name: bytes) -> list[RRset]:
+    """On the wire one RRset answers ANY, but `getHostByName` counts on `lookupAllRecords`."""
+    encloser = zone.closest_encloser(name)
+    node = zone.nodes[name if encloser == name else names.WILDCARD + encloser]
+    return [rrset._replace(name=name) for rrset in node]

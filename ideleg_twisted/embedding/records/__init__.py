@@ -1,0 +1,1 @@
+"""Records and names as twisted.names holds them."""

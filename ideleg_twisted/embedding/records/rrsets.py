@@ -1,0 +1,185 @@
+"""Between Twisted's record objects and RRsets."""
+
+from __future__ import annotations
+
+import copy
+import struct
+from collections.abc import Iterable, Iterator
+from io import BytesIO
+from typing import Any, NamedTuple
+
+from twisted.names import dns
+
+from ideleg_twisted.embedding.records.domain_names import (
+    ExactName,
+    name_from_wire,
+    name_object,
+    name_to_wire,
+)
+from ideleg_twisted.records import names, types
+from ideleg_twisted.records.embedded_names import LAYOUTS, first_name_at
+from ideleg_twisted.records.rrset import RRset
+
+MAX_TTL = 0x7FFFFFFF  # RFC 2181 §8
+# Twisted would compress the names in these, against RFC 3597 §4 and RFC 6672 §2.5.
+_UNCOMPRESSED = (dns.Record_DNAME, dns.Record_RP, dns.Record_AFSDB)
+_FAULTS = (ValueError, TypeError, AttributeError, IndexError, EOFError, OverflowError, struct.error)
+
+
+class WireRecord(NamedTuple):
+    name: bytes
+    rtype: int
+    ttl: int
+    rdata: bytes
+
+
+def wire_record(name: bytes | str, rtype: int | None, ttl: Any, payload: Any) -> WireRecord:
+    """Raises `ValueError` with the cause, if the record cannot go into a message."""
+    if not isinstance(rtype, int) or not 0 <= rtype <= 0xFFFF or types.is_meta(rtype):
+        raise ValueError(f"a {type(payload).__name__} has no TYPE that a zone can hold")
+    if not isinstance(ttl, int | float) or not 0 <= ttl <= MAX_TTL:
+        raise ValueError(f"the TTL {ttl!r} is not between 0 and {MAX_TTL}")
+    owner = name_to_wire(name).lower()
+    try:
+        rdata = _encode(encodable(payload))
+        _embedded_names(rtype, rdata)
+    except _FAULTS as error:
+        raise ValueError(f"bad {types.to_text(rtype)} data: {error}") from None
+    if len(rdata) > 0xFFFF:
+        raise ValueError(f"{types.to_text(rtype)} data is longer than 65535 octets")
+    return WireRecord(owner, rtype, int(ttl), rdata)
+
+
+def default_ttl(soa: dns.Record_SOA) -> int:
+    """The TTL that twisted.names gives to a zone's records that have none."""
+    if not isinstance(soa.minimum, int) or not isinstance(soa.expire, int):
+        raise ValueError("bad SOA data: minimum and expire must be whole numbers")
+    return max(soa.minimum, soa.expire)
+
+
+def zone_record(name: bytes | str, record: Any, default: int) -> WireRecord:
+    """A record as a `FileAuthority` holds it. Raises `ValueError`."""
+    ttl = getattr(record, "ttl", None)
+    return wire_record(name, getattr(record, "TYPE", None), default if ttl is None else ttl, record)
+
+
+def encodable(payload: Any) -> Any:
+    """The record itself; or a mended copy, if it holds what Twisted accepts but miswrites.
+
+    That is the root spelt ".", as in a null MX, and `str` in place of a string of octets.
+    """
+    mended: dict[str, Any] = {}
+    for field, value in getattr(payload, "__dict__", {}).items():
+        if isinstance(value, dns.Name):
+            if name_to_wire(value.name) == names.ROOT and value.name:
+                mended[field] = dns.Name(b"")
+        elif isinstance(value, str) and isinstance(payload, dns.Record_HINFO):
+            mended[field] = value.encode()
+    if isinstance(payload, dns.Record_TXT) and any(isinstance(s, str) for s in payload.data):
+        mended["data"] = [s.encode() if isinstance(s, str) else s for s in payload.data]
+    if mended:
+        payload = copy.copy(payload)
+        vars(payload).update(mended)
+    return payload
+
+
+def group(records: Iterable[WireRecord]) -> list[RRset]:
+    """RRsets with their signatures. Each has the least TTL of its records (RFC 2181 §5.2)."""
+    found: dict[tuple[bytes, int], tuple[list[WireRecord], list[WireRecord]]] = {}
+    for record in records:
+        is_signature = record.rtype == types.RRSIG
+        covered = int.from_bytes(record.rdata[:2]) if is_signature else record.rtype
+        found.setdefault((record.name, covered), ([], []))[is_signature].append(record)
+    return [
+        _rrset(data, signatures) if data else _rrset(signatures, [])
+        for data, signatures in found.values()
+    ]
+
+
+def from_headers(headers: Iterable[dns.RRHeader]) -> list[RRset]:
+    """The RRsets of a message section, less OPT and the like. Raises `ValueError`."""
+    return group(
+        wire_record(header.name.name, header.type, min(header.ttl, MAX_TTL), header.payload)
+        for header in headers
+        if header.cls == dns.IN and not types.is_meta(header.type)
+    )
+
+
+def to_record(rtype: int, rdata: bytes, ttl: int) -> Any:
+    """Twisted's object for a record. An `UnknownRecord` is given the `TYPE` that it would lack."""
+    if record_class := dns.Message._recordTypes.get(rtype):
+        record: Any = record_class(ttl=ttl)
+        try:
+            record.decode(BytesIO(rdata), len(rdata))
+            if b"." in rdata:
+                _keep_labels(record, _embedded_names(rtype, rdata))
+            if _encode(record) == rdata:
+                return record
+        except _FAULTS:
+            pass
+    record = dns.UnknownRecord(rdata, ttl)
+    record.TYPE = rtype
+    return record
+
+
+def to_records(rrset: RRset, with_signatures: bool = False) -> Iterator[Any]:
+    for rdata in rrset.rdatas:
+        yield to_record(rrset.rtype, rdata, rrset.ttl)
+    for signature in rrset.signatures if with_signatures else ():
+        yield to_record(types.RRSIG, signature, rrset.ttl)
+
+
+def to_header(rrset: RRset, record: Any, auth: bool = False) -> dns.RRHeader:
+    if isinstance(record, _UNCOMPRESSED):
+        record = copy.copy(record)
+        for field, value in vars(record).items():
+            if isinstance(value, dns.Name):
+                setattr(record, field, ExactName(value.name))
+    header = dns.RRHeader(b"", record.TYPE, dns.IN, rrset.ttl, record, auth)
+    header.name = name_object(name_from_wire(rrset.name))
+    return header
+
+
+def to_headers(
+    rrsets: Iterable[RRset], *, auth: bool = False, with_signatures: bool = False
+) -> list[dns.RRHeader]:
+    return [
+        to_header(rrset, record, auth)
+        for rrset in rrsets
+        for record in to_records(rrset, with_signatures)
+    ]
+
+
+def _encode(payload: Any) -> bytes:
+    buffer = BytesIO()
+    payload.encode(buffer, None)
+    return buffer.getvalue()
+
+
+def _rrset(records: list[WireRecord], signatures: list[WireRecord]) -> RRset:
+    return RRset(
+        records[0].name,
+        records[0].rtype,
+        min(record.ttl for record in records),
+        tuple(dict.fromkeys(record.rdata for record in records)),
+        tuple(dict.fromkeys(record.rdata for record in signatures)),
+    )
+
+
+def _embedded_names(rtype: int, rdata: bytes) -> list[bytes]:
+    """Raises `ValueError` or `IndexError` if one is malformed."""
+    found = []
+    if rtype in LAYOUTS:
+        at = first_name_at(rtype, rdata)
+        for _ in range(LAYOUTS[rtype][1]):
+            found.append(rdata[at : names.end_of(rdata, at)])
+            at += len(found[-1])
+    return found
+
+
+def _keep_labels(record: Any, wire_names: list[bytes]) -> None:
+    """Undo what Twisted's decoder does to a label with a dot in it."""
+    exact = {name: name for name in map(name_from_wire, wire_names)}
+    for field, value in vars(record).items():
+        if isinstance(value, dns.Name) and value.name in exact:
+            setattr(record, field, name_object(exact[value.name]))

@@ -1,0 +1,1 @@
+"""The validating resolver behind Twisted's interfaces."""

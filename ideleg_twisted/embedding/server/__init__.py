@@ -1,0 +1,1 @@
+"""A `DNSServerFactory` that speaks today's DNS."""

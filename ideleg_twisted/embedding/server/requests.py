@@ -1,0 +1,102 @@
+"""A client's query and its outcome, kept beside a message that an application may change."""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from twisted.names import dns
+
+from ideleg_twisted.embedding.authorities.zone_resolver import Sections
+from ideleg_twisted.embedding.records.domain_names import name_from_wire, name_to_wire
+from ideleg_twisted.wire import header
+from ideleg_twisted.wire.exchange import TCP, UDP
+from ideleg_twisted.wire.header import HEADER
+from ideleg_twisted.wire.query import Query, read_query
+from ideleg_twisted.wire.render import Response
+from ideleg_twisted.zone.content import ZoneContent
+
+
+@dataclass(slots=True)
+class Request:
+    query: Query
+    client: str
+    records: tuple[dns.RRHeader, ...]  # that came with the question, such as OPT
+
+
+@dataclass(slots=True)
+class Outcome:
+    """What the resolvers said: for the wire, and as `IResolver.query` would have had it."""
+
+    response: Response
+    sections: Callable[[], Sections] | None = None  # if there is more to them than `response` holds
+    reason: BaseException | None = None  # what a resolver raised
+    zone: ZoneContent | None = None  # to be transferred
+    is_foreign: bool = False  # its records are in `sections` alone
+    is_cacheable: bool = False
+    question: bytes = b""  # the one that was resolved
+
+    @property
+    def is_error(self) -> bool:
+        """Whether twisted.names would have it as a failure, which has no room for an alias."""
+        return self.reason is not None or bool(self.response.rcode and not self.response.answer)
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self  # a copy of a message needs no copy of a zone
+
+
+def read_request(message: Any, protocol: Any, address: Any) -> Request | bytes | None:
+    """The request; or else the error reply that the message deserves, which may be silence."""
+    packet = vars(message).pop("_packet", None) or _packet_of(message)
+    query = read_query(packet, UDP if address else TCP)
+    if not isinstance(query, Query):
+        return query
+    records = *message.answers, *message.authority, *message.additional
+    return Request(query, client_of(protocol, address), records)
+
+
+def forget_stale_packet(message: Any) -> None:
+    """Over TCP a message has its octets with it, which an application's change outdates."""
+    if packet := getattr(message, "_packet", None):
+        received = dns.Message()
+        received.fromStr(packet)
+        if received != message:
+            del message._packet
+
+
+def restated(query: Query, message: Any) -> Query:
+    """With the ID, flags and first question that the message has now. Raises `ValueError`."""
+    asked = message.queries[0]
+    name = query.question[:-4]
+    if asked.name.name != name_from_wire(name):  # else it may hide a dot inside a label
+        name = name_to_wire(asked.name.name)
+    flags = (
+        message.opCode << 11
+        | header.RD * bool(message.recDes)
+        | header.AD * bool(message.authenticData)
+        | header.CD * bool(message.checkingDisabled)
+    )
+    question = name + struct.pack("!HH", asked.type, asked.cls)
+    if (message.id, flags, question) == (query.id, query.flags, query.question):
+        return query
+    parts = {"question": question, "name": name.lower(), "rtype": asked.type, "rclass": asked.cls}
+    return replace(query, id=message.id, flags=flags, **parts)
+
+
+def _packet_of(message: dns.Message) -> bytes:
+    """A query's bytes, written anew, because `DNSDatagramProtocol` hands on only what it read."""
+    try:
+        return message.toStr()
+    except (ValueError, TypeError, struct.error):
+        # A header that promises a question, and so gets the error reply for its opcode.
+        return HEADER.pack(message.id, message.opCode << 11 | message.recDes << 8, 1, 0, 0, 0)
+
+
+def client_of(protocol: Any, address: Any) -> str:
+    """Like `DNSServerFactory`, this asks no more of a protocol than `writeMessage`."""
+    if address:
+        return str(address[0])
+    transport = getattr(protocol, "transport", None)
+    return getattr(transport.getPeer(), "host", "") if transport else ""

@@ -1,0 +1,1 @@
+"""Options, declared once for the command line, the TOML file and Python callers."""

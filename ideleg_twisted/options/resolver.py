@@ -1,0 +1,294 @@
+"""The resolver's options, shared by `ideleg-resolver`, `ideleg trace` and `IdelegResolver`."""
+
+from __future__ import annotations
+
+import argparse
+import math
+import os
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from twisted.logger import Logger
+from twisted.plugin import getPlugins
+
+from ideleg_twisted.interfaces import IDelegationSource
+from ideleg_twisted.options import values
+from ideleg_twisted.options.anchor_files import read_anchors
+from ideleg_twisted.options.hosts_file import read_hosts
+from ideleg_twisted.options.option import Option, OptionError
+from ideleg_twisted.records import names, types
+from ideleg_twisted.records.rrset import RRset
+from ideleg_twisted.resolver.settings import (
+    ENCRYPTION_MODES,
+    SIGNALLED,
+    Limits,
+    ResolverSettings,
+)
+from ideleg_twisted.resolver.sources import DEFAULT_CHAIN
+from ideleg_twisted.wire.access import AddressSet
+from ideleg_twisted.zone.content import ZoneError
+from ideleg_twisted.zone.files.reader import read_rrsets
+
+if TYPE_CHECKING:
+    from ideleg_twisted.resolver.resolver import Resolver
+    from ideleg_twisted.transport.network import SocketNetwork
+
+__all__ = ["OptionError", "add_resolver_arguments", "make_resolver", "resolver_options_from"]
+
+MAX_STALE = 7 * 86_400  # RFC 8767 §5 suggests one to three days
+
+RESOLVER_OPTIONS = (
+    Option("no-ideleg", "", "Behave as a legacy resolver"),
+    Option(
+        "root-hints",
+        "FILE",
+        "Root servers, in place of the built-in ones",
+        values.path,
+        is_path=True,
+    ),
+    Option("stub", "ZONE=ADDR[,ADDR]", "Start at these servers", values.stub, repeatable=True),
+    Option("hosts-file", "FILE", "Answer the names in a hosts file", values.path, is_path=True),
+    Option(
+        "trust-anchor",
+        "FILE",
+        "In place of the built-in root anchors: DS or DNSKEY, BIND's trust-anchors or IANA's XML",
+        values.path,
+        repeatable=True,
+        needs_one=True,
+        is_path=True,
+    ),
+    Option("insecure", "ZONE", "Do not validate this zone", values.zone_name, repeatable=True),
+    Option("no-dnssec", "", "Do not validate"),
+    Option(
+        "validation-time",
+        "YYYYMMDDHHMMSS",
+        "Check signatures against this time (UTC)",
+        values.timestamp,
+        numeric=True,
+    ),
+    Option("no-qname-minimisation", "", "Send the whole name to every server"),
+    Option("parallel", "", "Send IDELEG queries beside the legacy ones"),
+    Option("glue-fallback", "", "Use glue for an IDELEG target in the subzone that has no hints"),
+    Option(
+        "chain",
+        "NAME,NAME",
+        f"Sources of delegations, in order (default: {', '.join(DEFAULT_CHAIN)})",
+        values.words,
+        listed=True,
+    ),
+    Option(
+        "encryption",
+        "MODE",
+        f"Towards authoritative servers: {', '.join(ENCRYPTION_MODES)}",
+        values.choice(*ENCRYPTION_MODES),
+        default=SIGNALLED,
+    ),
+    Option("ca-file", "FILE", "Trust these CAs, not the platform's", values.path, is_path=True),
+    Option(
+        "upstream-allow",
+        "CIDR",
+        "Query only these addresses, not all but loopback, link-local and multicast",
+        values.network,
+        repeatable=True,
+        needs_one=True,
+    ),
+    Option(
+        "upstream-port",
+        "N",
+        "The port of plain DNS on other servers",
+        values.number(1, 65535),
+        default=53,
+        numeric=True,
+    ),
+    Option(
+        "cache-size",
+        "SIZE",
+        f"Memory for cached answers (default: {ResolverSettings.cache_size >> 20}M)",
+        values.size,
+        numeric=True,
+    ),
+    Option(
+        "serve-stale",
+        "SECONDS",
+        "When servers fail, use answers that expired up to this long ago",
+        values.number(0, MAX_STALE),
+        default=0,
+        numeric=True,
+    ),
+    Option("prefetch", "", "Refresh answers in use before they expire"),
+)
+
+
+def _keyword(option: Option) -> str:
+    """In Python, `--no-dnssec` is `dnssec=False`."""
+    return option.name.removeprefix("no-").replace("-", "_")
+
+
+_BY_KEYWORD = {_keyword(option): option for option in RESOLVER_OPTIONS}
+
+
+def make_resolver(reactor: Any, **options: Any) -> tuple[Resolver, SocketNetwork]:
+    """A resolver and its network, from options named as on the command line.
+
+    An option that is None has its default. Raises `OptionError`.
+    """
+    return build_resolver(reactor, read_keywords(options))
+
+
+def read_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """The value of every option, by its name on the command line."""
+    found = {option.name: option.absent for option in RESOLVER_OPTIONS}
+    for keyword, given in keywords.items():
+        if (option := _BY_KEYWORD.get(keyword)) is None:
+            hint = values.suggestion(keyword, _BY_KEYWORD)
+            raise OptionError(f"unknown option {keyword!r}{hint}")
+        if keyword == "stub" and isinstance(given, Mapping):
+            given = [_stub_text(*item) for item in given.items()]
+        if given is not None:
+            value = option.read(given, keyword)
+            found[option.name] = not value if option.name.startswith("no-") else value
+    return found
+
+
+def _stub_text(zone: str, addresses: object) -> str:
+    listed = addresses if isinstance(addresses, list | tuple) else [addresses]
+    return f"{zone}={','.join(map(str, listed))}"
+
+
+def add_resolver_arguments(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("resolver options")
+    for option in RESOLVER_OPTIONS:
+        how: dict[str, Any]
+        if option.is_flag:
+            how = {"action": "store_false" if option.name.startswith("no-") else "store_true"}
+        else:
+            how = {"action": "append" if option.repeatable else "store", "metavar": option.metavar}
+        group.add_argument(
+            f"--{option.name}", dest=_keyword(option), default=None, help=option.description, **how
+        )
+
+
+def resolver_options_from(namespace: argparse.Namespace) -> dict[str, Any]:
+    """The keywords for `make_resolver` that were given on the command line."""
+    given = {keyword: getattr(namespace, keyword) for keyword in _BY_KEYWORD}
+    return {keyword: value for keyword, value in given.items() if value is not None}
+
+
+def _log_warning(text: str) -> None:
+    Logger("ideleg").warn("{text}", text=text[0].upper() + text[1:])
+
+
+def build_resolver(
+    reactor: Any, options: Mapping[str, Any], warn: Callable[[str], None] = _log_warning
+) -> tuple[Resolver, SocketNetwork]:
+    """`options` has the value of every option. The files that they name are read now."""
+    # Not needed for --help.
+    from ideleg_twisted.resolver.resolver import Resolver
+    from ideleg_twisted.resolver.sources.built_in import sources_for
+    from ideleg_twisted.transport.network import SocketNetwork
+
+    settings = make_settings(options)
+    for warning in _anchor_warnings(settings):
+        warn(warning)
+    sources = sources_for(settings, find_sources(options["chain"]) if options["chain"] else None)
+    allow = AddressSet(options["upstream-allow"]) or None
+    try:
+        network = SocketNetwork(reactor, allow, options["ca-file"])
+    except ValueError as error:
+        raise OptionError(error) from None
+    return Resolver(settings, sources, network, reactor), network
+
+
+def make_settings(options: Mapping[str, Any]) -> ResolverSettings:
+    stubs: dict[bytes, list[str]] = {}
+    for zone, addresses in options["stub"]:
+        stubs[zone] = list(dict.fromkeys([*stubs.get(zone, ()), *addresses]))
+    now = time.time() if options["validation-time"] is None else options["validation-time"]
+    try:
+        return ResolverSettings(
+            root_hints=_read_hints(options["root-hints"]) if options["root-hints"] else None,
+            stubs=stubs,
+            hosts=read_hosts(options["hosts-file"]) if options["hosts-file"] else (),
+            trust_anchors=read_anchors(options["trust-anchor"], now) or None,
+            insecure=frozenset(options["insecure"]),
+            dnssec=not options["no-dnssec"],
+            validation_time=options["validation-time"],
+            ideleg=not options["no-ideleg"],
+            qname_minimisation=not options["no-qname-minimisation"],
+            parallel=options["parallel"],
+            glue_fallback=options["glue-fallback"],
+            chain=tuple(map(_source_key, options["chain"] or ())),
+            encryption=options["encryption"],
+            upstream_port=options["upstream-port"],
+            cache_size=options["cache-size"] or ResolverSettings.cache_size,
+            serve_stale=options["serve-stale"],
+            prefetch=options["prefetch"],
+            limits=_limits(),
+        )
+    except ZoneError as error:
+        raise OptionError(error) from None
+
+
+def _read_hints(path: str) -> list[RRset]:
+    rrsets = read_rrsets(path)
+    servers = {
+        rdata.lower()
+        for rrset in rrsets
+        if (rrset.name, rrset.rtype) == (names.ROOT, types.NS)
+        for rdata in rrset.rdatas
+    }
+    if not servers:
+        raise ZoneError("the hints have no NS record for the root", path)
+    if not any(rrset.name in servers and rrset.rtype in (types.A, types.AAAA) for rrset in rrsets):
+        raise ZoneError("the hints have no address for any root server", path)
+    return rrsets
+
+
+def _limits() -> Limits:
+    """Each upstream query takes a socket, and clients need theirs too."""
+    sockets = max(os.sysconf("SC_OPEN_MAX") // 2, 1) if hasattr(os, "sysconf") else math.inf
+    return Limits(queries_in_flight=int(min(Limits.queries_in_flight, sockets)))
+
+
+def _anchor_warnings(settings: ResolverSettings) -> Iterator[str]:
+    """Every way in which the configured anchors validate less than they seem to."""
+    from ideleg_twisted.resolver.validation.anchors import anchor_flaw
+
+    if not (anchors := settings.trust_anchors):
+        return
+    if not settings.dnssec:
+        yield "the trust anchors are not used, because of --no-dnssec"
+        return
+    for name, rtype, _, rdatas, _ in anchors:
+        zone = names.to_text(name)
+        if name in settings.insecure:
+            yield f"the trust anchor for {zone} is not used, because of --insecure"
+        for flaw in dict.fromkeys(anchor_flaw(rtype, rdata) for rdata in rdatas):
+            if flaw:
+                yield f"a trust anchor for {zone} cannot be used: {flaw}"
+    if names.ROOT not in {rrset.name for rrset in anchors}:
+        yield "there is no trust anchor for the root, so names outside the anchors go unvalidated"
+
+
+def _source_key(name: str) -> str:
+    return name.lower().replace("_", "-")
+
+
+def find_sources(chain: Sequence[str]) -> list[IDelegationSource]:
+    """The plugins with these names, in this order."""
+    plugins: dict[str, list[IDelegationSource]] = {}
+    for plugin in getPlugins(IDelegationSource):
+        # A plugin module that imports another's source offers it a second time.
+        if plugin not in (namesakes := plugins.setdefault(_source_key(plugin.name), [])):
+            namesakes.append(plugin)
+    keys = list(map(_source_key, chain))
+    for name, key in zip(chain, keys, strict=True):
+        if key not in plugins:
+            hint = values.suggestion(name, plugins) or f"; there are {', '.join(sorted(plugins))}"
+            raise OptionError(f"chain: no source of delegations is called {name!r}{hint}")
+        if len(plugins[key]) > 1:
+            raise OptionError(f"chain: more than one plugin is called {name!r}")
+        if keys.count(key) > 1:
+            raise OptionError(f"chain: {name!r} is named twice")
+    return [plugins[key][0] for key in keys]

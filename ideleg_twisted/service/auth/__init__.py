@@ -1,0 +1,1 @@
+"""`twistd ideleg-auth`."""

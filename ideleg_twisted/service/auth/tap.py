@@ -1,0 +1,75 @@
+"""`twistd ideleg-auth`."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+from twisted.application.service import IService
+
+from ideleg_twisted.options import values
+from ideleg_twisted.options.option import Option, by_name
+from ideleg_twisted.service.auth.role import AuthRole
+from ideleg_twisted.service.auth.zone_files import bind_zone_file, python_zone_file
+from ideleg_twisted.service.options import SHARED_OPTIONS, ServiceOptions
+from ideleg_twisted.service.tap import make_service
+from ideleg_twisted.transfers.service import parse_peer, parse_secondary
+
+AUTH_OPTIONS = (
+    Option(
+        "bindzone",
+        "[ORIGIN=]FILE",
+        "Serve a zone file",
+        bind_zone_file,
+        repeatable=True,
+        is_path=True,
+    ),
+    Option(
+        "pyzone",
+        "FILE",
+        "Serve a zone written in Python",
+        python_zone_file,
+        repeatable=True,
+        is_path=True,
+    ),
+    Option(
+        "secondary",
+        "IP[:PORT]/DOMAIN",
+        "Serve a zone transferred from this primary",
+        parse_secondary,
+        repeatable=True,
+    ),
+    Option(
+        "secondary-directory",
+        "DIR",
+        "Keep the copies of secondary zones here (default: the working directory)",
+        values.path,
+        is_path=True,
+    ),
+    Option("allow-transfer", "CIDR", "Give zone transfers to", values.network, repeatable=True),
+    Option("notify", "IP[:PORT]", "Tell this secondary of changes", parse_peer, repeatable=True),
+    Option("tsig-keys", "FILE", "Keys for transfers and NOTIFY", values.path, is_path=True),
+    Option(
+        "rate-limit",
+        "N",
+        "Like UDP responses a second to one network, in each worker (default: no limit)",
+        values.number(0, 1_000_000),
+        default=0,
+        numeric=True,
+    ),
+    Option("no-ideleg", "", "Behave as a legacy server"),
+)
+
+
+class Options(ServiceOptions):
+    longdesc = "An authoritative DNS server. SIGHUP reloads its zones and certificate."
+    tapname = "ideleg-auth"
+    declared = by_name(SHARED_OPTIONS, AUTH_OPTIONS)
+    unsupported: ClassVar = dict.fromkeys(
+        ["-r", "--recursive", "-c", "--cache", "--resolv-conf", "--hosts-file"],
+        "this server only answers for its zones; run ideleg-resolver to resolve other names",
+    )
+
+
+def makeService(options: Options, reactor: Any = None) -> IService:
+    reloaded = "bindzone", "pyzone", "secondary-directory", "tsig-keys"
+    return make_service(AuthRole, options, reactor, reloaded)

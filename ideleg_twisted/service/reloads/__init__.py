@@ -1,0 +1,1 @@
+"""SIGHUP, and what a reload has to say."""

@@ -1,0 +1,84 @@
+"""The resolver's part in a service."""
+
+from __future__ import annotations
+
+import gc
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from twisted.logger import Logger
+
+from ideleg_twisted.options.resolver import build_resolver
+from ideleg_twisted.records import names
+from ideleg_twisted.resolver.events import LEGACY_PURPOSES
+from ideleg_twisted.resolver.responder import ResolverResponder
+from ideleg_twisted.resolver.results import Security
+from ideleg_twisted.resolver.sources.built_in import PURPOSES
+from ideleg_twisted.service.monitoring.samples import Samples, labelled
+from ideleg_twisted.service.role import Broadcast
+from ideleg_twisted.transport.network import permitted_address
+from ideleg_twisted.wire.access import AddressSet
+from ideleg_twisted.wire.cookies import CookieJar
+from ideleg_twisted.wire.exchange import UDP, Responder
+
+if TYPE_CHECKING:
+    from ideleg_twisted.service.workers.pool import WorkerPool
+
+# With Python's own, collecting takes a sixth of the time while the cache fills.
+GC_THRESHOLDS = (20_000, 5, 5)
+
+_EXTRA_PURPOSES = [purpose for purpose in PURPOSES if purpose not in LEGACY_PURPOSES]
+
+_log = Logger("ideleg")
+
+
+class ResolverRole:
+    def __init__(self, reactor: Any, options: Mapping[str, Any], cookies: CookieJar) -> None:
+        self._resolver, self._network = build_resolver(reactor, options)
+        self.responder: Responder = ResolverResponder(
+            self._resolver, AddressSet(options["allow"]), options["max-recursions"], cookies
+        )
+        self.commands: Mapping[str, Callable[..., Any]] = {}
+        _warn_of_forbidden_stubs(options)
+
+    def prepare_for_workers(self) -> None:
+        pass
+
+    def start(self, is_leader: bool, broadcast: Broadcast | None) -> None:
+        gc.set_threshold(*GC_THRESHOLDS)
+
+    async def stop(self) -> None:
+        self._resolver.stop()
+        await self._network.close()
+
+    async def reload(self, workers: WorkerPool | None) -> bool:
+        return True
+
+    async def samples(self) -> Samples:
+        totals, sizes = self._resolver.statistics, self._resolver.sizes()
+        extra = {purpose: totals.queries[purpose] for purpose in _EXTRA_PURPOSES}
+        return {
+            ("cache_hits",): totals.cache_hits,
+            ("cache_misses",): totals.cache_misses,
+            ("cache_entries",): sizes["cache_entries"],
+            ("cache_bytes",): sizes["cache_bytes"],
+            ("cached_delegations",): sizes["delegations"],
+            ("recursions_in_flight",): sizes["in_flight"],
+            ("supporting_servers",): sizes.get("supporting_servers", 0),
+            **labelled("validations", totals.validations, [status.value for status in Security]),
+            **labelled("delegations_followed", totals.delegations, ["ideleg", "legacy"]),
+            **labelled("upstream_queries", totals.transports, [UDP]),
+            **labelled("extra_queries", extra),
+        }
+
+
+def _warn_of_forbidden_stubs(options: Mapping[str, Any]) -> None:
+    allow = AddressSet(options["upstream-allow"]) or None
+    for zone, addresses in options["stub"]:
+        for address in addresses:
+            if not permitted_address(allow, address):
+                _log.warn(
+                    "The stub server {address} of {zone} is never queried: see --upstream-allow",
+                    address=address,
+                    zone=names.to_text(zone),
+                )

@@ -1,0 +1,52 @@
+"""`twistd ideleg-resolver`."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+from twisted.application.service import IService
+
+from ideleg_twisted.options import values
+from ideleg_twisted.options.option import Option, by_name
+from ideleg_twisted.options.resolver import RESOLVER_OPTIONS
+from ideleg_twisted.service.options import SHARED_OPTIONS, ServiceOptions
+from ideleg_twisted.service.resolver.role import ResolverRole
+from ideleg_twisted.service.tap import make_service
+
+CLIENT_OPTIONS = (
+    Option(
+        "allow",
+        "CIDR",
+        "Serve these clients",
+        values.network,
+        default=("127.0.0.0/8", "::1"),
+        repeatable=True,
+    ),
+    Option(
+        "max-recursions",
+        "N",
+        "Clients' queries being resolved at once in each worker",
+        values.number(1, 1_000_000),
+        default=1000,
+        numeric=True,
+    ),
+    Option("recursive", "", "Always on; accepted as by `twistd dns`", short="r"),
+    Option("cache", "", "Always on; accepted as by `twistd dns`", short="c"),
+)
+
+
+class Options(ServiceOptions):
+    longdesc = "An iterative, validating DNS resolver. SIGHUP reloads its certificate."
+    tapname = "ideleg-resolver"
+    declared = by_name(SHARED_OPTIONS, RESOLVER_OPTIONS, CLIENT_OPTIONS)
+    unsupported: ClassVar = {
+        "--resolv-conf": "this resolver does not forward; see --root-hints and --stub",
+        **dict.fromkeys(
+            ["--bindzone", "--pyzone", "--secondary"],
+            "zones are served by ideleg-auth",
+        ),
+    }
+
+
+def makeService(options: Options, reactor: Any = None) -> IService:
+    return make_service(ResolverRole, options, reactor)

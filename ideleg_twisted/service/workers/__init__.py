@@ -1,0 +1,1 @@
+"""`--workers`: several processes that answer on one address."""

@@ -1,0 +1,1 @@
+"""Zone transfers, NOTIFY and their TSIG keys."""

@@ -1,0 +1,1 @@
+"""Giving zones out, and telling secondaries of changes."""

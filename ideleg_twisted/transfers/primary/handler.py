@@ -1,0 +1,194 @@
+"""Answering transfer requests, NOTIFY and signed queries."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from dns.tsig import Key
+from twisted.logger import Logger
+
+from ideleg_twisted.records import names, types
+from ideleg_twisted.records.rrset import soa_serial
+from ideleg_twisted.records.serials import is_newer
+from ideleg_twisted.transfers.keyring import Keyring
+from ideleg_twisted.transfers.primary.outgoing import transfer_messages
+from ideleg_twisted.wire import edns, header, tsig
+from ideleg_twisted.wire.access import AddressSet, packed_address
+from ideleg_twisted.wire.edns import ErrorCode
+from ideleg_twisted.wire.exchange import QUIC, TCP, TLS, UDP, Endpoint, Stream
+from ideleg_twisted.wire.message import MalformedMessageError, read_message
+from ideleg_twisted.wire.query import Query, error_reply
+from ideleg_twisted.wire.render import Response, render
+from ideleg_twisted.zone.index import Zone
+
+MAX_REFUSALS_LOGGED = 10  # in a minute
+_STREAMS = (TCP, TLS, QUIC)
+
+log = Logger("ideleg.transfers")
+
+
+@dataclass(slots=True)
+class RequestHandler:
+    """The `TransferHandler` of an `AuthorityResponder`."""
+
+    find_zone: Callable[[bytes], Zone | None]
+    allow: AddressSet
+    keyring: Keyring
+    primaries: Mapping[bytes, Sequence[Endpoint]]  # of each zone that we are a secondary for
+    notified: Callable[[bytes, str], None]  # with the zone and the sender
+    now: Callable[[], float]
+    statistics: Counter[str]
+    _minute_began: float = field(default=0, init=False)
+    _refusals: int = field(default=0, init=False)
+
+    def handle(
+        self,
+        query: Query,
+        packet: bytes,
+        client: str,
+        transport: str,
+        answer: Callable[[Query], bytes],
+    ) -> bytes | Iterator[bytes]:
+        conversation = self._authenticate(query, packet, client) if query.tsig_at else None
+        if isinstance(conversation, bytes):
+            return conversation
+        key = conversation.key if conversation else None
+        query.reply_tsig_size = conversation.overhead if conversation else 0
+        query.limit -= query.reply_tsig_size
+        reply: bytes | Iterator[bytes]
+        if query.opcode == header.NOTIFY:
+            reply = self._notify(query, client, key)
+        elif query.rtype in (types.AXFR, types.IXFR):
+            reply = self._transfer(query, packet, client, transport, key)
+        else:
+            reply = answer(query)
+        if conversation is None:
+            return reply
+        if isinstance(reply, bytes):
+            return conversation.sign(reply)
+        return (conversation.sign(message) for message in reply)
+
+    def _authenticate(self, query: Query, packet: bytes, client: str) -> tsig.Conversation | bytes:
+        """The conversation that a signed request opens, or else its reply (RFC 8945 §5.2)."""
+        try:
+            request = tsig.split_signed(packet[: query.size], query.tsig_at)
+            if (key := self.keyring.keys.get(request.key_name)) is None:
+                raise tsig.TsigError(tsig.BADKEY)
+            conversation = tsig.Conversation(key, self.now)
+            conversation.verify(request)
+        except MalformedMessageError:
+            return error_reply(query, header.FORMERR)
+        except tsig.TsigError as error:
+            self.statistics["tsig_failures"] += 1
+            self._log_refusal(query, client, "signed request", str(error))
+            query.wants_padding = False  # it would leave no room for the TSIG record
+            reply = error_reply(query, header.NOTAUTH)
+            if error.code in (tsig.BADKEY, tsig.BADSIG):
+                return tsig.with_unsigned_error(reply, request, error.code)
+            return conversation.sign_error(reply, request, error.code)
+        return conversation
+
+    def _notify(self, query: Query, client: str, key: Key | None) -> bytes:
+        """The serial in a NOTIFY is only a hint (RFC 1996 §3.7): the primary is asked anyway."""
+        if (query.rtype, query.rclass) != (types.SOA, types.CLASS_IN):
+            return error_reply(query, header.NOTIMP)
+        primaries = self.primaries.get(query.name, ())
+        if packed_address(client) not in [packed_address(peer.address) for peer in primaries]:
+            return self._refuse(query, client, "NOTIFY", "the address is not a primary of the zone")
+        if not self.keyring.accepts(key, client):
+            return self._refuse(query, client, "NOTIFY", _key_fault(key))
+        self.statistics["notifies_in"] += 1
+        self.notified(query.name, str(client))
+        return error_reply(query, header.NOERROR, header.AA)
+
+    def _transfer(
+        self, query: Query, packet: bytes, client: str, transport: str, key: Key | None
+    ) -> bytes | Iterator[bytes]:
+        if client not in self.allow or not self.keyring.accepts(key, client):
+            self.statistics["transfers_refused"] += 1
+            cause = _key_fault(key) if client in self.allow else "the address is not allowed"
+            return self._refuse(query, client, "transfer", cause)
+        if fault := _tls_fault(transport):
+            self.statistics["transfers_refused"] += 1
+            return self._refuse(query, client, "transfer", fault, explain=True)
+        if query.rclass != types.CLASS_IN:
+            return _error(query, header.NOTAUTH, ErrorCode.NOT_SUPPORTED)
+        if (zone := self.find_zone(query.name)) is None:
+            if query.name in self.primaries:
+                return _error(query, header.SERVFAIL, ErrorCode.NOT_READY)
+            return _error(query, header.NOTAUTH, ErrorCode.NOT_AUTHORITATIVE)
+        if query.rtype == types.IXFR:
+            if (serial := _serial_held(query, packet)) is None:
+                return error_reply(query, header.FORMERR)
+            # A lone SOA says "you are up to date", or else "ask on TCP" (RFC 1995 §2).
+            if transport not in _STREAMS or serial == zone.serial or is_newer(serial, zone.serial):
+                soa = zone.content.soa._replace(signatures=())
+                return render(query, Response(flags=header.AA, answer=[soa]))
+        if transport not in _STREAMS:
+            rcode = header.FORMERR if transport == UDP else header.NOTIMP
+            return _error(query, rcode, ErrorCode.NOT_SUPPORTED)
+        if transport == TLS and isinstance(transport, Stream) and not transport.alpn:
+            log.warn(
+                '{client} asks for a transfer over TLS without ALPN; RFC 9103 requires "dot"',
+                client=client,
+            )
+        self.statistics["transfers_out"] += 1
+        log.info(
+            "Sending {zone} with serial {serial} to {client}",
+            zone=names.to_text(zone.origin),
+            serial=zone.serial,
+            client=client,
+        )
+        return transfer_messages(query, zone.content)
+
+    def _refuse(
+        self, query: Query, client: str, what: str, cause: str, explain: bool = False
+    ) -> bytes:
+        """Only a client that has the right to ask is told the cause."""
+        self._log_refusal(query, client, what, cause)
+        return _error(query, header.REFUSED, ErrorCode.PROHIBITED, cause if explain else "")
+
+    def _log_refusal(self, query: Query, client: str, what: str, cause: str) -> None:
+        """Anyone can cause these lines, so they are rationed."""
+        if not 0 <= self.now() - self._minute_began < 60:
+            self._minute_began, self._refusals = self.now(), 0
+        self._refusals += 1
+        if self._refusals <= MAX_REFUSALS_LOGGED:
+            log.info(
+                "Refused a {what} for {name} from {client}: {cause}",
+                what=what,
+                name=names.to_text(query.name),
+                client=client,
+                cause=cause,
+            )
+
+
+def _error(query: Query, rcode: int, code: ErrorCode, text: str = "") -> bytes:
+    return error_reply(query, rcode, options=edns.error_option(code, text))
+
+
+def _tls_fault(transport: str) -> str | None:
+    """Why a connection may carry queries but no transfer (RFC 9103 §7.1, §7.2)."""
+    if transport != TLS or not isinstance(transport, Stream):
+        return None
+    if not transport.is_tls_1_3:
+        return "a transfer over TLS needs TLS 1.3"
+    if transport.alpn and b"dot" not in transport.alpn:
+        return "a transfer over TLS needs the ALPN protocol dot"
+    return None
+
+
+def _serial_held(query: Query, packet: bytes) -> int | None:
+    """The serial that the client of an IXFR request says it has."""
+    try:
+        authority = read_message(packet).authority
+    except MalformedMessageError:
+        return None
+    found = (rrset for rrset in authority if (rrset.name, rrset.rtype) == (query.name, types.SOA))
+    return next(map(soa_serial, found), None)
+
+
+def _key_fault(key: Key | None) -> str:
+    return "the key is not the one for the address" if key else "it is not signed with TSIG"

@@ -1,0 +1,102 @@
+"""Telling secondaries that a zone has changed (RFC 1996)."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+
+from twisted.internet.defer import CancelledError, Deferred, DeferredSemaphore
+from twisted.internet.interfaces import IReactorTime
+from twisted.internet.task import deferLater
+from twisted.logger import Logger
+from twisted.python.failure import Failure
+
+from ideleg_twisted.records import names, types
+from ideleg_twisted.transfers.keyring import Keyring
+from ideleg_twisted.transfers.requests import PeerNetwork, Request, TransferError
+from ideleg_twisted.wire import header
+from ideleg_twisted.wire.exchange import Endpoint, ExchangeError
+from ideleg_twisted.zone.index import Zone
+
+TIMEOUT = 2  # seconds, as are the pauses between attempts
+PAUSES = (1, 4, 15, 60, 240)
+MAX_IN_FLIGHT = 16  # to one secondary
+
+_FLAGS = header.NOTIFY << 11 | header.AA
+
+log = Logger("ideleg.transfers")
+
+
+class Notifier:
+    def __init__(
+        self,
+        secondaries: Iterable[Endpoint],
+        network: PeerNetwork,
+        keyring: Keyring,
+        clock: IReactorTime,
+        statistics: Counter[str],
+    ) -> None:
+        self._turns = {secondary: DeferredSemaphore(MAX_IN_FLIGHT) for secondary in secondaries}
+        self._network = network
+        self._keyring = keyring
+        self._clock = clock
+        self._statistics = statistics
+        self._serials: dict[bytes, int] = {}
+        self._running: dict[tuple[bytes, Endpoint], Deferred[None]] = {}
+
+    def announce(self, zone: Zone) -> None:
+        """Notify every secondary, unless this serial has been announced already."""
+        if self._serials.get(zone.origin) == zone.serial:
+            return
+        self._serials[zone.origin] = zone.serial
+        for secondary in self._turns:
+            job = zone.origin, secondary
+            if job in self._running:
+                self._running[job].cancel()
+            self._running[job] = task = Deferred.fromCoroutine(self._notify(*job))
+            task.addBoth(self._finished, job)
+
+    def announce_all(self, zones: Mapping[bytes, Zone]) -> None:
+        """The same for each zone. One that is no longer among them is forgotten."""
+        self._serials = {origin: self._serials[origin] for origin in self._serials.keys() & zones}
+        for zone in zones.values():
+            self.announce(zone)
+
+    def stop(self) -> None:
+        # The latest go first, or each cancellation would give another its turn.
+        for task in reversed(list(self._running.values())):
+            task.cancel()
+
+    async def _notify(self, origin: bytes, secondary: Endpoint) -> None:
+        for pause in (*PAUSES, None):
+            try:
+                async with self._turns[secondary]:
+                    await self._send(origin, secondary)
+            except TransferError as error:
+                self._report(origin, secondary, error)
+            except ExchangeError as error:
+                if pause is not None:
+                    await deferLater(self._clock, pause)
+                    continue
+                self._report(origin, secondary, error)
+            return
+
+    async def _send(self, origin: bytes, secondary: Endpoint) -> None:
+        key = self._keyring.key_for(secondary.address)
+        request = Request(origin, types.SOA, key, self._clock.seconds, _FLAGS)
+        request.check(await self._network.ask(secondary, request.packet, TIMEOUT))
+        self._statistics["notifies_out"] += 1
+
+    def _report(self, origin: bytes, secondary: Endpoint, error: Exception) -> None:
+        self._statistics["notify_failures"] += 1
+        log.warn(
+            "Could not notify {peer.address} port {peer.port} of {zone}: {cause}",
+            peer=secondary,
+            zone=names.to_text(origin),
+            cause=str(error),
+        )
+
+    def _finished(self, result: Failure | None, job: tuple[bytes, Endpoint]) -> None:
+        del self._running[job]
+        if result is not None and not result.check(CancelledError):
+            log.failure("Sending a NOTIFY failed", result)

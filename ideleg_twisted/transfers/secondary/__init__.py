@@ -1,0 +1,1 @@
+"""Keeping copies of other servers' zones."""

@@ -1,0 +1,115 @@
+"""Asking a primary for a zone's serial and for its records."""
+
+from __future__ import annotations
+
+from twisted.internet.defer import TimeoutError as DeferredTimeoutError
+from twisted.internet.interfaces import IReactorTime
+
+from ideleg_twisted.records import types
+from ideleg_twisted.records.embedded_names import canonical_rdata
+from ideleg_twisted.transfers.keyring import Keyring
+from ideleg_twisted.transfers.requests import PeerNetwork, Record, Request, TransferError
+from ideleg_twisted.wire import header
+from ideleg_twisted.wire.exchange import Endpoint, ExchangeError
+from ideleg_twisted.wire.header import RECORD_HEAD
+
+MAX_RECORDS = 5_000_000
+MAX_OCTETS = 512 << 20  # without compression, as the records are held
+MAX_DURATION = 3600  # seconds, as are the next three
+MESSAGE_TIMEOUT = 30
+UDP_TIMEOUT = 2
+TCP_TIMEOUT = 5
+
+
+def serial_in(soa: Record) -> int:
+    return int.from_bytes(soa.rdata[-20:-16])
+
+
+class IncomingTransfer:
+    """Collects the records of a full transfer, between its two SOA records (RFC 5936 §2.2)."""
+
+    def __init__(self, origin: bytes, request: Request) -> None:
+        self.records: list[Record] = []  # the SOA is the first
+        self._origin = origin
+        self._request = request
+        self._octets = 0
+
+    def receive(self, message: bytes) -> bool:
+        """Take a message, and say whether it was the last. Raises `TransferError`."""
+        flags, answer = self._request.check(message)
+        if flags & header.TC:
+            raise TransferError("a message is truncated")
+        if not self.records:
+            if not answer or answer[0][:2] != (self._origin, types.SOA):
+                raise TransferError("the transfer does not begin with the zone's SOA")
+            self.records.append(answer.pop(0))
+        for record in answer:
+            if record.rtype == types.SOA and record.name == self._origin:
+                self._check_end(record, record is answer[-1])
+                return True
+            self._add(record)
+        return False
+
+    def _add(self, record: Record) -> None:
+        self._octets += len(record.name) + RECORD_HEAD.size + len(record.rdata)
+        if self._octets > MAX_OCTETS:
+            raise TransferError(f"the zone is larger than {MAX_OCTETS} octets")
+        if len(self.records) >= MAX_RECORDS:
+            raise TransferError(f"the zone has more than {MAX_RECORDS} records")
+        self.records.append(record)
+
+    def _check_end(self, soa: Record, is_last: bool) -> None:
+        first = self.records[0]
+        if canonical_rdata(types.SOA, soa.rdata) != canonical_rdata(types.SOA, first.rdata):
+            raise TransferError("the SOA changed during the transfer")
+        if not is_last:
+            raise TransferError("records follow the closing SOA")
+        self._request.check_end()
+
+
+class PrimaryClient:
+    """Both questions fail with a `TransferError` or an `ExchangeError`."""
+
+    def __init__(self, network: PeerNetwork, keyring: Keyring, clock: IReactorTime) -> None:
+        self._network = network
+        self._keyring = keyring
+        self._clock = clock
+
+    async def serial(self, primary: Endpoint, origin: bytes) -> int:
+        try:
+            request = self._request(primary, origin, types.SOA)
+            reply = await self._network.ask(primary, request.packet, UDP_TIMEOUT)
+            return _serial_from(request, reply, origin)
+        except (ExchangeError, TransferError):
+            # A datagram may have been lost, truncated, rate limited or forged. TCP settles it.
+            request = self._request(primary, origin, types.SOA)
+        replies: list[bytes] = []
+
+        def keep(reply: bytes) -> bool:
+            replies.append(reply)
+            return True
+
+        await self._network.stream(primary, request.packet, keep, TCP_TIMEOUT)
+        return _serial_from(request, replies[0], origin)
+
+    async def records(self, primary: Endpoint, origin: bytes) -> list[Record]:
+        """The whole zone, SOA first."""
+        request = self._request(primary, origin, types.AXFR)
+        transfer = IncomingTransfer(origin, request)
+        done = self._network.stream(primary, request.packet, transfer.receive, MESSAGE_TIMEOUT)
+        try:
+            await done.addTimeout(MAX_DURATION, self._clock)
+        except DeferredTimeoutError:
+            raise TransferError(f"the transfer took more than {MAX_DURATION} s") from None
+        return transfer.records
+
+    def _request(self, primary: Endpoint, origin: bytes, rtype: int) -> Request:
+        return Request(origin, rtype, self._keyring.key_for(primary.address), self._clock.seconds)
+
+
+def _serial_from(request: Request, reply: bytes, origin: bytes) -> int:
+    flags, answer = request.check(reply)
+    soas = [record for record in answer if (record.name, record.rtype) == (origin, types.SOA)]
+    if not soas or not flags & header.AA:
+        raise TransferError("the server is not authoritative for the zone")
+    return serial_in(soas[0])

@@ -1,0 +1,354 @@
+"""Keeping one zone in step with its primaries."""
+
+from __future__ import annotations
+
+import random
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+from twisted.internet.defer import CancelledError, Deferred, DeferredLock
+from twisted.internet.interfaces import IDelayedCall, IReactorTime
+from twisted.internet.task import deferLater
+from twisted.logger import Logger
+from twisted.python.failure import Failure
+
+from ideleg_twisted.records import names
+from ideleg_twisted.records.serials import is_newer
+from ideleg_twisted.transfers.keyring import Keyring
+from ideleg_twisted.transfers.requests import PeerNetwork, Record, TransferError
+from ideleg_twisted.transfers.secondary.incoming import PrimaryClient, serial_in
+from ideleg_twisted.transfers.secondary.replica import MIN_INTERVAL, Copy, Replica, Timers
+from ideleg_twisted.transfers.secondary.turns import PATIENCE, Turn, Turns
+from ideleg_twisted.wire.access import packed_address
+from ideleg_twisted.wire.exchange import Endpoint, ExchangeError
+from ideleg_twisted.zone.content import ZoneError
+from ideleg_twisted.zone.index import Zone
+
+
+class Limit(NamedTuple):
+    """On exchanges with one primary. Those that its NOTIFYs cause are counted apart."""
+
+    at_once: int
+    in_all: int  # with those that lag
+
+
+QUERIES = Limit(32, 64)
+TRANSFERS = Limit(4, 32)
+MAX_FIRST_RETRY = 300  # seconds between attempts, while there is no SOA to say
+REST = 0.2  # seconds between checks, however many NOTIFYs come
+JITTER = 0.1  # timers run up to this share early, so that zones do not stay in step
+
+log = Logger("ideleg.transfers")
+
+
+class CopyStore(Protocol):
+    """The slow work, which is done away from the reactor. It logs its own trouble with files."""
+
+    def build(self, origin: bytes, records: list[Record]) -> Deferred[Zone]:
+        """Check and index what was transferred. Fails with `ZoneError`."""
+
+    def save(self, copy: Copy) -> Deferred[bool]:
+        """Make this the saved copy, and say whether that worked."""
+
+    def holds(self, zone: Zone) -> bool:
+        """Whether this version is known to be the saved one."""
+
+
+@dataclass(slots=True)
+class Surroundings:
+    """What all the secondary zones of a process share."""
+
+    network: PeerNetwork
+    keyring: Keyring
+    store: CopyStore
+    clock: IReactorTime
+    statistics: Counter[str]
+    serve: Callable[[Replica, Copy], Deferred[None]]  # has the replica take a confirmed copy
+    turns: dict[tuple[Endpoint, Limit, bool], Turns] = field(default_factory=dict)
+
+
+@dataclass(eq=False, slots=True)
+class _Primary:
+    """One zone's dealings with one of its primaries."""
+
+    endpoint: Endpoint
+    checks: list[_Check] = field(default_factory=list)  # two at most
+    timer: IDelayedCall | None = None
+    is_due: bool = False  # for a check that the running one keeps from starting
+    has_notified: bool = False
+    rest_until: float = 0.0
+    first_retry: float = MIN_INTERVAL
+    fault: str | None = None  # a lasting one is logged once
+
+
+@dataclass(eq=False, slots=True)
+class _Check:
+    """Asking one primary for the serial and then, if we lack that version, for the zone."""
+
+    primary: _Primary
+    is_notified: bool
+    held: Zone | None  # when it began
+    task: Deferred[Any] = field(default_factory=Deferred)
+    serial: int | None = None
+    is_held_up: bool = False
+    is_receiving: bool = False
+
+
+class Secondary:
+    """Each primary is checked on a schedule of its own, so that none waits for another.
+
+    The zone is transferred from one at a time, for as long as that one keeps pace.
+    """
+
+    def __init__(
+        self, replica: Replica, primaries: Sequence[Endpoint], around: Surroundings
+    ) -> None:
+        self.replica = replica
+        self._primaries = [_Primary(endpoint) for endpoint in primaries]
+        self._around = around
+        self._name = names.to_text(replica.origin)
+        self._transferring: _Check | None = None
+        self._next_to_transfer: list[Deferred[None]] = []
+        self._updating = DeferredLock()  # of the saved copy and the replica
+        self._is_saved = replica.zone is None or around.store.holds(replica.zone)
+        self._is_stopped = False
+
+    def refresh(self) -> None:
+        """Check the primaries as soon as may be, and from then on as the SOA's timers say."""
+        for primary in self._primaries:
+            self._schedule(primary, 0)
+
+    def notified(self, address: str) -> None:
+        """The primary that sent a NOTIFY is asked first (RFC 1996 §3.11)."""
+        for primary in self._primaries:
+            is_sender = packed_address(primary.endpoint.address) == packed_address(address)
+            primary.has_notified |= is_sender
+            self._schedule(primary, 0 if is_sender else PATIENCE)
+
+    def stop(self) -> Deferred[None]:
+        """Fires after a last attempt to save a version that is only in memory."""
+        self._is_stopped = True
+        for primary in self._primaries:
+            if primary.timer is not None and primary.timer.active():
+                primary.timer.cancel()
+            for check in primary.checks[::-1]:
+                check.task.cancel()
+        self.replica.stop()
+        return Deferred.fromCoroutine(self._save_again())
+
+    # When a primary is checked.
+
+    def _schedule(self, primary: _Primary, delay: float) -> None:
+        """Have the primary checked after this delay at the latest."""
+        clock = self._around.clock
+        delay = max(delay, min(REST, primary.rest_until - clock.seconds()))
+        if primary.timer is not None and primary.timer.active():
+            if primary.timer.getTime() > clock.seconds() + delay:
+                primary.timer.reset(delay)
+        elif not self._is_stopped:
+            primary.timer = clock.callLater(delay, self._begin, primary)
+
+    def _begin(self, primary: _Primary) -> None:
+        """A NOTIFY does not wait for a check that is held up, and does not end it either."""
+        checks = primary.checks
+        primary.is_due = bool(checks) and not (primary.has_notified and checks[-1].is_held_up)
+        if primary.is_due:
+            return
+        if len(checks) > 1:
+            checks[-1].task.cancel()
+        checks.append(check := _Check(primary, primary.has_notified, self.replica.zone))
+        primary.has_notified = False
+        check.task.addCallback(lambda _: Deferred.fromCoroutine(self._run(check)))
+        check.task.addBoth(self._finished, check).callback(None)
+
+    def _finished(self, result: Failure | bool, check: _Check) -> None:
+        primary = check.primary
+        primary.checks.remove(check)
+        if isinstance(result, Failure) and not result.check(CancelledError):
+            log.failure("Refreshing {zone} failed", result, zone=self._name)
+        if self.replica.zone is None:
+            interval = primary.first_retry
+            primary.first_retry = min(2 * interval, MAX_FIRST_RETRY)
+        else:
+            refresh, retry, _ = Timers.of(self.replica.zone)
+            interval = refresh if result is True else retry
+            if not self._is_saved:
+                interval = min(interval, retry)
+        primary.rest_until = self._around.clock.seconds() + REST
+        if (timer := primary.timer) and timer.active() and timer.getTime() < primary.rest_until:
+            timer.reset(REST)
+        self._schedule(primary, 0 if primary.is_due else interval * (1 - JITTER * random.random()))
+
+    def _hold_up(self, check: _Check) -> None:
+        check.is_held_up = True
+        self._let_others_transfer(check)
+        if check.primary.is_due:
+            self._schedule(check.primary, 0)
+
+    async def _turn(self, check: _Check, limit: Limit) -> Turn:
+        key, turns = (check.primary.endpoint, limit, check.is_notified), self._around.turns
+        if key not in turns:
+            turns[key] = Turns(self._around.clock, *limit)
+        check.is_held_up = False
+        waiter = turns[key].take(partial(self._hold_up, check))
+        if not waiter.called and not check.is_notified:
+            self._hold_up(check)
+        turn = await waiter
+        check.is_held_up = False
+        return turn
+
+    # One check.
+
+    async def _run(self, check: _Check) -> bool:
+        """Whether the primary did its part."""
+        try:
+            # With several primaries, a silent one must not be the one that is transferring.
+            if check.held is not None or len(self._primaries) > 1:
+                await self._ask_serial(check)
+            if not await self._transfer_if_lacking(check):
+                await self._renew(check)
+        except (ExchangeError, TransferError, ZoneError) as error:
+            self._report(check.primary, str(error))
+            await self._save_again()
+            return False
+        check.primary.fault = None
+        return True
+
+    async def _ask_serial(self, check: _Check) -> None:
+        with await self._turn(check, QUERIES) as turn:
+            serial = await self._client(turn).serial(check.primary.endpoint, self.replica.origin)
+        check.serial, check.is_held_up = serial, False
+        zone = self.replica.zone
+        is_older = zone is not None and is_newer(zone.serial, serial)
+        if is_older and not self.replica.is_served and len(self._primaries) > 1:
+            await deferLater(self._around.clock, PATIENCE)  # another may renew the expired copy
+
+    def _lacks(self, serial: int | None, check: _Check) -> bool:
+        """An older version is taken only when ours has expired. Until then it is an error."""
+        if (zone := self.replica.zone) is None:
+            return True
+        if serial is None or serial == zone.serial:
+            return False
+        if is_newer(serial, zone.serial) or not self.replica.is_served:
+            return True
+        if zone is check.held:
+            raise TransferError(f"its serial {serial} is not newer than our {zone.serial}")
+        return False  # another check has overtaken this one
+
+    async def _transfer_if_lacking(self, check: _Check) -> bool:
+        while self._lacks(check.serial, check):
+            if self._must_wait(check):
+                self._next_to_transfer.append(waiter := Deferred[None]())
+                await waiter
+                continue
+            with await self._turn(check, TRANSFERS) as turn:
+                if not self._must_wait(check) and self._lacks(check.serial, check):
+                    self._transferring = check
+                    try:
+                        await self._take(await self._receive(check, turn), check)
+                    finally:
+                        self._let_others_transfer(check)
+                    return True
+        return False
+
+    def _must_wait(self, check: _Check) -> bool:
+        """For another primary's transfer, unless this one has notified us of a newer version."""
+        if (other := self._transferring) is None:
+            return False
+        if not check.is_notified or check.serial is None or other.serial is None:
+            return True
+        return not is_newer(check.serial, other.serial)
+
+    def _let_others_transfer(self, check: _Check) -> None:
+        if self._transferring is check and not self._is_stopped:
+            waiting, self._next_to_transfer, self._transferring = self._next_to_transfer, [], None
+            for waiter in waiting:
+                waiter.callback(None)
+
+    async def _receive(self, check: _Check, turn: Turn) -> list[Record]:
+        check.is_receiving = True
+        records = await self._client(turn).records(check.primary.endpoint, self.replica.origin)
+        check.is_receiving = check.is_held_up = False
+        turn.stop_timing()
+        return records
+
+    async def _take(self, records: list[Record], check: _Check) -> None:
+        around, serial = self._around, serial_in(records[0])
+        async with self._updating:
+            if not self._lacks(serial, check):
+                if self.replica.zone is check.held:
+                    raise TransferError(f"it announced serial {check.serial} but sent {serial}")
+                return
+            zone = await around.store.build(self.replica.origin, records)
+            around.statistics["transfers_in"] += 1
+            log.info("Received {zone} with serial {serial}", zone=self._name, serial=serial)
+            if (old := self.replica.zone) is not None and not is_newer(serial, old.serial):
+                log.warn(
+                    "The zone {zone} goes back from serial {old}, which has expired, to {serial}",
+                    zone=self._name,
+                    old=old.serial,
+                    serial=serial,
+                )
+            await self._confirm(zone)
+
+    async def _renew(self, check: _Check) -> None:
+        async with self._updating:
+            if (zone := self.replica.zone) is not None and zone.serial == check.serial:
+                await self._confirm(zone)
+
+    async def _confirm(self, zone: Zone) -> None:
+        copy = Copy(zone, self._around.clock.seconds())
+        await self._save(copy)  # first, so that a restart never goes back on what has been served
+        await self._around.serve(self.replica, copy)
+        for check in [check for primary in self._primaries for check in primary.checks]:
+            brings_more = check.serial is not None and is_newer(check.serial, zone.serial)
+            if check.is_receiving and not brings_more:
+                self._report(check.primary, "its transfer was slow, and another has overtaken it")
+                check.task.cancel()
+
+    async def _save(self, copy: Copy) -> None:
+        self._is_saved = await self._around.store.save(copy)
+        self._around.statistics["save_failures"] += not self._is_saved
+
+    async def _save_again(self) -> None:
+        if not self._is_saved:
+            async with self._updating:
+                if (zone := self.replica.zone) is not None:
+                    await self._save(Copy(zone, self.replica.confirmed_at))
+
+    def _client(self, turn: Turn) -> PrimaryClient:
+        around = self._around
+        return PrimaryClient(_TimedNetwork(around.network, turn), around.keyring, around.clock)
+
+    def _report(self, primary: _Primary, cause: str) -> None:
+        self._around.statistics["refresh_failures"] += 1
+        if primary.fault != cause:
+            primary.fault = cause
+            log.warn(
+                "Could not refresh {zone} from {peer.address} port {peer.port}: {cause}",
+                zone=self._name,
+                peer=primary.endpoint,
+                cause=cause,
+            )
+
+
+class _TimedNetwork(NamedTuple):
+    """A `PeerNetwork` that tells a turn what arrives."""
+
+    network: PeerNetwork
+    turn: Turn
+
+    def ask(self, peer: Endpoint, request: bytes, timeout: float) -> Deferred[bytes]:
+        return self.network.ask(peer, request, timeout)
+
+    def stream(
+        self, peer: Endpoint, request: bytes, receive: Callable[[bytes], bool], patience: float
+    ) -> Deferred[None]:
+        def note(message: bytes) -> bool:
+            self.turn.note_progress(len(message))
+            return receive(message)
+
+        return self.network.stream(peer, request, note, patience)

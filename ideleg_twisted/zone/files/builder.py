@@ -1,0 +1,252 @@
+"""Gathering records into RRsets, under the rules that every zone must keep."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from ideleg_twisted.records import names, types
+from ideleg_twisted.records.embedded_names import canonical_rdata
+from ideleg_twisted.records.rrset import RRset, describe
+from ideleg_twisted.zone.content import ZoneContent, ZoneError
+from ideleg_twisted.zone.files.parser import Record
+from ideleg_twisted.zone.files.report import Listener, Place, Report
+
+MAX_TYPES_PER_NAME = 256
+MAX_RRSET_SIZE = 65535 - 12 - 259 - 11  # a message, less header, question and EDNS
+
+Node = tuple[RRset, ...]
+
+_RECORD_OVERHEAD = 12  # a compressed owner, type, class, TTL and length
+_LARGE = 32  # records in an RRset, from which a search through them is too slow
+_SIG, _KEY = 24, 25
+# RFC 4035 §2.5 and RFC 2181 §10.1.
+_BESIDE_CNAME = frozenset({types.CNAME, types.NSEC, types.NSEC3, _SIG, _KEY})
+_SINGLETONS = frozenset({types.CNAME, types.DNAME, types.SOA})
+_new = tuple.__new__  # skips the Python-level constructor of a named tuple
+
+
+@dataclass(slots=True)
+class _Tally:
+    """A large RRset's records in canonical form, and their size in a message."""
+
+    held: set[bytes]
+    size: int
+
+
+class _NoRoom(Exception):
+    """A name cannot take a record. That is said once for each `subject`, an owner and a type."""
+
+    def __init__(self, cause: str, subject: tuple[bytes, int]) -> None:
+        super().__init__(cause)
+        self.subject = subject
+
+
+class _Conflict(_NoRoom):
+    """Unlike a mere surplus, the record leaves open what the name stands for."""
+
+
+class Builder:
+    """Until `finish`, signatures that came before their records sit in an RRset with no data.
+
+    With `drops_surplus`, a record for which the zone has no place is a warning, not an error.
+    """
+
+    def __init__(
+        self, apex: bytes, report: Report, *, is_zone: bool = True, drops_surplus: bool = False
+    ) -> None:
+        self._nodes: dict[bytes, Node] = {}
+        self._apex = apex
+        self._report = report
+        self._is_zone = is_zone
+        self._drops_surplus = drops_surplus
+        self._early_signatures: dict[tuple[bytes, int], Place] = {}
+        self._dnames: dict[bytes, Place] = {}
+        self._large: dict[tuple[bytes, int, int], _Tally] = {}
+        self._refused: set[tuple[bytes, int]] = set()
+
+    def add_all(self, records: Iterable[Record]) -> None:
+        nodes, apex = self._nodes, self._apex
+        for name, rtype, ttl, rdata in records:
+            node = nodes.get(name)
+            if rtype in _SINGLETONS and not self._admit_singleton(name, rtype):
+                continue
+            if node is not None:
+                try:
+                    if rtype == types.RRSIG:
+                        nodes[name] = self._with_signature(node, node[0].name, ttl, rdata)
+                    else:
+                        nodes[name] = self._with_record(node, node[0].name, rtype, ttl, rdata)
+                except _NoRoom as error:
+                    if error.subject not in self._refused:
+                        self._refused.add(error.subject)
+                        tell = self._report.error if isinstance(error, _Conflict) else self._refuse
+                        tell(str(error))
+            elif not names.is_subdomain(name, apex):
+                outside = f"{describe(name, rtype)} is outside the zone {names.to_text(apex)}"
+                self._report.warn(f"{outside} and is left out")
+            elif rtype == types.RRSIG:
+                nodes[name] = self._with_signature((), name, ttl, rdata)
+            else:
+                nodes[name] = (_new(RRset, (name, rtype, ttl, (rdata,), ())),)
+
+    def finish(self) -> dict[bytes, Node]:
+        for (name, covered), place in self._early_signatures.items():
+            cause = f"an RRSIG covers {describe(name, covered)}, but there is no such record"
+            self._report.warn(cause, place)
+        for name in {name for name, _ in self._early_signatures}:
+            self._nodes[name] = _with_orphans_apart(self._nodes[name])
+        if self._dnames:
+            self._warn_of_names_below_dnames()
+        return self._nodes
+
+    def _refuse(self, cause: str) -> None:
+        if self._drops_surplus:
+            self._report.warn(f"{cause}, so the surplus is left out")
+        else:
+            self._report.error(cause)
+
+    def _admit_singleton(self, name: bytes, rtype: int) -> bool:
+        if rtype == types.DNAME:
+            self._dnames.setdefault(name, self._report.place)
+        elif rtype == types.SOA and self._is_zone and name != self._apex:
+            apex = names.to_text(self._apex)
+            self._refuse(f"the SOA record is at {names.to_text(name)}, not the apex {apex}")
+            return False
+        return True
+
+    def _with_record(self, node: Node, name: bytes, rtype: int, ttl: int, rdata: bytes) -> Node:
+        at = 0
+        has_cname = rtype == types.CNAME
+        for rrset in node:
+            if rrset.rtype == rtype:
+                return (*node[:at], self._extended(node, rrset, ttl, rdata), *node[at + 1 :])
+            if rrset.rtype == types.CNAME:
+                has_cname = True
+            at += 1
+        if has_cname or at >= MAX_TYPES_PER_NAME:
+            _check_new_type(node, name, rtype)
+        return (*node, _new(RRset, (name, rtype, ttl, (rdata,), ())))
+
+    def _extended(self, node: Node, rrset: RRset, ttl: int, rdata: bytes) -> RRset:
+        name, rtype, old_ttl, rdatas, signatures = rrset
+        if not rdatas:
+            _check_new_type(node, name, rtype)
+            del self._early_signatures[name, rtype]
+            if ttl != old_ttl:
+                self._warn_of_signature_ttl(name, rtype, old_ttl, ttl)
+            return _new(RRset, (name, rtype, ttl, (rdata,), signatures))
+        if self._holds(rdatas, name, rtype, rdata):
+            if rtype != types.SOA:  # a transfer ends with its SOA again
+                self._report.warn(f"this {describe(name, rtype)} record is a duplicate")
+        elif rtype in _SINGLETONS:
+            cause = f"{names.to_text(name)} has a second {types.to_text(rtype)} record"
+            raise _Conflict(cause, (name, rtype))
+        else:
+            rdatas += (rdata,)
+        if ttl != old_ttl:
+            self._report.warn(
+                f"the records of {describe(name, rtype)} have the TTLs {old_ttl} and {ttl}; "
+                "the lower is used for all (RFC 2181 §5.2)"
+            )
+            ttl = min(ttl, old_ttl)
+        return _new(RRset, (name, rtype, ttl, rdatas, signatures))
+
+    def _with_signature(self, node: Node, name: bytes, ttl: int, signature: bytes) -> Node:
+        covered = signature[0] << 8 | signature[1]
+        at = len(node)
+        while at:
+            at -= 1
+            if node[at].rtype == covered:
+                break
+        else:
+            if len(node) >= MAX_TYPES_PER_NAME:
+                _check_new_type(node, name, covered)
+            self._early_signatures[name, covered] = self._report.place
+            return (*node, RRset(name, covered, ttl, (), (signature,)))
+        _, _, own_ttl, rdatas, signatures = node[at]
+        if signatures and self._holds(signatures, name, types.RRSIG, signature):
+            self._report.warn(f"this {describe(name, types.RRSIG)} record is a duplicate")
+            return node
+        if ttl != own_ttl:
+            self._warn_of_signature_ttl(name, covered, ttl, own_ttl)
+        signed = _new(RRset, (name, covered, own_ttl, rdatas, (*signatures, signature)))
+        return (*node[:at], signed, *node[at + 1 :])
+
+    def _holds(self, rdatas: tuple[bytes, ...], name: bytes, rtype: int, rdata: bytes) -> bool:
+        """Whether the record is there already. If not, it must be added, unless `_NoRoom`."""
+        if len(rdatas) >= _LARGE:
+            return self._large_holds(rdatas, name, rtype, rdata)
+        size = len(rdata) + _RECORD_OVERHEAD
+        folded = rdata.lower()
+        for other in rdatas:
+            if other.lower() == folded and canonical_rdata(rtype, other) == canonical_rdata(
+                rtype, rdata
+            ):
+                return True
+            size += len(other) + _RECORD_OVERHEAD
+        if size > MAX_RRSET_SIZE:
+            raise _too_large(name, rtype)
+        return False
+
+    def _large_holds(
+        self, rdatas: tuple[bytes, ...], name: bytes, rtype: int, rdata: bytes
+    ) -> bool:
+        key = name, rtype, int.from_bytes(rdata[:2]) if rtype == types.RRSIG else 0
+        if (tally := self._large.get(key)) is None:
+            size = sum(len(other) + _RECORD_OVERHEAD for other in rdatas)
+            held = {canonical_rdata(rtype, other) for other in rdatas}
+            tally = self._large[key] = _Tally(held, size)
+        if (canonical := canonical_rdata(rtype, rdata)) in tally.held:
+            return True
+        if (size := tally.size + len(rdata) + _RECORD_OVERHEAD) > MAX_RRSET_SIZE:
+            raise _too_large(name, rtype)
+        tally.held.add(canonical)
+        tally.size = size
+        return False
+
+    def _warn_of_signature_ttl(self, name: bytes, rtype: int, its: int, theirs: int) -> None:
+        self._report.warn(
+            f"an RRSIG over {describe(name, rtype)} has the TTL {its}; "
+            f"it gets that of the records, {theirs} (RFC 4034 §3)"
+        )
+
+    def _warn_of_names_below_dnames(self) -> None:
+        hidden: dict[bytes, list[bytes]] = {}
+        for name, node in self._nodes.items():
+            if name != self._apex and node[0].rtype != types.NSEC3:
+                for owner in self._dnames.keys() & names.ancestors(names.parent(name)):
+                    hidden.setdefault(owner, []).append(name)
+        for owner, below in hidden.items():
+            more = f" and {len(below) - 1} more below it" if len(below) > 1 else ""
+            cause = f"the DNAME at {names.to_text(owner)} hides {names.to_text(below[0])}{more}"
+            self._report.warn(f"{cause} (RFC 6672 §2.4)", self._dnames[owner])
+
+
+def warn_of_missing_apex_ns(content: ZoneContent, warn: Listener, file: str = "") -> None:
+    if not content.get(content.origin, types.NS):
+        zone = names.to_text(content.origin)
+        warn(ZoneError(f"the zone {zone} has no NS records at its apex (RFC 1034 §4.2.1)", file))
+
+
+def _too_large(name: bytes, rtype: int) -> _NoRoom:
+    cause = f"the records of {describe(name, rtype)} do not fit in one DNS message"
+    return _NoRoom(cause, (name, rtype))
+
+
+def _check_new_type(node: Node, name: bytes, rtype: int) -> None:
+    if len(node) >= MAX_TYPES_PER_NAME:
+        cause = f"{names.to_text(name)} has more than {MAX_TYPES_PER_NAME} record types"
+        raise _NoRoom(cause, (name, types.ANY))
+    present = {rrset.rtype for rrset in node if rrset.rdatas} | {rtype}
+    if types.CNAME in present and (others := present - _BESIDE_CNAME):
+        beside = ", ".join(map(types.to_text, sorted(others)))
+        cause = f"{names.to_text(name)} has a CNAME beside other data ({beside})"
+        raise _Conflict(cause, (name, rtype))
+
+
+def _with_orphans_apart(node: Node) -> Node:
+    orphans = [rrset for rrset in node if not rrset.rdatas]
+    signatures = tuple(signature for rrset in orphans for signature in rrset.signatures)
+    apart = RRset(node[0].name, types.RRSIG, min(rrset.ttl for rrset in orphans), signatures)
+    return (*(rrset for rrset in node if rrset.rdatas), apart)

@@ -1,0 +1,36 @@
+"""A zone's way from one process to another, in steps short enough to run beside the reactor."""
+
+from __future__ import annotations
+
+import itertools
+import pickle
+
+from ideleg_twisted.records.rrset import RRset
+from ideleg_twisted.zone.content import ZoneContent
+from ideleg_twisted.zone.index import Zone
+
+NODES_PER_PIECE = 250  # pickle holds the GIL throughout a call
+
+
+def has_same_records(one: ZoneContent, other: ZoneContent) -> bool:
+    # Name by name: comparing the dictionaries would hold the GIL throughout.
+    return len(one.nodes) == len(other.nodes) and all(
+        other.nodes.get(name) == node for name, node in one.nodes.items()
+    )
+
+
+def pack_zone(content: ZoneContent) -> list[bytes]:
+    nodes = ([tuple(rrset) for rrset in node] for node in content.nodes.values())
+    pieces = []
+    while batch := list(itertools.islice(nodes, NODES_PER_PIECE)):
+        pieces.append(pickle.dumps(batch))
+    return pieces
+
+
+def unpack_zone(origin: bytes, pieces: list[bytes]) -> Zone:
+    content = ZoneContent(origin)
+    for piece in pieces:
+        for node in filter(None, pickle.loads(piece)):
+            rrsets = tuple(map(RRset._make, node))
+            content.nodes[rrsets[0].name] = rrsets
+    return Zone(content)

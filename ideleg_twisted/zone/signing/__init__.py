@@ -1,0 +1,1 @@
+"""The signer, denial chains, keys and ZONEMD."""

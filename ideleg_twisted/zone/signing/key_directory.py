@@ -1,0 +1,160 @@
+"""A directory of BIND's key files, `K<zone>+<algorithm>+<tag>.key` and `.private`."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import fcntl
+import os
+import re
+import stat
+import string
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from urllib.parse import unquote_to_bytes
+
+from ideleg_twisted.dnssec.key_format import key_from_fields, private_text, read_fields
+from ideleg_twisted.dnssec.keys import KSK_FLAGS, ZSK_FLAGS, SigningKey, flags_of
+from ideleg_twisted.dnssec.rdata import REVOKED, ZONE_KEY
+from ideleg_twisted.records import names, types
+from ideleg_twisted.records.presentation import rdata_to_text
+from ideleg_twisted.zone.content import ZoneError
+from ideleg_twisted.zone.files.rdata_writer import time_text
+from ideleg_twisted.zone.files.reader import read_rrsets
+from ideleg_twisted.zone.files.text import read_text
+from ideleg_twisted.zone.files.words import read_time
+from ideleg_twisted.zone.files.writer import write_atomically
+from ideleg_twisted.zone.signing.key_schedule import EVENTS, FIRST_EVENTS, ScheduledKey
+
+_FILE_NAME = re.compile(r"(K(.*)\+\d{3}\+\d{5})\.(?:key|private)")
+_SAFE_IN_A_FILE_NAME = frozenset((string.ascii_lowercase + string.digits + "-_").encode())
+
+
+@dataclass(frozen=True, slots=True)
+class StoredKey(ScheduledKey):
+    path: str  # of the private file
+
+    @property
+    def is_exposed(self) -> bool:
+        return bool(os.stat(self.path).st_mode & stat.S_IROTH)
+
+
+@contextlib.contextmanager
+def locked(directory: str) -> Iterator[None]:
+    """Keep other signers waiting. A missing directory is made, and stays only if it is used."""
+    path = Path(directory).absolute()
+    made = [each for each in (path, *path.parents) if not each.exists()]
+    with contextlib.suppress(FileExistsError):
+        os.makedirs(directory, 0o700)
+    descriptor = os.open(directory, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        with contextlib.suppress(OSError):  # not every file system has locks
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+    finally:
+        with contextlib.suppress(OSError):
+            for each in made:
+                each.rmdir()
+        os.close(descriptor)
+
+
+def read_keys(directory: str, origin: bytes) -> list[StoredKey]:
+    """All of a zone's keys. One that is damaged or incomplete raises `ZoneError`."""
+    matches = map(_FILE_NAME.fullmatch, os.listdir(directory))
+    stems = {match[1] for match in matches if match and _spells(match[2], origin)}
+    return [_read_key(os.path.join(directory, stem), origin) for stem in sorted(stems)]
+
+
+def is_key_file(path: str) -> bool:
+    return bool(_FILE_NAME.fullmatch(os.path.basename(os.path.realpath(path))))
+
+
+def make_keys(directory: str, origin: bytes, algorithm: int, now: int) -> list[StoredKey]:
+    """A new key-signing key and zone-signing key."""
+    kinds = [(algorithm, KSK_FLAGS), (algorithm, ZSK_FLAGS)]
+    return write_keys(directory, generate_keys(origin, kinds, now, read_keys(directory, origin)))
+
+
+def generate_keys(
+    origin: bytes, kinds: Iterable[tuple[int, int]], now: int, others: Iterable[ScheduledKey]
+) -> list[ScheduledKey]:
+    """A key for each algorithm and flags. Tags name files, so they differ from the others'."""
+    taken = {tag for other in others for tag in _tags(other.key)}
+    made = []
+    for kind in kinds:
+        while taken & _tags(key := SigningKey.generate(origin, *kind)):
+            pass
+        taken |= _tags(key)
+        made.append(ScheduledKey(key, dict.fromkeys(FIRST_EVENTS, now)))
+    return made
+
+
+def write_keys(directory: str, keys: Iterable[ScheduledKey]) -> list[StoredKey]:
+    """All of them or none. Raises `OSError`."""
+    stored = [StoredKey(each.key, each.times, _private_path(directory, each.key)) for each in keys]
+    try:
+        for each in stored:
+            _write_key(each)
+    except BaseException:
+        remove_keys(stored)
+        raise
+    return stored
+
+
+def remove_keys(keys: Iterable[StoredKey]) -> None:
+    """For new keys with which nothing was signed after all."""
+    for key in keys:
+        for path in Path(key.path), Path(key.path).with_suffix(".key"):
+            with contextlib.suppress(OSError):
+                path.unlink()
+
+
+def _tags(key: SigningKey) -> set[int]:
+    """As it is, and with the REVOKE flag the other way."""
+    return {key.tag, dataclasses.replace(key, flags=key.flags ^ REVOKED).tag}
+
+
+def _private_path(directory: str, key: SigningKey) -> str:
+    name = f"K{_file_name_part(key.origin)}+{key.algorithm:03}+{key.tag:05}.private"
+    return os.path.join(directory, name)
+
+
+def _file_name_part(origin: bytes) -> str:
+    labels = (
+        "".join(chr(octet) if octet in _SAFE_IN_A_FILE_NAME else f"%{octet:02X}" for octet in label)
+        for label in names.labels(origin)
+    )
+    return ".".join(labels) + "."
+
+
+def _spells(part: str, origin: bytes) -> bool:
+    labels = [unquote_to_bytes(os.fsencode(label)).lower() for label in part.split(".") if label]
+    return labels == names.labels(origin)
+
+
+def _read_key(stem: str, origin: bytes) -> StoredKey:
+    public, private = f"{stem}.key", f"{stem}.private"
+    match read_rrsets(public):
+        case [(name, types.DNSKEY, _, (dnskey,), _)] if name == origin:
+            if not flags_of(dnskey) & ZONE_KEY:
+                raise ZoneError("this is not a zone key", public)
+        case _:
+            raise ZoneError(f"expected one DNSKEY record for {names.to_text(origin)}", public)
+    fields = read_fields(read_text(private))
+    try:
+        times = {event: read_time(fields[event][:14]) for event in EVENTS if event in fields}
+        return StoredKey(key_from_fields(origin, dnskey, fields), times, private)
+    except ValueError as error:
+        raise ZoneError(str(error), private) from None
+
+
+def _write_key(stored: StoredKey) -> None:
+    key, zone = stored.key, names.to_text(stored.key.origin)
+    times = {event: time_text(moment) for event, moment in stored.times.items()}
+    write_atomically(stored.path, [private_text(key, times)], 0o600)
+    public = [
+        f"; {'Key' if key.is_ksk else 'Zone'}-signing key {key.tag} of {zone}\n",
+        f"{zone} IN DNSKEY {rdata_to_text(types.DNSKEY, key.dnskey)}\n",
+    ]
+    write_atomically(Path(stored.path).with_suffix(".key"), public)

@@ -1,0 +1,89 @@
+"""The DNSKEY, CDS and CDNSKEY records that a plan calls for (RFC 7344, RFC 8078)."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+
+from ideleg_twisted.dnssec.keys import flags_of, identity_of, is_revoked
+from ideleg_twisted.dnssec.rdata import DS_DIGESTS, REVOKED, ZONE_KEY, key_tag, make_ds
+from ideleg_twisted.records import types
+from ideleg_twisted.records.rrset import RRset
+from ideleg_twisted.records.types import CDNSKEY, CDS
+from ideleg_twisted.zone.content import ZoneContent, ZoneError
+from ideleg_twisted.zone.signing.key_schedule import KeyPlan
+
+# `0 0 0 00` and `0 3 0 AA==`, which ask the parent to remove every DS (RFC 8078 §4)
+DELETE_SIGNALS = {CDS: bytes(5), CDNSKEY: b"\x00\x00\x03\x00\x00"}
+
+
+def at_apex(content: ZoneContent, rtype: int) -> tuple[bytes, ...]:
+    rrset = content.get(content.origin, rtype)
+    return rrset.rdatas if rrset else ()
+
+
+def zone_keys(content: ZoneContent) -> list[bytes]:
+    dnskeys = at_apex(content, types.DNSKEY)
+    return [dnskey for dnskey in dnskeys if len(dnskey) > 4 and flags_of(dnskey) & ZONE_KEY]
+
+
+def stands_for(rtype: int, rdata: bytes, origin: bytes, dnskey: bytes) -> bool:
+    """Whether CDS or CDNSKEY data is for a key. With an unknown digest, the tag has to do."""
+    if rtype == CDNSKEY:
+        return rdata == dnskey
+    if len(rdata) < 4 or rdata[:3] != key_tag(dnskey).to_bytes(2) + dnskey[3:4]:
+        return False
+    return rdata[3] not in DS_DIGESTS or rdata == make_ds(origin, dnskey, rdata[3])
+
+
+def add_at_apex(content: ZoneContent, rtype: int, rdatas: Iterable[bytes]) -> None:
+    _put(content, rtype, [*at_apex(content, rtype), *rdatas])
+
+
+def apply_plan(content: ZoneContent, plan: KeyPlan, warn: Callable[[str], None]) -> None:
+    """The plan decides about its own keys, and other keys' records stay. Raises `ZoneError`."""
+    own = {identity_of(use.key.dnskey) for use in plan.uses}
+    foreign = [key for key in at_apex(content, types.DNSKEY) if identity_of(key) not in own]
+    published = [use.key.dnskey for use in plan.uses if use.is_published]
+    _put(content, types.DNSKEY, foreign + published)
+    in_use = {dnskey[3] for dnskey in zone_keys(content) if not is_revoked(dnskey)}
+    if missing := in_use - {key.algorithm for key in plan.active}:
+        raise ZoneError(
+            f"the zone has a DNSKEY of algorithm {min(missing)} but no active key of that "
+            "algorithm (RFC 4035 §2.2): add or activate its key files, or remove the DNSKEY"
+        )
+    for dnskey in foreign:
+        warn(
+            f"the DNSKEY {key_tag(dnskey)} is not in the key directory: it stays in the zone "
+            "but signs nothing, so a DS record for it is of no use"
+        )
+    _update_ds_signals(content, plan, warn)
+
+
+def _update_ds_signals(content: ZoneContent, plan: KeyPlan, warn: Callable[[str], None]) -> None:
+    # The delete signal must stand alone, so it overrules the keys' times.
+    deletes = any(signal in at_apex(content, rtype) for rtype, signal in DELETE_SIGNALS.items())
+    added = [use.key for use in plan.uses if use.gains_cds and not deletes]
+    removed = [
+        flags.to_bytes(2) + use.key.dnskey[2:]
+        for use in plan.uses
+        if use.loses_cds or deletes
+        for flags in (use.key.flags | REVOKED, use.key.flags & ~REVOKED)
+    ]
+    for rtype in CDS, CDNSKEY:
+        kept = [
+            rdata
+            for rdata in at_apex(content, rtype)
+            if not any(stands_for(rtype, rdata, content.origin, dnskey) for dnskey in removed)
+        ]
+        _put(content, rtype, kept + [key.ds() if rtype == CDS else key.dnskey for key in added])
+    if deletes:
+        warn("the zone has the CDS or CDNSKEY delete signal, so no key gets such records")
+
+
+def _put(content: ZoneContent, rtype: int, rdatas: list[bytes]) -> None:
+    apex = content.origin
+    if rdatas:
+        model = content.get(apex, rtype) or content.get(apex, types.DNSKEY) or content.soa
+        content.put(RRset(apex, rtype, model.ttl, tuple(dict.fromkeys(rdatas))))
+    else:
+        content.remove(apex, rtype)

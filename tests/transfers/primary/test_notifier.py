@@ -1,0 +1,72 @@
+from collections import Counter
+
+from ideleg_twisted.transfers.primary.notifier import MAX_IN_FLIGHT, Notifier
+from ideleg_twisted.wire.exchange import UDP, Endpoint
+from tests.support.transfers import (
+    KEY_FILE,
+    ORIGIN,
+    PRIMARY,
+    MemoryNetwork,
+    Server,
+    clock_at,
+    make_keyring,
+    make_zone,
+)
+
+LIVE, DEAD = Endpoint("127.0.0.2"), Endpoint("127.0.0.3")
+
+
+class World:
+    def __init__(self, *peers, keys=KEY_FILE):
+        self.clock = clock_at(0)
+        self.secondary = Server(self.clock, keys=KEY_FILE, primaries={ORIGIN: [PRIMARY]})
+        self.network = MemoryNetwork(self.clock, {LIVE: self.secondary})
+        self.counts = Counter()
+        self.notifier = Notifier(peers, self.network, make_keyring(keys), self.clock, self.counts)
+
+
+def test_each_serial_is_announced_once_though_another_secondary_is_dead():
+    world = World(DEAD, LIVE)
+    for serial in (1, 1, 2, 2):
+        world.notifier.announce_all({ORIGIN: make_zone(serial)})
+    assert world.secondary.notified == [ORIGIN] * 2
+    assert world.counts == {"notifies_out": 2}
+
+
+def test_a_zone_that_comes_back_is_announced_again():
+    world = World(LIVE)
+    for zones in ({ORIGIN: make_zone()}, {}, {ORIGIN: make_zone()}):
+        world.notifier.announce_all(zones)
+    assert world.secondary.notified == [ORIGIN] * 2
+
+
+def test_silence_is_retried_ever_more_slowly_and_then_reported():
+    world = World(DEAD)
+    world.notifier.announce(make_zone())
+    world.clock.pump([1] * 1000)
+    assert world.network.times(UDP, "SOA") == [0, 1, 5, 20, 80, 320]
+    assert world.counts == {"notify_failures": 1}
+
+
+def test_an_answer_ends_the_retries_and_a_new_serial_replaces_them():
+    world = World(DEAD)
+    world.notifier.announce(make_zone(1))
+    world.notifier.announce(make_zone(2))
+    world.network.servers[DEAD] = world.secondary
+    world.clock.advance(1)
+    assert (world.secondary.notified, world.clock.calls) == ([ORIGIN], [])
+
+
+def test_a_refusal_is_reported_and_not_retried():
+    world = World(LIVE, keys="")
+    world.notifier.announce(make_zone())
+    assert (world.counts, world.clock.calls) == ({"notify_failures": 1}, [])
+
+
+def test_many_zones_take_turns_and_stopping_sends_no_more():
+    world = World(LIVE)
+    world.network.stalls = True
+    for number in range(MAX_IN_FLIGHT + 5):
+        world.notifier.announce(make_zone(origin=f"zone{number}."))
+    world.notifier.stop()
+    assert (len(world.network.asked), world.clock.calls) == (MAX_IN_FLIGHT, [])

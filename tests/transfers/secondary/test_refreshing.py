@@ -1,0 +1,446 @@
+"""A secondary's timers, on a clock of our own. The zone has refresh 100, retry 10, expire 1000."""
+
+import itertools
+from collections import Counter
+
+import dns.message
+import pytest
+from twisted.internet.defer import maybeDeferred, succeed
+
+from ideleg_twisted.authority.responder import AuthorityResponder
+from ideleg_twisted.transfers.secondary import incoming
+from ideleg_twisted.transfers.secondary import refreshing as secondary
+from ideleg_twisted.transfers.secondary.assembly import assemble_zone
+from ideleg_twisted.transfers.secondary.refreshing import Secondary, Surroundings
+from ideleg_twisted.transfers.secondary.replica import Replica, Timers
+from ideleg_twisted.wire.exchange import TCP, UDP, Endpoint
+from tests.support.records import N
+from tests.support.transfers import (
+    KEY_FILE,
+    ORIGIN,
+    PRIMARY,
+    MemoryNetwork,
+    Server,
+    bulk,
+    clock_at,
+    log_lines,
+    make_keyring,
+    make_zone,
+    records_in,
+)
+
+SPARE = Endpoint("127.0.0.2")
+
+
+class MemoryStore:
+    copy = None
+    is_full = False
+
+    def build(self, origin, records):
+        return maybeDeferred(assemble_zone, origin, records, lambda warning: None)
+
+    def save(self, copy):
+        if not self.is_full:
+            self.copy = copy
+        return succeed(not self.is_full)
+
+    def holds(self, zone):
+        return self.copy is not None and self.copy.zone is zone
+
+
+def serve(replica, copy):
+    return succeed(replica.confirm(*copy))
+
+
+class World:
+    def __init__(self, serial=1, primaries=(PRIMARY,), keys=KEY_FILE):
+        self.clock = clock_at(0)
+        self.primary = Server(self.clock, [make_zone(serial)], KEY_FILE)
+        self.network = MemoryNetwork(self.clock, {PRIMARY: self.primary})
+        self.store = MemoryStore()
+        self.statistics = Counter()
+        self.responder = AuthorityResponder()
+        self.around = Surroundings(
+            self.network, make_keyring(keys), self.store, self.clock, self.statistics, serve
+        )
+        replica = Replica(ORIGIN, self.responder, self.clock)
+        self.secondary = Secondary(replica, primaries, self.around)
+
+    def add_spare(self, *arguments, **options):
+        zones = [make_zone(*arguments, **options)]
+        self.network.servers[SPARE] = Server(self.clock, zones, KEY_FILE)
+
+    def add_zones(self, count, primaries):
+        """More zones, which PRIMARY has, each told to refresh."""
+        zones = []
+        for number in range(count):
+            self.publish(origin=f"z{number}.")
+            replica = Replica(N(f"z{number}."), self.responder, self.clock)
+            zones.append(Secondary(replica, primaries, self.around))
+            zones[-1].refresh()
+        return zones
+
+    def start(self):
+        self.secondary.refresh()
+        self.run(0)
+        return self
+
+    def run(self, seconds):
+        end = self.clock.seconds() + seconds
+        while (due := min((c.getTime() for c in self.clock.calls), default=end + 1)) <= end:
+            self.clock.advance(due - self.clock.seconds())
+        self.clock.advance(end - self.clock.seconds())
+
+    def publish(self, *arguments, **options):
+        self.primary.responder.put_zone(make_zone(*arguments, **options))
+
+    @property
+    def served(self):
+        """The serial that clients get, or else the rcode."""
+        packet = dns.message.make_query("example.", "SOA").to_wire()
+        reply = dns.message.from_wire(self.responder.respond(packet, "127.0.0.1", UDP))
+        return reply.answer[0][0].serial if reply.answer else reply.rcode().name
+
+
+@pytest.fixture(autouse=True)
+def no_jitter(monkeypatch):
+    monkeypatch.setattr(secondary, "JITTER", 0)
+
+
+def test_the_zone_gets_servfail_until_it_is_transferred_and_saved():
+    world = World()
+    assert world.served == "SERVFAIL"
+    assert world.start().served == 1
+    assert records_in(world.store.copy.zone.content) == records_in(make_zone().content)
+
+
+def test_each_refresh_asks_for_the_serial_and_transfers_only_a_newer_one():
+    world = World().start()
+    world.run(250)
+    assert world.store.copy.confirmed_at == 200
+    world.publish(2)
+    world.run(50)
+    assert world.served == 2
+    assert world.network.times(UDP, "SOA") == [100, 200, 300]
+    assert world.network.times(TCP, "AXFR") == [0, 300]
+
+
+def test_jitter_makes_a_refresh_early_and_never_late(monkeypatch):
+    monkeypatch.undo()
+    world = World().start()
+    world.run(2000)
+    gaps = {b - a for a, b in itertools.pairwise(world.network.times(UDP, "SOA"))}
+    assert len(gaps) > 1
+    assert 90 <= min(gaps) <= max(gaps) <= 100
+
+
+def test_a_dead_primary_is_retried_until_the_zone_expires_and_after():
+    world = World().start()
+    world.network.servers.clear()
+    world.run(999)
+    assert world.served == 1
+    assert world.network.times(UDP, "SOA") == list(range(100, 1000, 10))
+    world.run(1)
+    assert world.served == "SERVFAIL"
+    world.network.servers[PRIMARY] = world.primary
+    world.run(10)
+    assert (world.served, world.statistics["transfers_in"]) == (1, 1)
+
+
+def test_with_no_copy_attempts_slow_down_to_a_limit():
+    world = World()
+    world.network.servers.clear()
+    world.start().run(1200)
+    gaps = [b - a for a, b in itertools.pairwise(world.network.times(TCP, "AXFR"))]
+    assert gaps == [1, 2, 4, 8, 16, 32, 64, 128, 256, 300, 300]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "is_taken"),
+    [(2**32 - 1, 0, True), (1, 2**31, True), (1, 2**31 + 1, False), (5, 4, False)],
+)
+def test_serials_wrap_around(old, new, is_taken):
+    world = World(old).start()
+    world.publish(new)
+    world.run(100)
+    assert world.served == (new if is_taken else old)
+
+
+def test_an_older_serial_does_not_renew_the_copy_and_is_taken_once_that_expires():
+    world = World(5).start()
+    world.publish(4)
+    world.run(999)
+    assert world.served == 5
+    world.run(11)
+    assert world.served == 4
+
+
+def test_a_transfer_older_than_the_soa_promised_is_not_taken():
+    world = World(5).start()
+    world.publish(6)
+    stream = world.network.stream
+
+    def from_a_stale_machine(*arguments):
+        world.publish(4)
+        return stream(*arguments)
+
+    world.network.stream = from_a_stale_machine
+    world.run(100)
+    assert (world.served, world.network.times(TCP, "AXFR")) == (5, [0, 100])
+
+
+@pytest.mark.parametrize(
+    "alter",
+    [
+        lambda messages: messages[:-1],
+        lambda messages: [messages[0], messages[-1]],
+        lambda messages: [message.replace(b"xxxx", b"yyyy") for message in messages],
+    ],
+    ids=["cut", "thinned", "altered"],
+)
+def test_a_damaged_transfer_changes_nothing_and_is_retried(alter):
+    world = World().start()
+    saved = world.store.copy
+    world.publish(2, more=bulk(150))
+    world.network.alter = alter
+    world.run(100)
+    assert (world.served, world.store.copy) == (1, saved)
+    world.network.alter = list
+    world.run(10)
+    assert world.served == 2
+
+
+def test_a_transfer_that_never_ends_is_given_up():
+    world = World()
+    world.network.stalls = True
+    world.start().run(incoming.MAX_DURATION)
+    world.network.stalls = False
+    world.run(1)
+    assert (world.served, world.statistics["refresh_failures"]) == (1, 1)
+
+
+def test_the_serial_is_asked_on_tcp_when_udp_fails():
+    world = World().start()
+    world.network.drops_udp = True
+    world.publish(2)
+    world.run(100)
+    assert world.served == 2
+
+
+@pytest.mark.parametrize(
+    ("keys", "cause"),
+    [
+        ("", "the reply is REFUSED"),
+        (KEY_FILE.replace("dGhp", "AAAA"), "the peer reports BADSIG"),
+        (KEY_FILE.replace("xfr", "other"), "the peer reports BADKEY"),
+    ],
+)
+def test_without_the_right_key_there_is_no_zone_and_the_log_says_why_once(keys, cause):
+    world = World(keys=keys)
+    with log_lines() as lines:
+        world.start().run(100)
+    (line,) = [line for line in lines if line.startswith("Could not refresh example.")]
+    assert cause in line
+    assert world.served == "SERVFAIL"
+
+
+def test_other_primaries_stand_in_for_one_that_is_dead_or_behind():
+    world = World(primaries=(SPARE, PRIMARY)).start()
+    assert world.served == 1
+    world.network.servers[SPARE] = Server(world.clock, [make_zone(1)], KEY_FILE)
+    world.publish(2)
+    world.run(100)
+    assert world.served == 2
+
+
+def test_a_flood_of_notifies_causes_few_checks_and_misses_no_change():
+    world = World().start()
+    for serial in range(2, 102):
+        world.publish(serial)
+        world.secondary.notified(PRIMARY.address)
+        world.run(0.01)
+    world.run(1)
+    assert world.served == 101
+    assert len(world.network.times(UDP, "SOA")) <= 6
+
+
+def test_a_notify_during_a_transfer_causes_another_check():
+    world = World()
+
+    def change_meanwhile(messages):
+        world.publish(2)
+        world.secondary.notified(PRIMARY.address)
+        world.network.alter = list
+        return messages
+
+    world.network.alter = change_meanwhile
+    assert world.start().served == 1
+    world.run(1)
+    assert world.served == 2
+
+
+@pytest.mark.parametrize(("age", "left"), [(400, 600), (-5000, 1000)])
+def test_a_saved_copy_lasts_what_is_left_of_its_time(age, left):
+    world = World()
+    world.secondary.replica.confirm(make_zone(), -age)
+    world.run(left - 1)
+    assert world.served == 1
+    world.run(1)
+    assert world.served == "SERVFAIL"
+
+
+@pytest.mark.parametrize(
+    ("soa", "expected"), [("0 0 0", (1, 1, 2)), ("3600 600 60", (30, 30, 60)), ("9w 9w 90w", None)]
+)
+def test_unreasonable_timers_are_bounded(soa, expected):
+    assert Timers.of(make_zone(timers=soa)) == (expected or (28 * 86400, 28 * 86400, 630 * 86400))
+
+
+def serials(zones):
+    return {zone.replica.zone and zone.replica.zone.serial for zone in zones}
+
+
+def test_a_silent_primary_delays_no_first_transfer_no_refresh_and_no_notify():
+    world = World()
+    world.network.silent.add(SPARE)
+    zones = world.add_zones(80, [SPARE, PRIMARY])
+    world.run(0)
+    assert serials(zones) == {1}
+    for serial, prompt in (2, Secondary.refresh), (3, lambda zone: zone.notified("127.0.0.1")):
+        world.run(0.5)
+        for number, zone in enumerate(zones):
+            world.publish(serial, origin=f"z{number}.")
+            prompt(zone)
+        world.run(0)
+        assert serials(zones) == {serial}
+
+
+def test_the_primary_that_notifies_is_asked_first_and_the_others_later():
+    world = World(primaries=(SPARE, PRIMARY))
+    world.add_spare(1)
+    world.start().run(10)
+    world.add_spare(3)
+    world.publish(2)
+    world.secondary.notified("::ffff:127.0.0.1")
+    world.run(0)
+    assert (world.served, world.network.peers("SOA", since=10)) == (2, [PRIMARY])
+    world.run(1)
+    assert world.served == 3
+
+
+def test_a_notify_does_not_wait_for_checks_that_began_while_its_sender_was_silent():
+    world = World()
+    zones = world.add_zones(80, [PRIMARY])
+    world.run(0)
+    world.network.silent.add(PRIMARY)
+    world.run(102.5)
+    world.network.silent.clear()
+    for number, zone in enumerate(zones):
+        world.publish(2, origin=f"z{number}.")
+        zone.notified(PRIMARY.address)
+    world.run(0)
+    assert serials(zones) == {2}
+
+
+@pytest.mark.parametrize("primaries", [(SPARE, PRIMARY), (PRIMARY, SPARE)])
+def test_the_newest_version_wins_in_whatever_order_the_primaries_answer(primaries):
+    world = World(3, primaries)
+    world.add_spare(2)
+    assert world.start().served == 3
+    world.run(2000)
+    assert world.served == 3
+
+
+def test_a_trickling_transfer_is_overtaken_and_given_up():
+    world = World(2, (SPARE, PRIMARY))
+    world.add_spare(1, more=bulk(150))
+    world.network.pauses[SPARE] = 20
+    with log_lines() as lines:
+        world.start().run(1)
+    assert world.served == 2
+    assert any("another has overtaken it" in line for line in lines)
+    world.run(200)
+    assert (world.served, world.statistics["transfers_in"]) == (2, 1)
+
+
+def test_a_long_transfer_that_keeps_pace_is_not_doubled():
+    world = World(primaries=(SPARE, PRIMARY))
+    world.add_spare(1, more=bulk(600))
+    world.network.pauses[SPARE] = 0.3
+    world.start().run(10)
+    assert (world.served, world.network.peers("AXFR")) == (1, [SPARE])
+
+
+def test_a_notify_of_a_newer_version_does_not_wait_for_a_long_transfer():
+    world = World(primaries=(SPARE, PRIMARY))
+    world.add_spare(1, more=bulk(600))
+    world.network.pauses[SPARE] = 0.3
+    world.network.silent.add(PRIMARY)
+    world.start().run(1)
+    world.network.silent.clear()
+    world.publish(2)
+    world.secondary.notified(PRIMARY.address)
+    world.run(0)
+    assert world.served == 2
+    world.run(10)
+    assert (world.served, world.statistics["transfers_in"]) == (2, 1)
+
+
+def test_notifies_neither_wait_for_a_slow_transfer_nor_starve_it():
+    world = World()
+    world.network.pauses[PRIMARY] = 20
+    world.start()
+    for _ in range(20):
+        world.secondary.notified(PRIMARY.address)
+        world.run(1)
+    assert world.served == 1
+    world.publish(2)
+    world.secondary.notified(PRIMARY.address)
+    world.run(5)
+    world.network.pauses.clear()
+    world.publish(3)
+    world.secondary.notified(PRIMARY.address)
+    world.run(0.2)
+    assert world.served == 3
+    world.run(50)
+    assert world.served == 3
+
+
+def test_zones_that_trickle_give_way_to_the_primarys_other_zones():
+    world = World()
+    zones = world.add_zones(6, [PRIMARY])
+    world.network.pauses = {(PRIMARY, zone.replica.origin): 25 for zone in zones[:5]}
+    world.run(1)
+    assert serials(zones[5:]) == {1}
+
+
+def test_an_expired_copy_does_not_go_back_while_any_primary_has_it():
+    world = World(5, (SPARE, PRIMARY))
+    world.add_spare(4)
+    world.secondary.replica.confirm(make_zone(5), -2000)
+    world.start().run(50)
+    assert (world.served, world.network.peers("AXFR")) == (5, [])
+
+
+@pytest.mark.parametrize("prompt", [lambda world: world.run(10), lambda w: w.secondary.stop()])
+def test_a_version_that_could_not_be_saved_is_saved_later_with_no_primary(prompt):
+    world = World()
+    world.store.is_full = True
+    assert (world.start().served, world.statistics["save_failures"]) == (1, 1)
+    world.network.servers.clear()
+    world.store.is_full = False
+    prompt(world)
+    assert (world.store.copy.zone.serial, world.store.copy.confirmed_at) == (1, 0)
+
+
+def test_only_so_many_zones_at_once_ask_one_primary_and_stopping_leaves_no_timer():
+    world = World()
+    world.network.stalls = True
+    zones = world.add_zones(40, [PRIMARY])
+    world.run(0.9)
+    assert len(world.network.asked) == secondary.TRANSFERS.at_once
+    world.run(20)
+    assert len(world.network.asked) == secondary.TRANSFERS.in_all
+    for zone in zones:
+        zone.stop()
+    assert not world.clock.calls
