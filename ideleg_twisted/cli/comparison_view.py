@@ -13,30 +13,40 @@ from ideleg_twisted.testbed.comparison import Cost, Deployment, Row
 
 _KINDS: dict[str, Set[str]] = {
     "priming": {DelegPurpose.PRIMING},
-    "deleg": {
+    "IDELEG": {
         DelegPurpose.ROW_3,
         DelegPurpose.ROW_4,
         DelegPurpose.OMITTED,
         DelegPurpose.PARALLEL,
         Purpose.APEX,
     },
-    "presence": {DelegPurpose.PRESENCE_TEST},
+    "zone test": {DelegPurpose.PRESENCE_TEST},
     "alias": {Purpose.ALIAS},
 }
-_NOTES = """
+_ABOUT_COSTS = """
+A leaf zone delegates no other. In legacy DNS, nothing knows of IDELEG.
+Support: servers put IDELEG in their referrals. Mixed: every second one does.
+No records: full support, but the zones have only NS records.
+Sequential: the resolver asks for IDELEG after a referral that lacks it.
+Parallel: it asks at once, beside the ordinary query.
 Cold: an empty cache. Warm: the parent and the other zones are cached.
-Trips: round trips that the client waits for. Bytes: DNS messages, both ways.
-Mixed: every second server. No records: full support, but NS records only."""
+Trips: round trips that the client waits for. Bytes: DNS messages, both ways."""
+_ABOUT_KINDS = """
+Priming: asks the root for its own IDELEG records, once after starting.
+IDELEG: asks a parent for a child's IDELEG records, which no referral gave.
+Zone test: asks whether an unsigned parent has any IDELEG records at all.
+Alias: follows a delegation that names an operator in place of servers."""
 
 
 def comparison_tables(rows: Sequence[Row], scope: str) -> Iterator[str | Text]:
     yield Text(scope, "bold")
+    yield Text(_ABOUT_COSTS, "dim")
     for signed in (True, False):
         yield ""
         yield from _costs([row for row in rows if row.signed == signed], _signing(signed))
-    yield Text("\nQueries that only IDELEG calls for (claim S3), sequential, cold / warm", "bold")
+    yield Text("\nQueries that only IDELEG calls for, sequential, cold / warm", "bold")
     yield from _extra_queries(rows)
-    yield Text(_NOTES, "dim")
+    yield Text(_ABOUT_KINDS, "dim")
 
 
 def _costs(rows: Sequence[Row], title: str) -> list[Text]:

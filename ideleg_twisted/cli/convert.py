@@ -1,7 +1,7 @@
 """Rewrite a zone to standard output.
 
-  --to generic      RFC 3597 notation, which stock NSD, Knot and BIND can serve
-  --to ideleg       the IDELEG mnemonic and presentation format (the default notation)
+  --to generic      IDELEG as TYPE65280 in hex, which stock NSD, Knot and BIND serve
+  --to ideleg       IDELEG by name, with readable data (the default notation)
   --to with-ns      add NS records and glue to IDELEG delegations that have none
   --to with-ideleg  add IDELEG records to NS delegations that have none
 
@@ -88,7 +88,7 @@ def _after_change(content: ZoneContent, added: int) -> ZoneContent:
 
 
 def _missing_ns(content: ZoneContent, has_tried: bool) -> Iterator[str]:
-    advice = "none can be built from its point" if has_tried else "add --to with-ns"
+    advice = "none can be built from its IDELEG records" if has_tried else "add --to with-ns"
     for name, rtype, _, rdatas, _ in content.rrsets():
         if (
             rtype in (types.IDELEG, types.CNAME)

@@ -31,6 +31,13 @@ from ideleg_twisted.wire.exchange import ENCRYPTED
 from ideleg_twisted.wire.header import NOERROR, rcode_to_text
 
 _PARENTS = ("new.example", "old.example")
+_INTRODUCTION = """
+An IDELEG record delegates a zone, as NS does. But the parent signs it, and it
+can name an encrypted transport: DNS over TLS (DoT), QUIC (DoQ) or HTTPS (DoH).
+A supporting server knows IDELEG, and a legacy one does not. An answer is secure
+if DNSSEC validates it. Counts start from a cached parent, and an extra query is
+one that a legacy resolver would not send.
+"""
 _LESSONS = {
     "shop.new.example": "A supporting parent puts IDELEG in its referral",
     "blog.new.example": "A child without IDELEG is proven to have none",
@@ -55,7 +62,8 @@ async def _demonstrate(reactor: Any, output: Console, once: bool) -> int:
     testbed = Testbed(reactor, DEMO)
     testbed.start()
     try:
-        output.print(Text("IDELEG on loopback: signed zones, and a validating resolver\n", "bold"))
+        output.print(Text("IDELEG on loopback: signed zones, and a validating resolver", "bold"))
+        output.print(_INTRODUCTION)
         output.print(*zone_table(testbed.description, output.options.ascii_only), sep="\n")
         resolver = testbed.resolver()
         is_good = await _look_up_all(testbed, resolver, output)
@@ -79,8 +87,6 @@ async def _look_up_all(testbed: Testbed, resolver: Resolver, output: Console) ->
         output.print(Text(f"\n{number}. {lesson}", "bold"))
         for line in _report(trace, resolution):
             output.print(Text.assemble("   ", line))
-    note = "Counts start from a cached parent. Extra: a legacy resolver would not send it."
-    output.print(Text(f"\n{note}", "dim"))
     return all(results)
 
 

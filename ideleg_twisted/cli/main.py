@@ -28,6 +28,9 @@ COMMANDS = {
     "testbed": "run a hierarchy on loopback, or measure what IDELEG costs",
 }
 _EPILOG = """\
+An IDELEG record delegates a zone as NS does, but is signed and can name
+encrypted transports: https://datatracker.ietf.org/doc/draft-homburg-deleg/
+
 `ideleg COMMAND --help` describes a command.
 The servers are `twistd ideleg-auth` and `twistd ideleg-resolver`.
 

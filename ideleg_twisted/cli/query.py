@@ -61,10 +61,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         parser.add_argument("words", metavar=word, action="append", help=text).required = False
     add = parser.add_argument
     add("-p", "--port", type=int, metavar="N", help="default: the transport's usual port")
-    add("--dnssec", action="store_true", help="set DO: ask for signatures and proofs")
-    add("--cd", action="store_true", help="set CD: ask a resolver not to validate")
-    add("--no-recursion", action="store_true", help="clear RD")
-    add("--no-edns", action="store_true", help="send no OPT record")
+    add("--dnssec", action="store_true", help="ask for signatures and proofs (the DO flag)")
+    add("--cd", action="store_true", help="ask a resolver not to validate (the CD flag)")
+    add("--no-recursion", action="store_true", help="ask for no recursion (clear the RD flag)")
+    add("--no-edns", action="store_true", help="send no EDNS options (no OPT record)")
     add("--timeout", type=float, default=6.0, metavar="SECONDS", help="default: 6")
     add("--tls-name", metavar="NAME", help="the name in the certificate (default: SERVER's host)")
     add("--ca-file", metavar="FILE", help="trust these roots instead of the platform's")

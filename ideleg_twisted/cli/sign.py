@@ -66,7 +66,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--nsec3", action="store_true", help="use NSEC3, with no salt or extra iterations")
     add("--opt-out", action="store_true", help="use NSEC3, and skip delegations that have no DS")
-    add("--generic", action="store_true", help="write RFC 3597 notation, for stock servers")
+    add("--generic", action="store_true", help="write IDELEG in hex (RFC 3597), for stock servers")
     add(
         "--algorithm",
         type=_algorithm,

@@ -1,7 +1,8 @@
 """Run a signed DNS hierarchy on loopback, or measure what IDELEG costs in it.
 
 FILE describes servers and zones in TOML. Without it there is a zone on two main
-servers, with five customers on a supporting and a legacy server. For example:
+servers, with five customers on a server that supports IDELEG and on a legacy
+one, which does not. For example:
 
   [servers]
   old = { ideleg = false }              # a legacy server
@@ -48,8 +49,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--compare",
         action="store_true",
-        help="print the queries, round trips and bytes per lookup with legacy DNS and with no, "
-        "mixed and full server support, and exit",
+        help="print the queries, round trips and bytes per lookup without IDELEG, and with "
+        "IDELEG on no, some and all servers; then exit",
     )
     parser.add_argument(
         "--plot",

@@ -12,14 +12,15 @@ from ideleg_twisted.records import names, types
 from ideleg_twisted.testbed.core import Testbed
 from ideleg_twisted.testbed.description import Description, Signal, Signing, ZoneDescription
 
+# How each kind of delegation is listed, and what that means.
 _SIGNALS = {
-    Signal.IDELEG: "IDELEG",
-    Signal.ALIAS: "alias",
-    Signal.CNAME: "CNAME",
-    Signal.SVCB_GLUE: "SVCB glue",
-    Signal.NAME_FLAG: "name flag",
-    Signal.NAME_MENU: "name menu",
-    Signal.NS: "NS only",
+    Signal.IDELEG: ("IDELEG", "the parent has IDELEG records for the zone, beside NS"),
+    Signal.ALIAS: ("alias", "the IDELEG record names an operator, who lists the servers"),
+    Signal.CNAME: ("CNAME", "a CNAME leads to an operator, who lists the servers"),
+    Signal.SVCB_GLUE: ("SVCB glue", "the referral has SVCB records with the servers' transports"),
+    Signal.NAME_FLAG: ("name flag", "a server's name says that it has SVCB records to look up"),
+    Signal.NAME_MENU: ("name menu", "a server's name spells out its encrypted transports"),
+    Signal.NS: ("NS only", "the parent has no IDELEG records for the zone"),
 }
 
 
@@ -30,12 +31,14 @@ def zone_table(description: Description, plain: bool) -> list[Text]:
         rows.append(
             [
                 Text.assemble((prefix, "dim"), names.to_text(zone.origin)),
-                _SIGNALS[zone.delegation] if prefix else "",
+                _SIGNALS[zone.delegation][0] if prefix else "",
                 Text(zone.fault, "red") if zone.fault else signing,
                 ", ".join(zone.hosts.values()),
             ]
         )
-    return columns(rows)
+    used = {zone.delegation for zone in description.zones.values() if zone.origin != names.ROOT}
+    legend = [Text(": ".join(_SIGNALS[signal]), "dim") for signal in Signal if signal in used]
+    return [*columns(rows), *legend]
 
 
 def _descend(
@@ -56,12 +59,12 @@ def server_table(testbed: Testbed) -> list[Text]:
             [
                 server.name,
                 f"{server.address}:{testbed.port}",
-                "supporting" if server.ideleg else "legacy",
+                "supports IDELEG" if server.ideleg else "legacy (no IDELEG)",
                 Text(", ").join(map(transport_text, server.transports)),
                 Text(server.fault or "", "red"),
             ]
         )
-    return columns(rows)
+    return [*columns(rows), Text("DoT, DoQ, DoH, DoH3: DNS over TLS, QUIC, HTTP/2, HTTP/3", "dim")]
 
 
 def question_words(zone: ZoneDescription) -> list[str]:

@@ -1,8 +1,9 @@
 """Resolve a name with the real resolver, from an empty cache, and draw every step.
 
 Each query is shown with its server, transport and time, and each zone with the
-source of its delegation and its DNSSEC status. A query that a legacy resolver
-would not have sent is marked "extra", with the reason.
+source of its delegation and its DNSSEC status: secure (validated), insecure
+(unsigned), bogus (validation failed) or unchecked. A query that a resolver
+without IDELEG would not have sent is marked "extra", with the reason.
 
 exit status: 0 an answer or a denial, 1 the lookup failed, 2 bad usage"""
 

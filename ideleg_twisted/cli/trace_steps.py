@@ -27,14 +27,14 @@ if TYPE_CHECKING:
 
 # Why each query is sent that a legacy resolver would not send.
 REASONS: dict[str, str] = {
-    DelegPurpose.PRIMING: "priming asks for IDELEG beside NS (section 6)",
-    DelegPurpose.ROW_3: "Table 1, row 3: no server support, _deleg is present",
-    DelegPurpose.ROW_4: "Table 1, row 4: no server support, _deleg is unknown",
-    DelegPurpose.PRESENCE_TEST: "Table 1, row 4: presence test, as the zone is unsigned",
-    DelegPurpose.OMITTED: "a supporting server left IDELEG out (section 4.3)",
-    DelegPurpose.PARALLEL: "sent in parallel to save a round trip (section 5.3.1)",
-    Purpose.APEX: "finds the zone that holds the delegation point",
-    Purpose.ALIAS: "the delegation is an alias (section 5.1)",
+    DelegPurpose.PRIMING: "asks the zone for its own IDELEG records, beside NS (draft section 6)",
+    DelegPurpose.ROW_3: "the referral had no IDELEG, but the zone has some (draft Table 1, row 3)",
+    DelegPurpose.ROW_4: "the referral had no IDELEG; the zone may have some (draft Table 1, row 4)",
+    DelegPurpose.PRESENCE_TEST: "asks if this unsigned zone has any IDELEG (draft Table 1, row 4)",
+    DelegPurpose.OMITTED: "the server supports IDELEG, but left it out (draft section 4.3)",
+    DelegPurpose.PARALLEL: "asks for IDELEG at once, to save a round trip (draft section 5.3.1)",
+    Purpose.APEX: "finds the parent zone, which holds the child's IDELEG records",
+    Purpose.ALIAS: "the IDELEG delegation is an alias for another name (draft section 5.1)",
     Purpose.SERVICE: "a delegation source needs these records",
 }
 _TABLE_ROWS: dict[str, int] = {

@@ -26,8 +26,12 @@ from ideleg_twisted.zone.content import printable
 
 _SHOWN_SERVERS = 4
 _ORDINARY_OUTCOMES = ("answer", "referral", "alias", "NODATA", "NXDOMAIN", "truncated", "abandoned")
+_ABOUT_EXTRA_QUERIES = """
+An extra query is one that a resolver without IDELEG would not send. A parent
+keeps the IDELEG records for CHILD.PARENT at CHILD._deleg.PARENT. The draft is
+https://datatracker.ietf.org/doc/draft-homburg-deleg/"""
 _AIMS: dict[str, str] = {
-    Purpose.PRIMING: "prime with",
+    Purpose.PRIMING: "refresh the list of servers with",
     Purpose.ADDRESS: "find the address",
     Purpose.KEYS: "fetch keys",
     Purpose.ALIAS: "follow the alias to",
@@ -47,6 +51,8 @@ def draw(trace: Trace, resolution: Resolution, elapsed: float, plain: bool) -> I
         steps = steps[0].steps
     heading = Text(_question(trace.name, trace.rtype), "bold")
     yield from _lines(_Node([heading], _nodes(trace, steps)), plain)
+    if trace.extra_queries:
+        yield Text(_ABOUT_EXTRA_QUERIES, "dim")
     yield Text()
     for rrset in resolution.answer:
         yield from map(Text, rrset_lines(rrset._replace(signatures=())))

@@ -24,6 +24,11 @@ _LINE = 30  # the height of one deployment
 _BAND = 40 + _LINE * len(Deployment)
 _TOP = 128
 _WIDTH = 2 * _MARGIN + _LABELS + 3 * _PANEL
+_NOTES = (
+    "Cold: an empty cache. Warm: the parent is known, the zone is not. Each column has one scale.",
+    "Support: servers put IDELEG in their referrals. No records: they would, but no zone has any.",
+    "Sequential: the resolver asks for IDELEG after a referral that lacks it. Parallel: at once.",
+)
 
 
 class _Metric(NamedTuple):
@@ -52,12 +57,10 @@ def chart(rows: Sequence[Row], subtitle: str) -> Picture:
     for index, (warm, signed) in enumerate(bands):
         shapes += _band(rows, warm, signed, _TOP + index * _BAND)
     bottom = _TOP + len(bands) * _BAND
-    note = (
-        "Cold: an empty cache. Warm: the parent is known, the zone is not. "
-        "No records: full support, but no zone has IDELEG. Each column has one scale."
-    )
-    shapes.append(Text(_MARGIN, bottom + 14, note, 12, _FAINT))
-    return Picture(_WIDTH, bottom + 36, title, shapes)
+    for note in _NOTES:
+        shapes.append(Text(_MARGIN, bottom + 14, note, 12, _FAINT))
+        bottom += 18
+    return Picture(_WIDTH, bottom + 18, title, shapes)
 
 
 def _left(column: int) -> int:

@@ -41,7 +41,7 @@ class Deployment(enum.StrEnum):
     NO_SUPPORT = "no support"
     MIXED_SUPPORT = "mixed support"
     FULL_SUPPORT = "full support"
-    NO_RECORDS = "no records"  # full support, but NS records only: the exception in claim S3
+    NO_RECORDS = "no records"  # full support, but NS records only
 
 
 @dataclass(frozen=True)

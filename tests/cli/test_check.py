@@ -353,7 +353,7 @@ def test_the_text_report_lists_errors_before_warnings_without_colour(tmp_path):
         f"{path}:10: error: c.example. IDELEG is at the zone cut, where resolvers never see it: "
         "move it to c._deleg.example. [ideleg-at-cut]",
         f"{path}:9: warning: d.example. IDELEG is not under _deleg.example., and so delegates "
-        "nothing: the delegation point of d.example. is d._deleg.example. [ideleg-outside-deleg]",
+        "nothing: to delegate d.example. it belongs at d._deleg.example. [ideleg-outside-deleg]",
         "example.: 1 error, 1 warning",
     ]
 

@@ -133,7 +133,8 @@ def test_the_testbeds_trace_line_draws_the_resolution(testbed):
     done = run(*suggested(testbed, "ideleg"))
     assert (done.returncode, done.stderr) == (0, "")
     assert "zone shop.test. (secure) from signed IDELEG" in done.stdout
-    assert "extra: Table 1, row 4" in done.stdout
+    assert re.search(r"extra: the referral had no IDELEG.*Table 1, row 4", done.stdout)
+    assert "An extra query is one that a resolver without IDELEG would not send" in done.stdout
     assert re.search(r"tls://127\.53\.0\.\d+:\d+  [\d.]+ ms  safe\.shop\.test\.", done.stdout)
     assert "www.shop.test. 3600 IN A 203.0.113.7\nNOERROR, secure;" in done.stdout
     assert "\x1b" not in done.stdout

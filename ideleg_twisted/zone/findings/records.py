@@ -29,7 +29,7 @@ def check_records(zone: Zone, ask: Ask, findings: Findings, in_use: set[bytes]) 
         elif cut:
             _check_hidden(rrset, cut, findings)
         elif rrset.rtype == types.SVCB and _is_idle_at_a_point(zone, rrset, in_use):
-            message = f"{title(rrset)} delegates nothing: at a delegation point the type is IDELEG"
+            message = f"{title(rrset)} delegates nothing: under _deleg the type is IDELEG"
             findings.warning("svcb-at-point", rrset, message)
         elif rrset.rtype == types.DS:
             message = f"{title(rrset)} is not at a delegation: a DS record belongs in the parent"
@@ -55,7 +55,7 @@ def _check_deleg_label(zone: Zone, findings: Findings) -> None:
     if deleg not in zone.nodes:
         alias = zone.authoritative(names.WILDCARD + zone.origin, types.CNAME)
         if alias and zone.cuts:
-            message = f"{title(alias)} also answers for every delegation point: add *.{label}"
+            message = f"{title(alias)} also answers every query for IDELEG records: add *.{label}"
             findings.warning("no-wildcard", alias, f"{message} IDELEG 0 .")
     elif not (deleg in zone.cuts or deleg in zone.dnames or names.WILDCARD + deleg in zone.nodes):
         below = (rrset for rrset in zone.content.rrsets() if names.is_subdomain(rrset.name, deleg))
@@ -86,7 +86,7 @@ def _check_ideleg_place(
     elif name not in in_use and not name.startswith(points.DNS_SERVICE_LABEL):
         message = f"{title(rrset)} is not under {names.to_text(deleg)}, and so delegates nothing"
         if point and meant != zone.origin:
-            message += f": the delegation point of {names.to_text(meant)} is {names.to_text(point)}"
+            message += f": to delegate {names.to_text(meant)} it belongs at {names.to_text(point)}"
         findings.warning("ideleg-outside-deleg", rrset, message)
 
 
