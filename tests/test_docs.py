@@ -1,16 +1,19 @@
-"""Every block of Python in the README and in docs/ runs."""
+"""Every block of Python in the README and in docs/ runs, and every link leads somewhere."""
 
 import re
 
 import pytest
 
+from ideleg_twisted.resolver.events import Purpose
 from tests.support.embedding import ROOT, python, run
 
+README = ROOT / "README.md"
+PAGES = [README, *sorted((ROOT / "docs").glob("**/*.md"))]
 _BLOCK = re.compile(r"^( *)```(?:python3?|py)\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
 
 
 def blocks():
-    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("**/*.md"))]:
+    for page in PAGES:
         text = page.read_text()
         for block in _BLOCK.finditer(text):
             line = text.count("\n", 0, block.start()) + 1
@@ -26,3 +29,38 @@ def test_the_block_runs_and_prints_what_its_comments_say(source, tmp_path):
     else:
         printed = run(python("test_block.py"), tmp_path).splitlines()
         assert set(re.findall(r"(?m)^ *# -> (.*)$", source)) <= set(printed)
+
+
+def prose(page):
+    return re.sub(r"(?ms)^ *```.*?^ *```", "", page.read_text())
+
+
+def local_links(page):
+    """The file and the anchor of each link that stays in the repository."""
+    for target in re.findall(r"\]\((?!https?://)([^)]+)\)", prose(page)):
+        path, _, anchor = target.partition("#")
+        yield (page.parent / path).resolve() if path else page, anchor
+
+
+def anchors(page):
+    headings = re.findall(r"(?m)^#+ (.*)$", prose(page))
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_link_leads_to_a_file_and_a_heading(page):
+    for file, anchor in local_links(page):
+        assert file.exists()
+        assert not anchor or anchor in anchors(file), f"{file.name}#{anchor}"
+
+
+def test_the_readme_links_to_every_page():
+    linked = {file for file, _ in local_links(README)}
+    assert {page.resolve() for page in PAGES[1:]} <= linked
+
+
+def test_every_reason_for_an_extra_query_is_explained():
+    section = (ROOT / "docs" / "metrics.md").read_text().partition("| `reason` |")[2]
+    ordinary = {"question", "priming", "address", "keys"}
+    explained = set(re.findall(r"(?m)^\| `([\w-]+)`", section))
+    assert explained == {purpose.value for purpose in Purpose} - ordinary
