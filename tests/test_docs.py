@@ -5,6 +5,7 @@ import re
 import pytest
 
 from ideleg_twisted.resolver.events import Purpose
+from ideleg_twisted.resolver.sources.ideleg.purposes import DelegPurpose
 from tests.support.embedding import ROOT, python, run
 
 README = ROOT / "README.md"
@@ -63,4 +64,4 @@ def test_every_reason_for_an_extra_query_is_explained():
     section = (ROOT / "docs" / "metrics.md").read_text().partition("| `reason` |")[2]
     ordinary = {"question", "priming", "address", "keys"}
     explained = set(re.findall(r"(?m)^\| `([\w-]+)`", section))
-    assert explained == {purpose.value for purpose in Purpose} - ordinary
+    assert explained == {purpose.value for purpose in [*Purpose, *DelegPurpose]} - ordinary
