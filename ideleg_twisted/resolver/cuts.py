@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 
-from ideleg_twisted.resolver.interfaces import Branch, NameServer
+from ideleg_twisted.resolver.interfaces import NameServer
 from ideleg_twisted.resolver.results import Hop
 from ideleg_twisted.resolver.settings import OFF, OPPORTUNISTIC, ResolverSettings
 from ideleg_twisted.wire.exchange import DEFAULT_PORTS, ENCRYPTED, Endpoint
@@ -28,7 +28,7 @@ class Cut:
     servers: list[tuple[Rank, NameServer]] = field(default_factory=list)
     endpoints: dict[Endpoint, Rank] = field(default_factory=dict)
     # Each takes the lookup that pays for it, and adds servers to this cut.
-    reserves: dict[Branch, Callable[..., Awaitable[None]]] = field(default_factory=dict)
+    reserves: dict[object, Callable[..., Awaitable[None]]] = field(default_factory=dict)
     reserve_size: int = 0  # of the reply that the reserves hold on to
     # Each takes a lookup that wants to use this cut, and tells whether that is still right.
     conditions: tuple[Callable[..., Awaitable[bool]], ...] = ()

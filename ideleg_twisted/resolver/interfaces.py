@@ -55,7 +55,7 @@ class Delegation:
     secure: bool = False  # whether DNSSEC vouches for the servers
     # Further servers that cost queries to find: each is called only when all before it have failed.
     reserves: Sequence[Branch] = ()
-    # They are just those of the NS records, so any other word on their addresses is as good.
+    # While they are just those of the NS records, any other word on their addresses is as good.
     is_from_ns: bool = False
 
 
@@ -66,6 +66,7 @@ class Resources(NamedTuple):
     now: Callable[[], float]
     random: Random
     gauges: dict[str, Callable[[], int]]  # a source may add figures, for the metrics
+    memory: dict[object, Any]  # for what a source learns, under a key of its own
 
 
 class IZone(Interface):
@@ -76,7 +77,7 @@ class IZone(Interface):
     resources: Resources = Attribute("Those of the resolver.")
 
     def with_trust() -> Awaitable[IZone]:
-        """The zone, once its chain of trust has been followed. A referral's parent has had that."""
+        """The zone, once its chain of trust has been followed. A located parent has had that."""
 
     def ask(
         name: bytes,
@@ -136,8 +137,11 @@ class IReferral(Interface):
     def ns_server(host: bytes) -> NameServer:
         """A server of the NS records, with its glue. The delegation then ends with that glue."""
 
+    def locate() -> Awaitable[IZone | Bogus]:
+        """The true parent, with its trust. The referral is then for the first cut below that."""
+
     def confirm_cut() -> Awaitable[CutProof | Bogus]:
-        """How far the parent vouches for the cut."""
+        """How far the located parent vouches for the cut."""
 
     def answer(
         name: bytes, rtype: int, purpose: str, via: Sequence[NameServer] = ()
@@ -156,6 +160,9 @@ class IReferral(Interface):
     def retain(reply: Reply) -> None:
         """Count a further reply that reserves hold on to against the size of the cache."""
 
+    def refusal(cause: str) -> Bogus:
+        """A verdict to return: the referral is not to be believed."""
+
     def dead_end(cause: str) -> ResolutionError:
         """An error to raise: the child cannot be reached."""
 
@@ -173,19 +180,12 @@ class IDelegationSource(Interface):
 
 
 class IDelegationProtocol(IDelegationSource):
-    """A source that has its own part in the exchange with a parent.
-
-    With one in the chain, it is established which zone each referral is from and whether that
-    zone is signed.
-    """
+    """A source with its own part in the exchange. With one, every referral comes located."""
 
     edns_flags: int = Attribute("To be set in every upstream query.")
     delegation_types: frozenset[int] = Attribute(
         "Types that make a referral, as NS does, and are the parent's to answer for, as DS is."
     )
-
-    def for_resolver(resources: Resources) -> IDelegationProtocol:
-        """The source as one resolver will use it, with any memory of its own."""
 
     def beside(zone: IZone, name: bytes, address: str) -> object:
         """A query that may bring a referral is going to a server: for the apex, if priming."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Awaitable, Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -29,24 +30,15 @@ MINIMISED_TIME_LIMIT = 4.5  # seconds, which leaves as much for the whole questi
 Outcome = Cut | list[Answer]  # of asking one zone: the next zone down, or the answer
 
 
+@dataclass(eq=False)
 class Iteration:
-    def __init__(
-        self,
-        settings: ResolverSettings,
-        dialect: Dialect,
-        servers: Servers,
-        validator: Validator,
-        chain: Chain,
-        answers: AnswerCache,
-        delegations: DelegationCache,
-    ) -> None:
-        self._settings = settings
-        self._dialect = dialect
-        self._servers = servers
-        self._validator = validator
-        self._chain = chain
-        self._answers = answers
-        self._delegations = delegations
+    settings: ResolverSettings
+    dialect: Dialect
+    servers: Servers
+    validator: Validator
+    chain: Chain
+    answers: AnswerCache
+    delegations: DelegationCache
 
     async def descend(self, lookup: Lookup, cut: Cut) -> list[Answer]:
         outcome: Outcome = cut
@@ -90,16 +82,16 @@ class Iteration:
             # Labels such as `_tcp` mark no change of owner.
             if count >= whole or names.first_label(shorter).startswith(b"_"):
                 return
-            if self._delegations.non_cuts.get((zone, shorter)) is None:
+            if self.delegations.non_cuts.get((zone, shorter)) is None:
                 yield shorter
 
     def _is_minimised(self, lookup: Lookup, zone: bytes) -> bool:
         # A server that hosts the grandparent and the child would answer from the child. So for
         # the parent's types, the parent is searched for whatever the setting.
-        if lookup.rtype in self._dialect.parent_types:
+        if lookup.rtype in self.dialect.parent_types:
             return True
         is_provisional = any(pending == zone for pending, _ in lookup.pending_cuts)
-        return self._settings.qname_minimisation and not is_provisional
+        return self.settings.qname_minimisation and not is_provisional
 
     async def _ask(
         self,
@@ -115,13 +107,12 @@ class Iteration:
         async def accept(reply: Reply) -> Outcome | Answer | Bogus:
             if reply.answer:
                 return await accept_answer(reply, reply.answer)
-            return await self._chain.follow(lookup, cut, reply, beside)
+            return await self.chain.follow(lookup, cut, reply, beside)
 
-        may_refer = self._dialect.held_with(name, rtype) != cut.zone
-        announce = (
-            partial(self._chain.start_beside, lookup, cut, name, beside) if may_refer else None
-        )
-        return await self._servers.ask(
+        announce = None
+        if self.dialect.held_with(name, rtype) != cut.zone:  # or else no referral can come
+            announce = partial(self.chain.start_beside, lookup, cut, name, beside)
+        return await self.servers.ask(
             lookup, cut, name, rtype, lookup.purpose, accept, time_limit, announce
         )
 
@@ -131,14 +122,14 @@ class Iteration:
         soa = ancestor.soa
         if ancestor.kind is not Kind.NXDOMAIN:
             apex = soa.name if soa else b""
-            self._delegations.non_cuts.put((cut.zone, ancestor.name), apex, ancestor.expires)
+            self.delegations.non_cuts.put((cut.zone, ancestor.name), apex, ancestor.expires)
         elif lookup.checked and soa and soa.signatures:
             # The proof that an ancestor does not exist serves for the whole name (RFC 8020).
             claim = reply.denial(lookup.name, lookup.rtype, Kind.NXDOMAIN, soa)
             whole = await self._validated(lookup, cut, reply, claim)
             if not isinstance(whole, Bogus) and whole.is_proven_absent:
                 if names.is_below(ancestor.name, whole.encloser or whole.name):
-                    self._answers.put(whole._replace(name=ancestor.name))
+                    self.answers.put(whole._replace(name=ancestor.name))
                 return [whole]
         return ancestor
 
@@ -165,18 +156,18 @@ class Iteration:
         known = {server.name for _, server in cut.servers}
         for host, addresses in reply.glue_for(own).items():
             if (name := names.to_text(host)) not in known:
-                cut.add_server(NameServer(name, tuple(addresses)), LAST_RANK, self._settings)
-        self._delegations.update(cut)
+                cut.add_server(NameServer(name, tuple(addresses)), LAST_RANK, self.settings)
+        self.delegations.update(cut)
 
     def _for_target(self, cut: Cut, reply: Reply, chain: list[Answer]) -> Answer | None:
         """What the reply has for the target of an alias, if these servers speak for it."""
         last = chain[-1]
-        if last.kind is not Kind.ALIAS or len(chain) > self._settings.limits.cname_chain:
+        if last.kind is not Kind.ALIAS or len(chain) > self.settings.limits.cname_chain:
             return None
         target = last.target
-        if last.rtype in self._dialect.parent_types or any(each.name == target for each in chain):
+        if last.rtype in self.dialect.parent_types or any(each.name == target for each in chain):
             return None
-        if names.is_below(self._delegations.known_zone(target), reply.zone) or not cut.expires:
+        if names.is_below(self.delegations.known_zone(target), reply.zone) or not cut.expires:
             return None
         return reply.data(reply.message.answer, target, last.rtype)
 
@@ -184,6 +175,4 @@ class Iteration:
         self, lookup: Lookup, cut: Cut, reply: Reply, answer: Answer
     ) -> Answer | Bogus:
         answer = answer._replace(path=cut.path_through(reply.endpoint))
-        return (
-            await self._validator.validate(lookup, answer, cut.zone) if lookup.checked else answer
-        )
+        return await self.validator.validate(lookup, answer, cut.zone) if lookup.checked else answer

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from dataclasses import dataclass
 
 from ideleg_twisted.records import names
 from ideleg_twisted.resolver.answers import Answer, Kind, Question, weakest
@@ -19,32 +20,25 @@ from ideleg_twisted.resolver.results import ResolutionError, Security
 from ideleg_twisted.resolver.settings import Dialect, ResolverSettings
 
 
+@dataclass(eq=False)
 class Lookups:
-    def __init__(
-        self,
-        settings: ResolverSettings,
-        dialect: Dialect,
-        answers: AnswerCache,
-        failures: FailureCache,
-        delegations: DelegationCache,
-        priming: Priming,
-        iteration: Iteration,
-    ) -> None:
-        self._settings = settings
-        self._dialect = dialect
-        self._answers = answers
-        self._failures = failures
-        self._delegations = delegations
-        self._priming = priming
-        self._iteration = iteration
-        self._local = LocalNames(settings)
+    settings: ResolverSettings
+    dialect: Dialect
+    answers: AnswerCache
+    failures: FailureCache
+    delegations: DelegationCache
+    priming: Priming
+    iteration: Iteration
+
+    def __post_init__(self) -> None:
+        self._local = LocalNames(self.settings)
         self._ids = itertools.count(1)
 
     def cached_chain(self, question: Question, now: float, grace: float = 0) -> list[Answer] | None:
         """A whole answer, if it needs no query. It may have expired `grace` seconds ago."""
         name, rtype, checked = question
         chain: list[Answer] = []
-        while len(chain) <= self._settings.limits.cname_chain:
+        while len(chain) <= self.settings.limits.cname_chain:
             if not (answer := self._cached((name, rtype, checked), now, grace)):
                 break
             chain.append(answer)
@@ -60,7 +54,7 @@ class Lookups:
 
     async def fetch(self, parent: Lookup, question: Question, purpose: str) -> list[Answer]:
         name, rtype, checked = question
-        question = name, rtype, checked and self._settings.dnssec
+        question = name, rtype, checked and self.settings.dnssec
         recursion, budget, now = parent.recursion, parent.budget, parent.budget.clock.now()
         if answer := self._cached(question, now):
             is_to_renew = recursion.is_prefetch and not parent.dependents
@@ -68,29 +62,27 @@ class Lookups:
                 return [answer]
         if answer := recursion.answers.get(question):
             return [answer]
-        if error := self._failures.get(question):
+        if error := self.failures.get(question):
             raise error
         lookup = parent.child(question, purpose, next(self._ids))
         if recursion.observer:
             recursion.observer(LookupStarted(lookup.id, parent.id or None, name, rtype, purpose))
         try:
-            first, *more = await self._iteration.descend(lookup, await self._closest_cut(lookup))
+            first, *more = await self.iteration.descend(lookup, await self._closest_cut(lookup))
         except ResolutionError as error:
             if not (budget.met_a_limit or budget.was_crowded_out or budget.is_over):
-                self._failures.put(question, error)
+                self.failures.put(question, error)
             if recursion.observer:
                 security = Security.BOGUS if error.is_bogus else Security.UNCHECKED
                 recursion.observer(LookupEnded(lookup.id, security, error))
             raise
-        self._failures.discard(question)
+        self.failures.discard(question)
         recursion.answers[question] = first
         # An alias may lead to a name of the hosts file.
-        chain = [
-            first,
-            *itertools.takewhile(lambda a: not self._local.get(a.name, rtype, now), more),
-        ]
+        chain = [first]
+        chain += itertools.takewhile(lambda a: not self._local.get(a.name, rtype, now), more)
         for answer in chain:
-            self._answers.offer(answer, lookup.checked, was_asked_for=answer is first)
+            self.answers.offer(answer, lookup.checked, was_asked_for=answer is first)
         if recursion.observer:
             recursion.observer(LookupEnded(lookup.id, weakest(chain), None))
         return chain
@@ -98,28 +90,27 @@ class Lookups:
     def _cached(self, question: Question, now: float, grace: float = 0) -> Answer | None:
         name, rtype, checked = question
         local = self._local.get(name, rtype, now)
-        return local or self._answers.get(name, rtype, checked, now, grace)
+        return local or self.answers.get(name, rtype, checked, now, grace)
 
     async def _closest_cut(self, lookup: Lookup) -> Cut:
         pending = dict(lookup.pending_cuts)
-        for zone in names.ancestors(self._dialect.held_with(lookup.name, lookup.rtype)):
+        for zone in names.ancestors(self.dialect.held_with(lookup.name, lookup.rtype)):
             if cut := pending.get(zone) or lookup.recursion.cuts.get(zone):
                 return cut
-            if (cut := self._delegations.get(zone)) and await self._still_holds(lookup, cut):
+            if (cut := self.delegations.get(zone)) and await self._still_holds(lookup, cut):
                 return cut
-            if self._priming.has_hints(zone):
+            if zone in self.priming.hints:
                 break
             if zone in pending:
                 inside = names.to_text(lookup.name)
-                raise lookup.impasse(
-                    zone, f"its delegation depends on {inside}, which is inside it"
-                )
-        return await self._priming.cut_of(lookup, zone, next(self._ids))
+                cause = f"its delegation depends on {inside}, which is inside it"
+                raise lookup.impasse(zone, cause)
+        return await self.priming.cut_of(lookup, zone, next(self._ids))
 
     async def _still_holds(self, lookup: Lookup, cut: Cut) -> bool:
         for condition in cut.conditions:
             if not await condition(lookup):
-                self._delegations.discard(cut.zone)
+                self.delegations.discard(cut.zone)
                 return False
         lookup.recursion.cuts[cut.zone] = cut
         return True

@@ -42,12 +42,9 @@ class Priming:
         self._cache = cache
         self._waiting: dict[bytes, list[Arrivals[Cut]]] = {}
         root = ROOT_SERVERS if settings.root_hints is None else _servers_in(settings.root_hints)
-        self._hints: dict[bytes, tuple[str, Sequence[NameServer]]] = {names.ROOT: (HINTS, root)}
+        self.hints: dict[bytes, tuple[str, Sequence[NameServer]]] = {names.ROOT: (HINTS, root)}
         for zone, addresses in settings.stubs.items():
-            self._hints[zone] = STUB, [NameServer(names.to_text(zone), (a,)) for a in addresses]
-
-    def has_hints(self, zone: bytes) -> bool:
-        return zone in self._hints
+            self.hints[zone] = STUB, [NameServer(names.to_text(zone), (a,)) for a in addresses]
 
     async def cut_of(self, lookup: Lookup, zone: bytes, ident: int) -> Cut:
         """Prime a zone, or wait for the priming that is under way."""
@@ -61,7 +58,7 @@ class Priming:
         return self._from_hints(lookup, zone)
 
     def _from_hints(self, lookup: Lookup, zone: bytes) -> Cut:
-        source, servers = self._hints[zone]
+        source, servers = self.hints[zone]
         cut = Cut(zone, source, lookup.budget.clock.now() + RETRY_INTERVAL)
         cut.add_branch(servers, self._settings)
         return cut

@@ -72,7 +72,7 @@ class Resolver:
         self.statistics = Statistics()
         self._clock = ResolverClock(reactor)
         self.now = now = self._clock.now
-        self._resources = Resources(settings, now, random or Random(), {})
+        self._resources = Resources(settings, now, random or Random(), gauges={}, memory={})
         self._recursions: dict[Question, _ClientRecursion] = {}
         self._clients = 0
 
@@ -226,9 +226,8 @@ class Resolver:
         self, recursion: _ClientRecursion, client: Deferred[Resolution], time_left: float
     ) -> None:
         """Give a waiting client stale data, or at last an error. The work goes on for its retry."""
-        error = unreachable(
-            self._upstream.backlog.zone_of(recursion), "its servers are slow to answer"
-        )
+        zone = self._upstream.backlog.zone_of(recursion)
+        error = unreachable(zone, "its servers are slow to answer")
         resolution = self._conclude(recursion.question, error)
         if resolution.rcode == header.SERVFAIL and time_left:
             timer = self.clock.callLater(time_left, self._time_out, recursion, client, 0)

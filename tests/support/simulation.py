@@ -112,6 +112,7 @@ class ZoneSpec:
     algorithm: int
     iterations: int
     minimum: int | None
+    is_delegated: bool = True  # or else its parent's text has all that the parent says of it
 
 
 @dataclass
@@ -253,7 +254,7 @@ class Internet:
         lines = [f"$TTL {spec.ttl}", f"@ SOA ns.root. admin.root. 1 3600 900 604800 {minimum}"]
         lines += self._name_servers(spec)
         for child in self.zones.values():
-            if child is not spec and self._parent(child) is spec:
+            if child is not spec and child.is_delegated and self._parent(child) is spec:
                 lines += self._name_servers(child)
                 if child.signing and child.has_ds and spec.signing:
                     ds = rdata_to_text(types.DS, self.ds(child.origin).rdatas[0])

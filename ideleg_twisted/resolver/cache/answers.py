@@ -81,10 +81,8 @@ class AnswerCache:
             if answer.expires > now:
                 self._nodes.move_to_end(name)
                 return answer
-            if (
-                answer.expires > max(now - grace, answer.received)
-                and answer.received >= node.changed
-            ):
+            is_within_grace = answer.expires > max(now - grace, answer.received)
+            if is_within_grace and answer.received >= node.changed:
                 stale = stale or answer
         return stale
 

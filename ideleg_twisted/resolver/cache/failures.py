@@ -26,6 +26,7 @@ class FailureCache:
         self._limits = limits
         self._now = now
         self._failures = ExpiringTable[Question, _Failure](limits.table_entries, now)
+        self.discard = self._failures.discard
 
     def get(self, question: Question) -> ResolutionError | None:
         failure = self._failures.get(question)
@@ -41,6 +42,3 @@ class FailureCache:
         ttl = min(previous.ttl * 2, longest) if previous else self._limits.failure_ttl
         failure = _Failure(error.code, error.text, ttl, now + ttl)
         self._failures.put(question, failure, failure.expires + longest)
-
-    def discard(self, question: Question) -> None:
-        self._failures.discard(question)

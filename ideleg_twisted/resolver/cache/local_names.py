@@ -53,9 +53,8 @@ class LocalNames:
         """NXDOMAIN for a name of the hosts file, or one above it, would deny its addresses too."""
         if chain[-1].kind is Kind.NXDOMAIN:
             for index, answer in enumerate(chain):
-                if answer.name in self._data or (
-                    answer is chain[-1] and answer.name in self._existing
-                ):
+                is_above_a_host = answer is chain[-1] and answer.name in self._existing
+                if answer.name in self._data or is_above_a_host:
                     no_data = _answer(answer.name, answer.rtype, Kind.NODATA, (), answer.name, now)
                     return [*chain[:index], no_data]
         return chain
@@ -70,7 +69,5 @@ def _answer(
     name: bytes, rtype: int, kind: Kind, records: tuple[RRset, ...], zone: bytes, now: float
 ) -> Answer:
     authority = () if records else (RRset(zone, types.SOA, LOCAL_TTL, (_SOA_DATA,)),)
-    expires = now + LOCAL_TTL
-    return Answer(
-        name, rtype, kind, records, authority, now, expires, Security.INSECURE, names.ROOT
-    )
+    times = now, now + LOCAL_TTL
+    return Answer(name, rtype, kind, records, authority, *times, Security.INSECURE, names.ROOT)

@@ -41,10 +41,6 @@ class ExpiringTable(Generic[Key, Value]):
         while self._room < 0:
             self._room += self._entries.popitem(last=False)[1][2]
 
-    def extend(self, key: Key, value: Value, expires: float) -> None:
-        """As `put`, but never shortening the life of an entry."""
-        self.put(key, value, max(expires, self.expiry(key)))
-
     def discard(self, key: Key) -> None:
         if entry := self._entries.pop(key, None):
             self._room += entry[2]

@@ -7,14 +7,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from ideleg_twisted.resolver.cache.answers import AnswerCache
 from ideleg_twisted.resolver.cache.delegations import DelegationCache
 from ideleg_twisted.resolver.cuts import Cut
 from ideleg_twisted.resolver.events import Exchanged
-from ideleg_twisted.resolver.interfaces import Resources
+from ideleg_twisted.resolver.interfaces import Resources, Result
 from ideleg_twisted.resolver.lookup import Lookup
 from ideleg_twisted.resolver.results import (
     Bogus,
@@ -35,7 +36,7 @@ from ideleg_twisted.wire.exchange import ForbiddenError, TimedOutError, Unreacha
 SEARCH_PATIENCE = 1.0  # seconds before something else is tried beside a search for addresses
 _CAUSES_NAMED = 2
 
-Result = TypeVar("Result")
+_Received = tuple[Reply, Attempt]
 
 
 class Servers(NamedTuple):
@@ -63,42 +64,33 @@ class Servers(NamedTuple):
         question = _ZoneQuestion(self, lookup, attempts, purpose, time_limit, on_first_query)
         try:
             while found := await question.next_reply():
-                if not isinstance(outcome := await accept(found.reply), Bogus):
+                reply, attempt = found
+                if not isinstance(outcome := await accept(reply), Bogus):
                     return outcome
                 question.bogus = question.bogus or outcome
-                attempts.after_bogus(found.attempt)
+                attempts.after_bogus(attempt)
             return question.unanswered()
         finally:
             question.report_open_queries()
 
 
-class _Received(NamedTuple):
-    reply: Reply
-    attempt: Attempt
-
-
+@dataclass(eq=False)
 class _ZoneQuestion:
     """The queries that are out for one question to one zone, and what has become of the rest."""
 
-    def __init__(
-        self,
-        servers: Servers,
-        lookup: Lookup,
-        attempts: Attempts,
-        purpose: str,
-        time_limit: float,
-        on_first_query: Callable[[str], None] | None,
-    ) -> None:
-        self._upstream = servers.upstream
-        self._dialect = servers.dialect
-        self._lookup = lookup
-        self._budget = lookup.budget
-        self._now = lookup.budget.clock.now
-        self._attempts = attempts
-        self._purpose = purpose
-        self._time_is_up = self._now() + time_limit
-        self._on_first_query = on_first_query
-        self._arrivals: Arrivals[UpstreamQuery | None] = Arrivals(lookup.budget)
+    servers: Servers
+    lookup: Lookup
+    attempts: Attempts
+    purpose: str
+    time_limit: float
+    on_first_query: Callable[[str], None] | None
+
+    def __post_init__(self) -> None:
+        self._upstream = self.servers.upstream
+        self._budget = self.lookup.budget
+        self._now = self._budget.clock.now
+        self._time_is_up = self._now() + self.time_limit
+        self._arrivals: Arrivals[UpstreamQuery | None] = Arrivals(self._budget)
         # For each query awaited: the attempt behind it, and whether we sent it ourselves.
         self._open: dict[UpstreamQuery, tuple[Attempt, bool]] = {}
         self._doubtful: _Received | None = None  # taken if nothing better comes
@@ -122,16 +114,16 @@ class _ZoneQuestion:
             elif isinstance(event := arrivals.take(), ResolutionError):
                 self._note_failed_search(event)
             elif event and (received := self._read(event)):
-                if not (doubt := self._attempts.doubt(received.attempt, received.reply)):
+                if not (doubt := self.attempts.doubt(*received)):
                     return received
                 self._doubtful, self._doubt_ends = received, now() + doubt
         doubtful, self._doubtful, self._doubt_ends = self._doubtful, None, math.inf
         if doubtful:
-            self._attempts.after_doubt(doubtful.attempt)
+            self.attempts.after_doubt(doubtful[1])
         return doubtful
 
     def unanswered(self) -> Unanswered:
-        was_crowded_out = self._attempts.was_crowded_out
+        was_crowded_out = self.attempts.was_crowded_out
         self._budget.was_crowded_out |= was_crowded_out
         is_pointless = bool(self.bogus or not self._has_sent) and not self._is_late
         return Unanswered(
@@ -146,7 +138,7 @@ class _ZoneQuestion:
 
     async def _next_arrival(self) -> bool:
         """Try one more thing, or wait for room to do so. Whether something has come of any."""
-        arrivals, upstream, zone = self._arrivals, self._upstream, self._attempts.question[0]
+        arrivals, upstream, zone = self._arrivals, self._upstream, self.attempts.question[0]
         if arrivals.items:
             return True
         end = min(self._time_is_up, self._doubt_ends)
@@ -158,12 +150,12 @@ class _ZoneQuestion:
         arrivals.expected += 1
         has_arrived = await arrivals.wait(end)
         arrivals.expected -= upstream.stop_waiting(zone, wake)
-        self._attempts.was_crowded_out |= not (has_arrived or self._has_sent)
+        self.attempts.was_crowded_out |= not (has_arrived or self._open or self._causes)
         return has_arrived
 
     def _try_next(self) -> float:
         """Start the next thing, if there is one. Returns how long to give it."""
-        if (step := self._attempts.next()) is None:
+        if (step := self.attempts.next()) is None:
             return math.inf
         if isinstance(step, ServerSearch):
             self._arrivals.start(step.run())
@@ -171,24 +163,24 @@ class _ZoneQuestion:
         if not self._send(step):
             return 0.0
         time_left = min(self._time_is_up, self._budget.deadline) - self._now()
-        return self._attempts.patience(step, time_left)
+        return self.attempts.patience(step, time_left)
 
     def _send(self, attempt: Attempt) -> bool:
         """Send a query, or join one like it. False if this host cannot reach the server."""
-        upstream, (zone, name, rtype) = self._upstream, self._attempts.question
+        upstream, (zone, name, rtype) = self._upstream, self.attempts.question
         self._budget.charge_query(zone)
-        upstream.backlog.move(self._lookup.recursion, zone)
+        upstream.backlog.move(self.lookup.recursion, zone)
         self._arrivals.expected += 1
         alike = (other for other in upstream.open_queries(name, rtype) if other not in self._open)
         shared = next((other for other in alike if other.form == attempt.form), None)
         query = shared or UpstreamQuery(zone, name, rtype, attempt.form, self._now())
         self._open[query] = attempt, not shared
         query.listeners.append(self._arrivals.deliver)
-        if not shared and not upstream.send(query, self._purpose):
+        if not shared and not upstream.send(query, self.purpose):
             self._budget.queries += 1
             return False
-        if self._on_first_query and not self._has_sent:
-            self._on_first_query(query.endpoint.address)
+        if self.on_first_query and not self._has_sent:
+            self.on_first_query(query.endpoint.address)
         self._has_sent = True
         return True
 
@@ -196,21 +188,22 @@ class _ZoneQuestion:
         """The reply that a query brought, if it is of use."""
         attempt, message, received = self._open[query][0], query.message, None
         if message is None:
-            self._attempts.after_error(attempt, query.error)
+            self.attempts.after_error(attempt, query.error)
             outcome = "timed out" if isinstance(query.error, TimedOutError) else str(query.error)
             hint = " (see --upstream-allow)" if isinstance(query.error, ForbiddenError) else ""
             self._causes.append(f"{query.endpoint} {outcome}{hint}")
-        elif outcome := self._attempts.ask_otherwise(attempt, message):
+        elif outcome := self.attempts.ask_otherwise(attempt, message):
             self._budget.note_progress()
         else:
-            reply = read_reply(query, message, self._now(), self._budget.limits, self._dialect)
+            limits, dialect = self._budget.limits, self.servers.dialect
+            reply = read_reply(query, message, self._now(), limits, dialect)
             outcome = reply.outcome
             if isinstance(reply, Unusable):
-                self._attempts.after_unusable(attempt, reply)
+                self.attempts.after_unusable(attempt, reply)
                 self._causes.append(f"{query.endpoint} {outcome}")
             else:
                 self._budget.note_progress()
-                received = _Received(reply, attempt)
+                received = reply, attempt
         self._report(query, outcome)
         del self._open[query]
         return received
@@ -223,7 +216,7 @@ class _ZoneQuestion:
         self._causes.append(error.text)
 
     def _failure(self) -> ResolutionError:
-        crowded = ["too many queries are in flight"] * self._attempts.was_crowded_out
+        crowded = ["too many queries are in flight"] * self.attempts.was_crowded_out
         silent = [f"{query.endpoint} timed out" for query in self._open]
         causes = list(dict.fromkeys(crowded + self._causes + silent))
         causes.sort(key=lambda cause: cause.endswith("timed out"))
@@ -233,11 +226,11 @@ class _ZoneQuestion:
         text = "; ".join(causes[:_CAUSES_NAMED])
         if len(causes) > _CAUSES_NAMED:
             text += f"; and {len(causes) - _CAUSES_NAMED} more"
-        return unreachable(self._attempts.question[0], f"no server answered: {text}")
+        return unreachable(self.attempts.question[0], f"no server answered: {text}")
 
     def _report(self, query: UpstreamQuery, outcome: str) -> None:
-        if (observer := self._lookup.recursion.observer) and self._open[query][1]:
+        if (observer := self.lookup.recursion.observer) and self._open[query][1]:
             size = 0 if isinstance(query.error, UnreachableError) else query.query_size
-            what = query.zone, query.endpoint, query.name, query.rtype, self._purpose
+            what = query.zone, query.endpoint, query.name, query.rtype, self.purpose
             when = query.started, self._now() - query.started
-            observer(Exchanged(self._lookup.id, *what, *when, size, query.reply_size, outcome))
+            observer(Exchanged(self.lookup.id, *what, *when, size, query.reply_size, outcome))

@@ -67,14 +67,11 @@ class Attempts:
             self._follow_up(attempt, form._replace(endpoint=form.endpoint._replace(transport=TCP)))
             return "truncated"
         if form.use_edns and _refuses_edns(message):
-            is_unsure = message.rcode == header.SERVFAIL
-            self._follow_up(
-                attempt._replace(is_edns_probe=is_unsure), form._replace(use_edns=False)
-            )
+            self._drop_edns(attempt, is_probe=message.rcode == header.SERVFAIL)
             return "no EDNS"
         return ""
 
-    def doubt(self, attempt: Attempt, reply: Reply) -> float:
+    def doubt(self, reply: Reply, attempt: Attempt) -> float:
         """For how many seconds to hold a usable reply back, in the hope of a better one."""
         endpoint = attempt.form.endpoint
         if attempt.is_edns_probe:
@@ -95,9 +92,7 @@ class Attempts:
     def after_error(self, attempt: Attempt, error: ExchangeError | None) -> None:
         attempt.candidate.is_spent |= not isinstance(error, TimedOutError)
         if isinstance(error, MalformedReplyError) and attempt.form.use_edns:
-            self._follow_up(
-                attempt._replace(is_edns_probe=True), attempt.form._replace(use_edns=False)
-            )
+            self._drop_edns(attempt, is_probe=True)
 
     def after_unusable(self, attempt: Attempt, reply: Unusable) -> None:
         if reply.is_from_a_cache:
@@ -135,12 +130,14 @@ class Attempts:
                 return other
         return choice
 
+    def _drop_edns(self, cause: Attempt, is_probe: bool) -> None:
+        self._follow_up(cause._replace(is_edns_probe=is_probe), cause.form._replace(use_edns=False))
+
     def _follow_up(self, cause: Attempt, form: QueryForm, last_resort: bool = False) -> None:
         if form not in self._followed_up:
             self._followed_up.add(form)
-            attempt = Attempt(
-                cause.candidate, form, True, cause.is_edns_probe and not form.use_edns
-            )
+            is_probe = cause.is_edns_probe and not form.use_edns
+            attempt = Attempt(cause.candidate, form, is_follow_up=True, is_edns_probe=is_probe)
             (self._last_resorts if last_resort else self._follow_ups).append(attempt)
 
     def _note_lame(self, attempt: Attempt) -> None:

@@ -14,7 +14,7 @@ from ideleg_twisted.resolver.cache.answers import AnswerCache
 from ideleg_twisted.resolver.cache.delegations import DelegationCache
 from ideleg_twisted.resolver.cuts import LAST_RANK, Cut, Rank, endpoints_of
 from ideleg_twisted.resolver.events import Purpose
-from ideleg_twisted.resolver.interfaces import Branch, NameServer, Resources
+from ideleg_twisted.resolver.interfaces import NameServer, Resources
 from ideleg_twisted.resolver.lookup import Lookup
 from ideleg_twisted.resolver.results import OutOfBudgetError, ResolutionError
 from ideleg_twisted.resolver.servers.health import ServerHealth
@@ -23,6 +23,7 @@ from ideleg_twisted.wire.exchange import UDP, Endpoint
 
 UDP_TRIES = 3
 EXPLORATION = 0.02  # the share of questions sent to a server at random, to find a faster one
+_UNREACHABLE = ErrorCode.NO_REACHABLE_AUTHORITY
 _JITTER = 0.001  # spreads questions over servers that are equally fast
 
 
@@ -47,27 +48,22 @@ class ServerSearch(NamedTuple):
     run: Callable[[], Coroutine[Any, Any, None]]
 
 
+@dataclass(eq=False)
 class Candidates:
-    def __init__(
-        self,
-        lookup: Lookup,
-        cut: Cut,
-        resources: Resources,
-        health: ServerHealth,
-        answers: AnswerCache,
-        delegations: DelegationCache,
-    ) -> None:
-        self._lookup = lookup
-        self._settings, self._now, self._random, _ = resources
-        self._health = health
-        self._answers = answers
-        self._delegations = delegations
-        self._cut = cut
+    lookup: Lookup
+    cut: Cut
+    resources: Resources
+    health: ServerHealth
+    answers: AnswerCache
+    delegations: DelegationCache
+
+    def __post_init__(self) -> None:
+        self._settings, self._random = self.resources.settings, self.resources.random
         self._candidates: dict[Endpoint, Candidate] = {}
         self._searches: list[ServerSearch] = []
         self._servers_seen = 0
         self._names_looked_up: set[str] = set()
-        self._reserves_seen: set[Branch] = set()
+        self._reserves_seen: set[object] = set()
         self._has_doubted_glue = False
         self._take_in_cut()
 
@@ -80,7 +76,7 @@ class Candidates:
 
     def next(self) -> Candidate | ServerSearch | None:
         """A fresh server; else a search to find one; else a server to try once more."""
-        if self._cut.is_from_ns and not self._searches and not self._has_fresh():
+        if self.cut.is_from_ns and not self._searches and not self._has_fresh():
             self._doubt_glue()
             self._borrow_glue()
         left = [c for c in self._candidates.values() if self._may_try(c)]
@@ -103,7 +99,7 @@ class Candidates:
             return not candidate.is_spent
         # Only UDP loses packets, and a server known to be down gets one chance.
         endpoint = candidate.endpoint
-        is_lossy = endpoint.transport == UDP and not self._health.is_down(endpoint)
+        is_lossy = endpoint.transport == UDP and not self.health.is_down(endpoint)
         return is_lossy and candidate.tries < UDP_TRIES
 
     def _explore(self, best: Candidate, left: list[Candidate]) -> Candidate:
@@ -116,7 +112,7 @@ class Candidates:
 
     def _add(self, endpoint: Endpoint, rank: Rank) -> None:
         if endpoint not in self._candidates:
-            is_suspect, round_trip = self._health.standing(endpoint, self._cut.zone)
+            is_suspect, round_trip = self.health.standing(endpoint, self.cut.zone)
             round_trip += self._random.random() * _JITTER
             self._candidates[endpoint] = Candidate(endpoint, rank, is_suspect, round_trip)
 
@@ -125,7 +121,7 @@ class Candidates:
         self._searches.sort(key=lambda search: search.rank)
 
     def _take_in_cut(self) -> None:
-        cut = self._cut
+        cut = self.cut
         for endpoint, rank in cut.endpoints.items():
             self._add(endpoint, rank)
         unaddressed = [pair for pair in cut.servers[self._servers_seen :] if not pair[1].addresses]
@@ -140,40 +136,39 @@ class Candidates:
                 # After the names of every branch so far, and before any fallback to cleartext.
                 self._add_search((False, LAST_RANK[1], 0), partial(self._call_up, reserve))
 
-    async def _call_up(self, reserve: Branch) -> None:
-        if follow := self._cut.reserves.get(reserve):  # or another lookup has done it
-            await follow(self._lookup)
+    async def _call_up(self, reserve: object) -> None:
+        if follow := self.cut.reserves.get(reserve):  # or another lookup has done it
+            await follow(self.lookup)
         self._take_in_cut()
 
     def _doubt_glue(self) -> None:
         """Glue can be out of date, so ask the name servers' own zones."""
         if not self._has_doubted_glue:
             self._has_doubted_glue = True
-            for _, server in self._cut.servers:
+            for _, server in self.cut.servers:
                 if server.addresses:
                     self._plan_addresses(LAST_RANK, server)
 
     def _borrow_glue(self) -> None:
         """A name server's own zone can be wrong about it, while the glue for that zone is right."""
-        for _, server in self._cut.servers:
-            self._add_all(
-                LAST_RANK, server, self._delegations.glue_of(names.from_text(server.name))
-            )
+        for _, server in self.cut.servers:
+            glue = self.delegations.glue_of(names.from_text(server.name))
+            self._add_all(LAST_RANK, server, glue)
 
     @property
     def _checks_addresses(self) -> bool:
         # An NS record is unsigned, so validating its address would protect nothing.
-        return not self._cut.is_from_ns and self._settings.dnssec
+        return not self.cut.is_from_ns and self._settings.dnssec
 
     def _plan_addresses(self, rank: Rank, server: NameServer) -> None:
         name = names.from_text(server.name)
-        if names.is_subdomain(name, self._cut.zone):
+        if names.is_subdomain(name, self.cut.zone):
             return  # only the servers that we are looking for could tell
         missing = []
         for rtype in types.A, types.AAAA:
-            answer = self._answers.get(name, rtype, self._checks_addresses, self._now())
+            answer = self.answers.get(name, rtype, self._checks_addresses, self.resources.now())
             if answer and answer.kind is Kind.DATA:
-                self._add_addresses(rank, server, answer)
+                self._add_all(rank, server, _addresses_in(answer))
             else:
                 missing.append(rtype)
         if missing:
@@ -182,13 +177,12 @@ class Candidates:
     async def _look_up(
         self, rank: Rank, server: NameServer, name: bytes, rtypes: list[int]
     ) -> None:
-        self._names_looked_up.add(server.name)
-        if len(self._names_looked_up) > self._settings.limits.server_lookups:
-            self._names_looked_up.discard(server.name)
+        if len(self._names_looked_up | {server.name}) > self._settings.limits.server_lookups:
             return
+        self._names_looked_up.add(server.name)
         rtype, *later = rtypes
         try:
-            chain = await self._lookup.resolve(name, rtype, Purpose.ADDRESS, self._checks_addresses)
+            chain = await self.lookup.resolve(name, rtype, Purpose.ADDRESS, self._checks_addresses)
         except OutOfBudgetError:
             raise
         except ResolutionError as error:
@@ -196,23 +190,18 @@ class Candidates:
             raise ResolutionError(error.code, text) from None
         answer = chain[-1]
         if answer.kind is Kind.NXDOMAIN:
-            raise self._no_address(f"its name server {server.name} does not exist")
+            raise ResolutionError(_UNREACHABLE, f"its name server {server.name} does not exist")
         if later:
             self._add_search(rank, partial(self._look_up, rank, server, name, later))
         if answer.kind is Kind.DATA:
-            self._add_addresses(rank, server, answer)
+            self._add_all(rank, server, _addresses_in(answer))
         elif not later and not self._candidates:
-            raise self._no_address(f"its name server {server.name} has no address")
-
-    @staticmethod
-    def _no_address(cause: str) -> ResolutionError:
-        return ResolutionError(ErrorCode.NO_REACHABLE_AUTHORITY, cause)
-
-    def _add_addresses(self, rank: Rank, server: NameServer, answer: Answer) -> None:
-        self._add_all(
-            rank, server, [address_to_text(packed) for packed in answer.records[0].rdatas]
-        )
+            raise ResolutionError(_UNREACHABLE, f"its name server {server.name} has no address")
 
     def _add_all(self, rank: Rank, server: NameServer, addresses: Sequence[str]) -> None:
         for endpoint, its_rank in endpoints_of(server, addresses, rank, self._settings):
             self._add(endpoint, its_rank)
+
+
+def _addresses_in(answer: Answer) -> list[str]:
+    return [address_to_text(packed) for packed in answer.records[0].rdatas]

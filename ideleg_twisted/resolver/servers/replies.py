@@ -99,6 +99,10 @@ def find(section: Sequence[RRset], name: bytes, rtype: int) -> RRset | None:
     return None
 
 
+async def any_reply(reply: Reply) -> Reply:
+    return reply
+
+
 def read_reply(
     query: UpstreamQuery, message: Message, now: float, limits: Limits, dialect: Dialect
 ) -> Reply | Unusable:
@@ -132,6 +136,7 @@ def _classify(reply: Reply, name: bytes, rtype: int, dialect: Dialect) -> Unusab
     soa = _closest(message.authority, (types.SOA,), name, zone)
     servers = _closest(message.authority, dialect.referral_types, name, zone)
     present = {rrset.rtype for rrset in message.authority}
+    names_no_servers = present.isdisjoint(dialect.referral_types)
     if message.rcode == header.NXDOMAIN:
         reply.answer = reply.denial(name, rtype, Kind.NXDOMAIN, soa)
     elif servers and servers.name != zone and not soa:
@@ -141,11 +146,11 @@ def _classify(reply: Reply, name: bytes, rtype: int, dialect: Dialect) -> Unusab
             reply.answer = answer or reply.denial(name, rtype, Kind.NODATA)
         else:
             reply.child = servers.name
-    elif soa or (message.flags & header.AA and (servers or types.NS not in present)):
+    elif soa or (message.flags & header.AA and (servers or names_no_servers)):
         reply.answer = reply.denial(name, rtype, Kind.NODATA, soa)
-    elif reply.proofs and types.NS not in present:
+    elif reply.proofs and names_no_servers:
         reply.answer = reply.denial(name, rtype, Kind.NODATA)
-    elif rtype != types.A and (types.SOA in present or types.NS not in present):
+    elif rtype != types.A and (types.SOA in present or names_no_servers):
         # Load balancers that know only A records leave out AA, or give another zone's SOA.
         reply.answer, reply.is_doubtful = reply.denial(name, rtype, Kind.NODATA), True
     else:

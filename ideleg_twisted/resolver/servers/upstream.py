@@ -7,6 +7,7 @@ leaves a forger one ID and port to guess in place of many.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 from twisted.internet.defer import CancelledError, Deferred
 from twisted.logger import Logger
@@ -49,7 +50,7 @@ class Upstream:
         self.health = ServerHealth(limits.table_entries, now)
         self.backlog = Backlog[Recursion]()
         self._network = network
-        self._edns_flags = dialect.edns_flags
+        self._make_query = partial(make_query, dnssec_ok=True, edns_flags=dialect.edns_flags)
         self._now = now
         self._statistics = statistics
         self._by_zone = Share(limits.queries_in_flight)
@@ -92,14 +93,7 @@ class Upstream:
         self._take_room(query)
         endpoint, use_edns, recursive = query.form
         flags = header.RD if recursive else 0
-        packet = make_query(
-            query.name,
-            query.rtype,
-            flags=flags,
-            use_edns=use_edns,
-            dnssec_ok=True,
-            edns_flags=self._edns_flags,
-        )
+        packet = self._make_query(query.name, query.rtype, flags=flags, use_edns=use_edns)
         query.query_size = len(packet)
         timeout = UDP_TIMEOUT if endpoint.transport == UDP else CONNECTION_TIMEOUT
         exchange = self._exchanges[query] = self._network.ask(endpoint, packet, timeout)

@@ -14,13 +14,8 @@ from ideleg_twisted.resolver.sources.legacy import LegacySource
 from ideleg_twisted.resolver.sources.name_signal import NameSignalSource
 from ideleg_twisted.resolver.sources.svcb_glue import SvcbGlueSource
 
-_SOURCES: tuple[IDelegationSource, ...] = (
-    IdelegSource(),
-    SvcbGlueSource(),
-    NameSignalSource(),
-    LegacySource(),
-)
-BUILT_IN_SOURCES = {source.name: source for source in _SOURCES}
+_SOURCES = (IdelegSource(), SvcbGlueSource(), NameSignalSource(), LegacySource())
+BUILT_IN_SOURCES: dict[str, IDelegationSource] = {source.name: source for source in _SOURCES}
 PURPOSES = (*Purpose, *DelegPurpose)  # every reason that they and the resolver have for a query
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Awaitable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -21,8 +21,7 @@ from ideleg_twisted.resolver.lookup import Lookup
 from ideleg_twisted.resolver.results import Bogus
 from ideleg_twisted.resolver.servers.replies import Reply
 from ideleg_twisted.resolver.settings import Dialect
-from ideleg_twisted.resolver.sources.guard import call_source
-from ideleg_twisted.resolver.sources.locating import Location, locate
+from ideleg_twisted.resolver.sources.guard import first_found
 from ideleg_twisted.resolver.sources.referral import Referral
 from ideleg_twisted.resolver.sources.zone import Zone, Zones
 
@@ -31,22 +30,18 @@ MAX_RESERVES = 32  # branches of one cut, however deeply their aliases nest
 
 def dialect_of(sources: Sequence[IDelegationSource]) -> Dialect:
     flags, added = 0, frozenset[int]()
-    for source in _protocols(sources):
-        flags, added = flags | source.edns_flags, added | source.delegation_types
+    for source in filter(IDelegationProtocol.providedBy, sources):
+        protocol = IDelegationProtocol(source)
+        flags, added = flags | protocol.edns_flags, added | protocol.delegation_types
     return Dialect(flags, added | {types.NS}, added | types.PARENT_SIDE)
-
-
-def _protocols(sources: Sequence[IDelegationSource]) -> list[IDelegationProtocol]:
-    return [IDelegationProtocol(each) for each in sources if IDelegationProtocol.providedBy(each)]
 
 
 class Chain:
     def __init__(
         self, sources: Sequence[IDelegationSource], zones: Zones, statistics: Statistics
     ) -> None:
-        self._protocols = [each.for_resolver(zones.resources) for each in _protocols(sources)]
-        own = {protocol.name: protocol for protocol in self._protocols}
-        self._sources = [own.get(source.name, source) for source in sources]
+        self._finders = [(source.name, source.find) for source in sources]
+        self._protocols: list[Any] = list(filter(IDelegationProtocol.providedBy, sources))
         self._zones = zones
         self._settings = zones.resources.settings
         self._delegations = zones.delegations
@@ -101,20 +96,19 @@ class Chain:
     async def _referral(
         self, lookup: Lookup, above: Cut, reply: Reply, beside: Mapping[str, Any]
     ) -> Referral | Bogus:
-        zone = Zone(self._zones, lookup, above, above.zone)
-        shown = Location(zone, reply.child or above.zone)
-        location = await locate(zone, reply) if self._protocols else shown
-        return location if isinstance(location, Bogus) else Referral(location, reply, beside)
+        referral = Referral(Zone(self._zones, lookup, above, above.zone), reply, beside)
+        if self._protocols and isinstance(parent := await referral.locate(), Bogus):
+            return parent
+        return referral
 
     async def _ask_sources(self, referral: Referral) -> Cut | Bogus:
-        for source in self._sources:
-            if isinstance(found := await call_source(source.name, source.find, referral), Bogus):
-                return found
-            if found:
-                cut = Cut(referral.cut, source.name, math.inf, found.secure)
-                cut.is_from_ns = found.is_from_ns
-                self._extend(cut, referral, found)
-                return cut
+        source, found = await first_found(self._finders, referral)
+        if isinstance(found, Bogus):
+            return found
+        if found:
+            cut = Cut(referral.cut, source, math.inf, found.secure, is_from_ns=found.is_from_ns)
+            self._extend(cut, referral, found)
+            return cut
         if referral.cut == referral.reply.child or referral.ns_hosts:
             raise referral.dead_end("no source in the chain has a delegation for it")
         # A stub zone, or one that these same servers host and for which they gave no referral.
@@ -130,11 +124,11 @@ class Chain:
         cut.secure = cut.secure and delegation.secure
         cut.add_branch(delegation.servers, self._settings)
         cut.reserve_size += referral.size
-        for branch in delegation.reserves[
-            : max(MAX_RESERVES - cut.branches - len(cut.reserves), 0)
-        ]:
+        room = max(MAX_RESERVES - cut.branches - len(cut.reserves), 0)
+        for branch in delegation.reserves[:room]:
             # This lookup and its budget are over by the time of use.
-            cut.reserves[branch] = partial(self._call_up, cut, referral.on_behalf_of(None), branch)
+            kept, key = referral.on_behalf_of(None), object()
+            cut.reserves[key] = partial(self._call_up, cut, key, kept, branch)
         if referral.reply.child:
             self._statistics.delegations[cut.source] += 1
         if observer := lookup.recursion.observer:
@@ -142,23 +136,20 @@ class Chain:
             security = self._zones.validator.known_security(cut.zone)
             observer(Delegated(lookup.id, cut.zone, cut.source, cut.secure, security, servers))
 
-    async def _call_up(self, cut: Cut, kept: Referral, branch: Branch, lookup: Lookup) -> None:
+    async def _call_up(
+        self, cut: Cut, key: object, kept: Referral, branch: Branch, lookup: Lookup
+    ) -> None:
         """Follow a branch that was in reserve."""
         referral = kept.on_behalf_of(lookup)
-        if isinstance(found := await call_source(cut.source, branch, referral), Bogus):
+        _, found = await first_found([(cut.source, branch)], referral)
+        if isinstance(found, Bogus):
             raise found.error()
-        if cut.reserves.pop(branch, None) and found:  # or another lookup has done it
+        if cut.reserves.pop(key, None) and found:  # or another lookup has done it
             self._extend(cut, referral, found)
             self._delegations.update(cut)
 
-    def _check(
-        self, above: Cut, apex: bytes, condition: Condition, lookup: Lookup
-    ) -> Awaitable[bool]:
+    async def _check(self, above: Cut, apex: bytes, condition: Condition, lookup: Lookup) -> bool:
         if apex in lookup.renewing:  # the check itself needs one of the zone's children
-            return _granted()
+            return True
         lookup = lookup._replace(renewing=(*lookup.renewing, apex))
-        return condition(Zone(self._zones, lookup, above, apex))
-
-
-async def _granted() -> bool:
-    return True
+        return await condition(Zone(self._zones, lookup, above, apex))

@@ -4,53 +4,64 @@ from __future__ import annotations
 
 import inspect
 import re
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from twisted.logger import Logger
 
 from ideleg_twisted.records import names
 from ideleg_twisted.records.rrset import address_from_text, address_to_text
-from ideleg_twisted.resolver.interfaces import Delegation, IReferral, NameServer
+from ideleg_twisted.resolver.interfaces import Delegation, Found, IReferral, NameServer
 from ideleg_twisted.resolver.results import Bogus, ResolutionError
+from ideleg_twisted.resolver.sources.referral import Referral
 from ideleg_twisted.wire.exchange import ENCRYPTED, UDP
 
 _OVERTIME = 0.1  # seconds past the deadline, so that a source which ends there can give its cause
 _NORMAL_NAME = re.compile(r"(?=.{2,254}\Z)(?:[a-z0-9_-]{1,63}\.)+\Z")
 
+Finder = Callable[[IReferral], object]
+
 _log = Logger()
 
 
-async def call_source(
-    name: str, find: Callable[[IReferral], object], referral: IReferral
-) -> Delegation | Bogus | None:
-    """Call the `find` of the source `name`, or one of its reserves."""
+async def first_found(
+    finders: Sequence[tuple[str, Finder]], referral: Referral
+) -> tuple[str, Found]:
+    """Call each source's `find`, or a reserve, until one decides. Gives its name too."""
+    name = ""
+
+    async def call_each() -> Found:
+        nonlocal name
+        for name, find in finders:
+            if found := await _checked(name, find, referral):
+                return found
+        return None
+
+    running = referral.zone.start(call_each())
+    if not await running.wait(overtime=_OVERTIME):
+        raise referral.dead_end(f"the delegation source {name} took too long")
+    return name, await running.result()
+
+
+async def _checked(name: str, find: Finder, referral: Referral) -> Found:
     try:
-        found = find(referral)
-        if inspect.isawaitable(found):
-            running = referral.zone.start(_caught(found))
-            if not await running.wait(overtime=_OVERTIME):
-                raise referral.dead_end(f"the delegation source {name} took too long")
-            if isinstance(found := await running.result(), Exception):
-                raise found
+        if inspect.isawaitable(found := find(referral)):
+            found = await found
         if found is None or isinstance(found, Bogus):
             return found
         if not isinstance(found, Delegation):
             raise TypeError(f"expected a Delegation or None, not {type(found).__name__}")
-        return replace(found, servers=[_normalised(server) for server in found.servers])
+        # One source may have changed the servers that another gave it.
+        if found.is_from_ns and not found.reserves and found.servers == referral.ns_servers():
+            return found
+        servers = [_normalised(server) for server in found.servers]
+        return replace(found, servers=servers, reserves=tuple(found.reserves), is_from_ns=False)
     except ResolutionError:
         raise
     except Exception as error:
         _log.failure("The delegation source {name} failed", name=name)
         cause = f"the delegation source {name} failed with {type(error).__name__}"
         raise referral.dead_end(cause) from None
-
-
-async def _caught(found: Awaitable[object]) -> object:
-    try:
-        return await found
-    except Exception as error:
-        return error
 
 
 def _normalised(server: NameServer) -> NameServer:

@@ -12,6 +12,6 @@ from ideleg_twisted.resolver.interfaces import Delegation, IDelegationSource, IR
 class LegacySource:
     name = "legacy"
 
-    def find(self, referral: IReferral) -> Delegation | None:
+    async def find(self, referral: IReferral) -> Delegation | None:
         servers = [referral.ns_server(host) for host in referral.ns_hosts]
         return Delegation(servers, is_from_ns=True) if servers else None

@@ -10,10 +10,10 @@ import math
 from typing import NamedTuple
 
 from ideleg_twisted.records import names, types
-from ideleg_twisted.resolver.answers import Answer, Kind
+from ideleg_twisted.resolver.answers import Kind
 from ideleg_twisted.resolver.events import Purpose
-from ideleg_twisted.resolver.results import Bogus, CutProof, Proof, bogus
-from ideleg_twisted.resolver.servers.replies import Reply
+from ideleg_twisted.resolver.results import Bogus, CutProof, Proof, Unanswered, bogus
+from ideleg_twisted.resolver.servers.replies import Reply, any_reply
 from ideleg_twisted.resolver.sources.zone import Zone
 from ideleg_twisted.resolver.validation.anchors import Trust
 from ideleg_twisted.resolver.validation.validator import as_claimed
@@ -95,15 +95,9 @@ async def _unsigned_parent(zone: Zone, reply: Reply, cut: bytes) -> bytes:
                 return apex
     if known := non_cuts.get((zone.apex, inner)):
         return known
-    answer = await zone.ask(inner, types.SOA, Purpose.APEX, _any_answer, APEX_TIME_LIMIT)
-    if not isinstance(answer, Answer):
+    reply_to_soa = await zone.ask(inner, types.SOA, Purpose.APEX, any_reply, APEX_TIME_LIMIT)
+    if isinstance(reply_to_soa, Unanswered) or not (answer := reply_to_soa.answer):
         return zone.apex
-    apex = (
-        answer.name if answer.kind is Kind.DATA else soa.name if (soa := answer.soa) else zone.apex
-    )
-    non_cuts.put((zone.apex, inner), apex, answer.expires)
+    soa = answer.records[0] if answer.kind is Kind.DATA else answer.soa
+    non_cuts.put((zone.apex, inner), apex := soa.name if soa else zone.apex, answer.expires)
     return apex
-
-
-async def _any_answer(reply: Reply) -> Answer | None:
-    return reply.answer

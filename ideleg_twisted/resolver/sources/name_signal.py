@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Awaitable
 from dataclasses import replace
 from functools import partial
 
@@ -27,7 +26,7 @@ _DISHES = {"t": TLS, "h": HTTPS, "3": H3, "q": QUIC}
 class NameSignalSource:
     name = "name-signal"
 
-    def find(self, referral: IReferral) -> Awaitable[Delegation | None] | None:
+    async def find(self, referral: IReferral) -> Delegation | None:
         if referral.zone.resources.settings.encryption == OFF:
             return None
         signals: dict[bytes, Branch] = {}
@@ -38,7 +37,7 @@ class NameSignalSource:
                 signals[host] = partial(path.visit, name=name, order=SVCB_ONLY)
             elif menu := read_menu(label):
                 signals[host] = partial(_serve_menu, host, menu)
-        return with_signals(referral, signals)
+        return await with_signals(referral, signals) if signals else None
 
 
 def read_menu(label: bytes) -> list[tuple[int, str]]:

@@ -16,10 +16,18 @@ from ideleg_twisted.resolver.cuts import STUB, Cut
 from ideleg_twisted.resolver.events import Purpose
 from ideleg_twisted.resolver.interfaces import Branch, Condition, Delegation, IReferral, NameServer
 from ideleg_twisted.resolver.lookup import Lookup
-from ideleg_twisted.resolver.results import Bogus, CutProof, Proof, ResolutionError, unreachable
+from ideleg_twisted.resolver.results import (
+    Bogus,
+    CutProof,
+    Proof,
+    ResolutionError,
+    bogus,
+    unreachable,
+)
 from ideleg_twisted.resolver.servers.replies import Reply
 from ideleg_twisted.resolver.sources.branches import first_working
-from ideleg_twisted.resolver.sources.locating import Location, prove_next_label
+from ideleg_twisted.resolver.sources.locating import Location, locate, prove_next_label
+from ideleg_twisted.resolver.sources.zone import Zone
 
 if TYPE_CHECKING:
     import dns.rdata
@@ -27,28 +35,26 @@ if TYPE_CHECKING:
 
 @implementer(IReferral)
 class Referral:
-    def __init__(self, location: Location, reply: Reply, beside: Mapping[str, Any]) -> None:
-        self.zone, self.cut, self._proof, self._checked = location
-        self.asked = self.zone.lookup.name
+    def __init__(self, zone: Zone, reply: Reply, beside: Mapping[str, Any]) -> None:
+        self.zone = zone
+        self.cut = reply.child or zone.apex
+        self.asked = zone.lookup.name
         self.reply = reply
-        self.beside = beside if self._checked else {}
+        self.beside = beside
         # What the sources say of the outcome. If it expires at 0, it is for this lookup alone.
-        self.expires = math.inf if self._checked else 0.0
+        self.expires = math.inf
         self.conditions: list[Condition] = []
         self.size = reply.size
+        self._location: Location | None = None
+        self._servers: dict[bytes, NameServer] = {}
 
-        servers = (
-            reply.answer.records[0] if reply.answer else reply.authority(reply.child, types.NS)
-        )
-        shows_cut = self.cut == (reply.child or reply.zone)
-        self.glue = reply.glue_for(servers) if servers and shows_cut else {}
+        servers = reply.answer.records[0] if reply.answer else reply.authority(self.cut, types.NS)
+        self.glue = reply.glue_for(servers) if servers else {}
         # The operator's addresses for a stub zone outrank its NS records.
-        self._is_stub = not reply.child and self.zone.cut.source == STUB
+        self._is_stub = not reply.child and zone.cut.source == STUB
         self.ns_hosts = [] if self._is_stub else list(self.glue)
         if servers:
             self.limit_life(reply.received + servers.ttl)
-        if self._proof:
-            self.limit_life(self._proof.expires)
 
     @property
     def parent(self) -> str:
@@ -67,8 +73,12 @@ class Referral:
         ttls = [rrset.ttl for rrset in self.reply.message.additional if self.glue.get(rrset.name)]
         return self.reply.received + min(ttls, default=math.inf)
 
+    @property
+    def _checked(self) -> bool:
+        return not self._location or self._location.has_chain_of_trust
+
     async def lookup(self, name: str, record_type: str) -> list[dns.rdata.Rdata]:
-        lookup = self._finding_cut([self._server(host) for host in self.ns_hosts])
+        lookup = self._finding_cut(self.ns_servers())
         wanted = names.from_text(name), types.from_text(record_type)
         chain = await lookup.resolve(*wanted, Purpose.SERVICE, self._checked)
         self.limit_life(min(answer.expires for answer in chain))
@@ -83,10 +93,30 @@ class Referral:
                 self.limit_life(self.reply.received + rrset.ttl)
         return self._server(host)
 
+    def ns_servers(self) -> list[NameServer]:
+        return [self._server(host) for host in self.ns_hosts]
+
+    async def locate(self) -> Zone | Bogus:
+        if self._location:
+            return self.zone
+        if isinstance(location := await locate(self.zone, self.reply), Bogus):
+            return location
+        if location.cut != self.cut:  # the NS records are those of a zone further down
+            self.glue, self.ns_hosts = {}, []
+        self._location, self.zone, self.cut = location, location.parent, location.cut
+        if location.proof:
+            self.limit_life(location.proof.expires)
+        if not location.has_chain_of_trust:
+            self.beside, self.expires = {}, 0
+        return self.zone
+
     async def confirm_cut(self) -> CutProof | Bogus:
-        if not self.zone.is_signed or self.cut == self.zone.apex:
+        if isinstance(parent := await self.locate(), Bogus):
+            return parent
+        if not parent.is_signed or self.cut == parent.apex:
             return CutProof(Proof.INSECURE, math.inf)
-        proof = self._proof or await prove_next_label(self.zone, self.cut)
+        known = self._location.proof if self._location else None
+        proof = known or await prove_next_label(parent, self.cut)
         if not isinstance(proof, Bogus):
             self.limit_life(proof.expires)
         return proof
@@ -108,6 +138,9 @@ class Referral:
     def retain(self, reply: Reply) -> None:
         self.size += reply.size
 
+    def refusal(self, cause: str) -> Bogus:
+        return bogus(self.zone.apex, cause)
+
     def dead_end(self, cause: str) -> ResolutionError:
         return unreachable(self.cut, cause)
 
@@ -122,15 +155,16 @@ class Referral:
         return other
 
     def _server(self, host: bytes) -> NameServer:
-        return NameServer(names.to_text(host), tuple(self.glue[host]))
+        if host not in self._servers:
+            self._servers[host] = NameServer(names.to_text(host), tuple(self.glue[host]))
+        return self._servers[host]
 
     def _finding_cut(self, via: Sequence[NameServer]) -> Lookup:
         """The lookup, with these servers standing in for the delegation that is being found."""
         above = self.zone.cut
         provisional = above if self._is_stub else None
         if via:
-            provisional = Cut(
-                self.cut, above.source, self.expires, path=above.path, is_from_ns=True
-            )
+            provisional = Cut(self.cut, above.source, self.expires, path=above.path)
+            provisional.is_from_ns = True
             provisional.add_branch(via, self.zone.resources.settings)
         return self.zone.lookup.finding_cut(self.cut, provisional)

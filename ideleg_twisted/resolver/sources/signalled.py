@@ -2,23 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Mapping
+from collections.abc import Mapping
 from functools import partial
 
 from ideleg_twisted.resolver.interfaces import Branch, Delegation, IReferral
 
 
-def with_signals(
-    referral: IReferral, signals: Mapping[bytes, Branch]
-) -> Awaitable[Delegation | None] | None:
+async def with_signals(referral: IReferral, signals: Mapping[bytes, Branch]) -> Delegation | None:
     """The servers that signal, one at a time in random order; then the others, in clear."""
-    if not signals:
-        return None
     branches: list[Branch] = [partial(_by_signal, *signal) for signal in signals.items()]
     referral.zone.resources.random.shuffle(branches)
     if plain := [host for host in referral.ns_hosts if host not in signals]:
         branches.append(partial(_in_clear, plain))
-    return referral.first_working(branches)
+    return await referral.first_working(branches)
 
 
 async def _by_signal(host: bytes, signal: Branch, referral: IReferral) -> Delegation:

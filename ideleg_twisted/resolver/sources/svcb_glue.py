@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Awaitable
 from functools import partial
 
 from twisted.plugin import IPlugin
@@ -20,7 +19,7 @@ from ideleg_twisted.resolver.sources.signalled import with_signals
 class SvcbGlueSource:
     name = "svcb-glue"
 
-    def find(self, referral: IReferral) -> Awaitable[Delegation | None] | None:
+    async def find(self, referral: IReferral) -> Delegation | None:
         received, additional = referral.reply.received, referral.reply.message.additional
         glue = {rrset.name: rrset for rrset in additional if rrset.rtype == types.SVCB}
         signals: dict[bytes, Branch] = {}
@@ -31,4 +30,4 @@ class SvcbGlueSource:
                 answer = Answer(rrset.name, types.SVCB, Kind.DATA, (rrset,), (), *times)
                 path = AliasPath(ns_host=host, host=host)
                 signals[host] = partial(path.follow, answer=answer, order=SVCB_ONLY)
-        return with_signals(referral, signals)
+        return await with_signals(referral, signals) if signals else None

@@ -105,7 +105,7 @@ class ZoneKeys:
                 if not denial:
                     return evidence.flaw or self._unproven(answer, "a wildcard applies to")
                 ttl, authority = min(ttl, evidence.ttl), evidence.authority
-        return self._accepted(answer, answer.kind, authority, denial, ttl)
+        return self._accepted(answer._replace(authority=authority), denial, ttl)
 
     def _validate_denial(self, answer: Answer, opt_out_denies_types: bool) -> Answer | Bogus:
         """A whole proof counts even if the rcode is wrong for it."""
@@ -122,26 +122,15 @@ class ZoneKeys:
             else:
                 denial = proofs.no_data(answer.name, answer.rtype, opt_out_suffices=lenient)
             if denial:
-                return self._accepted(answer, kind, authority, denial, min(ttl, proofs_ttl))
+                proven = answer._replace(kind=kind, authority=authority)
+                return self._accepted(proven, denial, min(ttl, proofs_ttl))
         return flaw or self._unproven(answer, "there is no")
 
-    def _accepted(
-        self,
-        answer: Answer,
-        kind: Kind,
-        authority: tuple[RRset, ...],
-        denial: Denial | None,
-        ttl: float,
-    ) -> Answer:
+    def _accepted(self, answer: Answer, denial: Denial | None, ttl: float) -> Answer:
         is_proven = denial is None or denial.strength is Strength.PROVEN
-        return answer._replace(
-            kind=kind,
-            authority=authority,
-            expires=min(answer.expires, answer.received + ttl),
-            security=Security.SECURE if is_proven else Security.INSECURE,  # RFC 5155 §9.2
-            zone=self._zone,
-            denial=denial,
-        )
+        security = Security.SECURE if is_proven else Security.INSECURE  # RFC 5155 §9.2
+        expires = min(answer.expires, answer.received + ttl)
+        return answer._replace(expires=expires, security=security, zone=self._zone, denial=denial)
 
     def _unproven(self, answer: Answer, claim: str) -> Bogus:
         cause = f"no NSEC or NSEC3 proof that {claim} {describe(answer.name, answer.rtype)}"
@@ -199,9 +188,8 @@ class ZoneKeys:
             return signature.labels == count
         if signature.labels < names.label_count(self._zone):
             return False
-        return (
-            rrset.rtype not in _NEVER_EXPANDED or signed_owner(rrset.name, signature) == rrset.name
-        )
+        is_expanded = signed_owner(rrset.name, signature) != rrset.name
+        return not (is_expanded and rrset.rtype in _NEVER_EXPANDED)
 
 
 def _date(seconds: int) -> str:

@@ -7,12 +7,11 @@ better. A `ResolutionError` is raised when the zone's own chain of trust cannot 
 from __future__ import annotations
 
 from collections.abc import Awaitable
-from typing import NamedTuple
 
 from ideleg_twisted.dnssec.denial import Strength
 from ideleg_twisted.records import names, types
-from ideleg_twisted.records.rrset import RRset, describe
-from ideleg_twisted.resolver.answers import PROOF_TYPES, Answer, Kind
+from ideleg_twisted.records.rrset import describe
+from ideleg_twisted.resolver.answers import Answer, Kind
 from ideleg_twisted.resolver.cache.answers import AnswerCache
 from ideleg_twisted.resolver.cache.delegations import DelegationCache
 from ideleg_twisted.resolver.cache.tables import ExpiringTable
@@ -28,22 +27,14 @@ from ideleg_twisted.resolver.results import (
     bogus,
     fault,
 )
-from ideleg_twisted.resolver.servers.replies import Reply, find
+from ideleg_twisted.resolver.servers.replies import Reply
 from ideleg_twisted.resolver.settings import Dialect, ResolverSettings
 from ideleg_twisted.resolver.validation.anchors import Anchors, Trust, usable_ds
 from ideleg_twisted.resolver.validation.signatures import Verifier, ZoneKeys, signers_of
 from ideleg_twisted.wire.edns import ErrorCode
 
 _SIGNERS_TRIED = 3
-_EVIDENCE_KEPT = 4096  # it only bridges a moment
-
-
-class _Evidence(NamedTuple):
-    """The DS or NSEC(3) records of a referral, not yet validated."""
-
-    zone: bytes
-    records: tuple[RRset, ...]
-    received: float
+_CLAIMS_KEPT = 4096  # each only bridges a moment
 
 
 class Validator:
@@ -64,7 +55,8 @@ class Validator:
         self._known_zone = delegations.known_zone
         self._verifier = Verifier(settings, clock)
         self._trust = ExpiringTable[bytes, Trust](size, clock.now)
-        self._evidence = ExpiringTable[bytes, _Evidence](min(size, _EVIDENCE_KEPT), clock.now)
+        # What referrals claim about DS records, not yet validated. `zone` is the one that gave it.
+        self._claims = ExpiringTable[bytes, Answer](min(size, _CLAIMS_KEPT), clock.now)
         self._has_validated_root = False
 
     async def validate(self, lookup: Lookup, answer: Answer, zone: bytes) -> Answer | Bogus:
@@ -131,9 +123,10 @@ class Validator:
         records = (ds,) if ds else referral.proofs
         if self._is_on and records and records[0].signatures:
             ttl = min(referral.limits.max_ttl, *[rrset.ttl for rrset in records])
-            evidence = _Evidence(referral.zone, records, referral.received)
-            weight = 1 + referral.size // 2048
-            self._evidence.put(referral.child, evidence, referral.received + ttl, weight)
+            kind, data, proofs = (Kind.DATA, records, ()) if ds else (Kind.NODATA, (), records)
+            times = referral.received, referral.received + ttl
+            claim = Answer(referral.child, types.DS, kind, data, proofs, *times, zone=referral.zone)
+            self._claims.put(claim.name, claim, claim.expires, weight=1 + referral.size // 2048)
 
     def known_security(self, zone: bytes) -> Security:
         """A zone's security as far as it is known without a query."""
@@ -198,18 +191,13 @@ class Validator:
 
     async def _ds_of(self, lookup: Lookup, name: bytes) -> Answer:
         """The validated DS records or their denial: from the referral, or else by asking."""
-        if evidence := self._evidence.get(name):
-            ds = find(evidence.records, name, types.DS)
-            kind, records = (Kind.DATA, (ds,)) if ds else (Kind.NODATA, ())
-            proofs = tuple(rrset for rrset in evidence.records if rrset.rtype in PROOF_TYPES)
-            times = evidence.received, self._evidence.expiry(name)
-            claim = Answer(name, types.DS, kind, records, proofs, *times)
+        if claim := self._claims.get(name):
             try:
-                verdict = await self.validate(lookup, claim, evidence.zone)
+                verdict = await self.validate(lookup, claim, claim.zone)
             finally:
-                self._evidence.discard(name)
+                self._claims.discard(name)
             if not isinstance(verdict, Bogus):
-                if ds:
+                if verdict.records:
                     self._answers.put(verdict)
                 return verdict
         return await lookup.answer(name, types.DS, Purpose.KEYS)

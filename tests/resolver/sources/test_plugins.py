@@ -1,13 +1,17 @@
 """Delegation sources that others write."""
 
+from dataclasses import dataclass, replace
+
 import pytest
 from twisted.internet.defer import Deferred
 from zope.interface import implementer
 from zope.interface.verify import verifyObject
 
 from ideleg_twisted.interfaces import Delegation, IDelegationSource, IReferral, NameServer
+from ideleg_twisted.records import types
 from ideleg_twisted.resolver.sources.built_in import BUILT_IN_SOURCES
-from tests.support.simulation import family
+from ideleg_twisted.wire.exchange import UnreachableError
+from tests.support.simulation import dead, direct, editing, family
 
 
 def client_with(net, find):
@@ -63,3 +67,50 @@ def test_a_source_that_never_answers_meets_the_deadline():
 def test_a_faulty_source_is_named_and_logged(find, logged_failures):
     assert "source mine failed" in client_with(family(), find).ask("www.kid.example").error.text
     assert logged_failures.pop()
+
+
+@implementer(IDelegationSource)
+class Wrapper:
+    def __init__(self, inner):
+        self.name = f"my-{inner.name}"
+        self.inner = inner
+
+    async def find(self, referral):
+        return await self.inner.find(referral)
+
+
+def test_the_built_in_sources_can_be_wrapped_and_still_validate():
+    net = family(direct("kid"), "nsec", kids="kid two")
+    wrapped = [Wrapper(source) for source in BUILT_IN_SOURCES.values()]
+    client = net.resolver(sources=wrapped)
+    assert [client.ask(f"www.{kid}.example").result for kid in ("kid", "two")] == ["new", "old"]
+    net["parent"].tamper = editing(lambda r: None if r.rtype == types.IDELEG else r)
+    assert net.resolver(sources=wrapped).ask("www.kid.example").security == "bogus"
+
+
+def test_legacy_servers_moved_to_tls_are_never_asked_in_clear():
+    async def find(referral):
+        found = await BUILT_IN_SOURCES["legacy"].find(referral)
+        return replace(found, servers=[replace(s, transport="tls") for s in found.servers])
+
+    net = family()
+    net.change("kid.example.", text="@ NS other\nother A {alt}")
+    client = client_with(net, find)
+    assert client.ask("kid.example", "NS").result == "NS"
+    net.broken_endpoints["tls"] = UnreachableError("no route")
+    assert client.ask("www.kid.example").result == "SERVFAIL"
+
+
+def test_a_reserve_may_be_any_callable():
+    @dataclass
+    class Unhashable:
+        address: str
+
+        def __call__(self, referral):
+            return Delegation([NameServer("ns.kid.example", self.address)])
+
+    net = family()
+    net["new"].tamper = dead
+    first = Unhashable(net["new"].address)(None)
+    delegation = replace(first, reserves=iter([Unhashable(net["alt"].address)]))
+    assert client_with(net, lambda referral: delegation).ask("www.kid.example").result == "alt"

@@ -128,9 +128,8 @@ class AliasPath:
     def _addresses_of(self, referral: IReferral, target: bytes) -> Sequence[str]:
         """What stands in for the hints that a record lacks. With nothing, it is resolved."""
         is_inside = names.is_subdomain(target, referral.cut)
-        may_use_glue = self.ns_host or (
-            is_inside and referral.zone.resources.settings.glue_fallback
-        )
+        glue_fallback = referral.zone.resources.settings.glue_fallback
+        may_use_glue = self.ns_host or (is_inside and glue_fallback)
         if may_use_glue and referral.glue.get(target):
             return referral.ns_server(target).addresses
         if is_inside:

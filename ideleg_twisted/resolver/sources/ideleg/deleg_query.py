@@ -12,10 +12,10 @@ from ideleg_twisted.records.points import DELEG_LABEL
 from ideleg_twisted.resolver.answers import Answer, Kind
 from ideleg_twisted.resolver.interfaces import IZone
 from ideleg_twisted.resolver.results import Bogus, Proof, ResolutionError, Unanswered, bogus
-from ideleg_twisted.resolver.servers.replies import Reply
+from ideleg_twisted.resolver.servers.replies import Reply, any_reply
 from ideleg_twisted.resolver.sources.ideleg.published import Published
 from ideleg_twisted.resolver.sources.ideleg.purposes import DelegPurpose
-from ideleg_twisted.resolver.sources.ideleg.registry import UNANSWERED_TTL, Registry, denial_ttl
+from ideleg_twisted.resolver.sources.ideleg.registry import UNANSWERED_TTL, denial_ttl, registry_of
 from ideleg_twisted.resolver.waiting import Running
 
 UNSIGNED_TIME_LIMIT = 1.9  # seconds, for servers that cannot answer a type that they do not know
@@ -35,10 +35,10 @@ class Finding(NamedTuple):
         return bool(answer and answer.records and answer.encloser != answer.zone)
 
 
-async def ask_for_point(zone: IZone, registry: Registry, point: bytes, purpose: str) -> Finding:
+async def ask_for_point(zone: IZone, point: bytes, purpose: str) -> Finding:
     if not zone.is_signed:
-        return await _ask_unsigned_zone(zone, registry, point, purpose)
-    accept = partial(_read_signed, zone, registry, point)
+        return await _ask_unsigned_zone(zone, point, purpose)
+    accept = partial(_read_signed, zone, point)
     outcome = await zone.ask(point, types.IDELEG, purpose, accept)
     if not isinstance(outcome, Unanswered):
         return outcome
@@ -47,24 +47,20 @@ async def ask_for_point(zone: IZone, registry: Registry, point: bytes, purpose: 
     raise ResolutionError(error.code, f"{error.text} (for {names.to_text(point)} IDELEG)")
 
 
-async def _read_signed(
-    zone: IZone, registry: Registry, point: bytes, reply: Reply
-) -> Finding | Bogus:
+async def _read_signed(zone: IZone, point: bytes, reply: Reply) -> Finding | Bogus:
     if not reply.answer:
         false = bogus(zone.apex, f"the referral for {names.to_text(reply.child)} is false")
-        return await _delegated_away(zone, registry, reply.child, reply) or false
+        return await _delegated_away(zone, reply.child, reply) or false
     published = Published(reply, reply.message.answer)
     answer = await zone.validate(published.claim(point, types.IDELEG) or reply.answer)
     if isinstance(answer, Bogus):
         # The server may host `_deleg` as a zone of its own, and have answered from that.
-        return await _delegated_away(zone, registry, DELEG_LABEL + zone.apex) or answer
-    registry.learn_presence(zone, answer)
+        return await _delegated_away(zone, DELEG_LABEL + zone.apex) or answer
+    registry_of(zone).learn_presence(zone, answer)
     return Finding(answer.expires, answer, published)
 
 
-async def _delegated_away(
-    zone: IZone, registry: Registry, cut: bytes, referral: Reply | None = None
-) -> Finding | None:
+async def _delegated_away(zone: IZone, cut: bytes, referral: Reply | None = None) -> Finding | None:
     """Legacy applies if the point provably lies under a cut at or below `_deleg`."""
     deleg = DELEG_LABEL + zone.apex
     if not names.is_subdomain(cut, deleg):
@@ -73,54 +69,50 @@ async def _delegated_away(
     if proof is Proof.BOGUS:
         return None
     if cut == deleg:
-        registry.register_presence(zone, False, int(expires - zone.resources.now()))
+        registry_of(zone).register_presence(zone, False, int(expires - zone.resources.now()))
     elif proof is Proof.UNPROVEN:
         # A signed wildcard may stand in that opt-out span, unless `_deleg` is in one too.
-        return await _delegated_away(zone, registry, deleg)
+        return await _delegated_away(zone, deleg)
     return Finding(expires)
 
 
-async def _ask_unsigned_zone(
-    zone: IZone, registry: Registry, point: bytes, purpose: str
-) -> Finding:
+async def _ask_unsigned_zone(zone: IZone, point: bytes, purpose: str) -> Finding:
     deleg, test = DELEG_LABEL + zone.apex, None
-    if registry.presence(zone) is None and point != deleg:
+    if registry_of(zone).presence(zone) is None and point != deleg:
         test = zone.start(ask_unsigned(zone, deleg, types.NS, DelegPurpose.PRESENCE_TEST))
     reply = await ask_unsigned(zone, point, types.IDELEG, purpose)
     if reply and deleg in (point, reply.child):
-        read_presence_test(zone, registry, reply)
-    finding = _read_unsigned(zone, registry, reply)
+        read_presence_test(zone, reply)
+    finding = _read_unsigned(zone, reply)
     if test and finding.has_records:
-        zone.start(_await_test(zone, registry, test, is_outranked=True))
+        zone.start(_await_test(zone, test, is_outranked=True))
     elif test:
-        await _await_test(zone, registry, test, is_outranked=False)
+        await _await_test(zone, test, is_outranked=False)
     return finding
 
 
-def _read_unsigned(zone: IZone, registry: Registry, reply: Reply | None) -> Finding:
+def _read_unsigned(zone: IZone, reply: Reply | None) -> Finding:
     if not reply:
-        return Finding(registry.register_unanswered(zone))
+        return Finding(registry_of(zone).register_unanswered(zone))
     if not (answer := reply.answer):
         return Finding(reply.received + _referral_ttl(reply))
-    registry.learn_presence(zone, answer)
+    registry_of(zone).learn_presence(zone, answer)
     has_ttl = answer.records or answer.soa
     expires = answer.expires if has_ttl else reply.received + UNANSWERED_TTL
     return Finding(expires, answer, Published(reply, reply.message.answer))
 
 
-async def _await_test(
-    zone: IZone, registry: Registry, test: Running[Reply | None], is_outranked: bool
-) -> None:
+async def _await_test(zone: IZone, test: Running[Reply | None], is_outranked: bool) -> None:
     """Records at the point outrank a denial of `_deleg`, so then the test can only add its TTL."""
     reply = None
     with contextlib.suppress(ResolutionError):
         reply = await test.result()
     shows_presence = reply and reply.answer and reply.answer.kind is not Kind.NXDOMAIN
     if shows_presence or not is_outranked:
-        read_presence_test(zone, registry, reply)
+        read_presence_test(zone, reply)
 
 
-def read_presence_test(zone: IZone, registry: Registry, reply: Reply | None) -> None:
+def read_presence_test(zone: IZone, reply: Reply | None) -> None:
     """§5.2.1. If the test tells nothing, points are asked for and the test rests."""
     is_present, ttl = True, UNANSWERED_TTL
     if reply and (answer := reply.answer):
@@ -129,21 +121,17 @@ def read_presence_test(zone: IZone, registry: Registry, reply: Reply | None) -> 
         ttl = denial_ttl(zone, answer) if answer.soa else ttl
     elif reply:
         is_present, ttl = False, _referral_ttl(reply)
-    registry.register_presence(zone, is_present, ttl)
+    registry_of(zone).register_presence(zone, is_present, ttl)
 
 
 async def ask_unsigned(zone: IZone, name: bytes, rtype: int, purpose: str) -> Reply | None:
     """None if every server dropped or refused the query."""
-    outcome = await zone.ask(name, rtype, purpose, _any_reply, UNSIGNED_TIME_LIMIT)
+    outcome = await zone.ask(name, rtype, purpose, any_reply, UNSIGNED_TIME_LIMIT)
     if not isinstance(outcome, Unanswered):
         return outcome
     if not outcome.servers_are_to_blame:
         raise outcome.error
     return None
-
-
-async def _any_reply(reply: Reply) -> Reply:
-    return reply
 
 
 def _referral_ttl(reply: Reply) -> int:

@@ -13,33 +13,30 @@ from ideleg_twisted.records.points import point_of
 from ideleg_twisted.resolver.answers import Answer, Kind
 from ideleg_twisted.resolver.events import Purpose
 from ideleg_twisted.resolver.interfaces import IReferral
-from ideleg_twisted.resolver.results import Bogus, bogus
+from ideleg_twisted.resolver.results import Bogus
 from ideleg_twisted.resolver.sources.ideleg.deleg_query import ask_for_point
 from ideleg_twisted.resolver.sources.ideleg.purposes import DelegPurpose
-from ideleg_twisted.resolver.sources.ideleg.registry import Registry
+from ideleg_twisted.resolver.sources.ideleg.registry import registry_of
 
 _POINT_TYPES = (types.IDELEG, types.SVCB, types.CNAME)
 
 
-async def find_false_cut(
-    referral: IReferral, registry: Registry, at_point: Answer | None
-) -> Bogus | None:
+async def find_false_cut(referral: IReferral, at_point: Answer | None) -> Bogus | None:
     """`at_point` gave no servers; it is None if the cut is too long to have a point."""
     if at_point is None:
-        real = await _delegated_below(referral, registry, referral.zone.apex)
+        real = await _delegated_below(referral, referral.zone.apex)
     else:
         answer = await _behind_dname(referral, at_point)
-        real = await _delegated_above(referral, registry, answer)
+        real = await _delegated_above(referral, answer)
         if not real and _may_have_descendants(answer):
             referral.limit_life(0)  # it is cleared for this one name only
-            real = await _delegated_below(referral, registry, referral.cut)
+            real = await _delegated_below(referral, referral.cut)
     if not real:
         return None
-    cause = f"a referral for {referral.child} passes over {names.to_text(real)}"
-    return bogus(referral.zone.apex, cause)
+    return referral.refusal(f"a referral for {referral.child} passes over {names.to_text(real)}")
 
 
-async def _delegated_above(referral: IReferral, registry: Registry, absent: Answer) -> bytes | None:
+async def _delegated_above(referral: IReferral, absent: Answer) -> bytes | None:
     """The cut whose point is the closest encloser of an absent one."""
     if not (absent.encloser and _shows_records(absent)):
         return None
@@ -47,16 +44,16 @@ async def _delegated_above(referral: IReferral, registry: Registry, absent: Answ
     cut = names.suffix(referral.cut, max(names.label_count(referral.cut) - missing, 0))
     if not names.is_below(cut, referral.zone.apex):
         return None
-    found = await _at_point_of(referral, registry, cut)
+    found = await _at_point_of(referral, cut)
     return None if found and _means_legacy(found) else cut
 
 
-async def _delegated_below(referral: IReferral, registry: Registry, cut: bytes) -> bytes | None:
+async def _delegated_below(referral: IReferral, cut: bytes) -> bytes | None:
     """The first name on the way from `cut` to the one that was asked whose point has records."""
     zone = referral.zone
-    while names.is_below(referral.asked, cut) and registry.presence(zone) is not False:
+    while names.is_below(referral.asked, cut) and registry_of(zone).presence(zone) is not False:
         cut = names.step_towards(cut, referral.asked)
-        if not (answer := await _at_point_of(referral, registry, cut)):
+        if not (answer := await _at_point_of(referral, cut)):
             break
         if not _may_have_descendants(answer):
             return cut if answer.records and not _means_legacy(answer) else None
@@ -65,14 +62,14 @@ async def _delegated_below(referral: IReferral, registry: Registry, cut: bytes) 
     return None
 
 
-async def _at_point_of(referral: IReferral, registry: Registry, cut: bytes) -> Answer | None:
+async def _at_point_of(referral: IReferral, cut: bytes) -> Answer | None:
     """None if the cut has no point, or the zone no `_deleg`."""
     zone = referral.zone
     point = point_of(cut, zone.apex)
-    answer = point and (await ask_for_point(zone, registry, point, DelegPurpose.ROW_3)).answer
-    return (
-        await _behind_dname(referral, answer) if answer and answer.encloser != zone.apex else None
-    )
+    answer = point and (await ask_for_point(zone, point, DelegPurpose.ROW_3)).answer
+    if not answer or answer.encloser == zone.apex:
+        return None
+    return await _behind_dname(referral, answer)
 
 
 async def _behind_dname(referral: IReferral, answer: Answer) -> Answer:

@@ -33,7 +33,7 @@ class Registry:
         return bool(self._support.get(address))
 
     def register_support(self, address: str, ttl: int) -> None:
-        self._support.extend(address, True, self._expiry(ttl))
+        self._support.put(address, True, max(self._expiry(ttl), self._support.expiry(address)))
 
     def presence(self, zone: IZone, must_be_validated: bool = False) -> bool | None:
         """Whether a zone has `_deleg`; None if that is unknown."""
@@ -79,6 +79,14 @@ class Registry:
 
     def _expiry(self, ttl: int) -> float:
         return self._now() + min(ttl, self._max_ttl)
+
+
+def registry_of(zone: IZone) -> Registry:
+    """Each resolver has its own."""
+    memory = zone.resources.memory
+    registry: Registry = memory.get(Registry) or Registry(zone.resources)
+    memory[Registry] = registry
+    return registry
 
 
 def denial_ttl(zone: IZone, denial: Answer) -> int:

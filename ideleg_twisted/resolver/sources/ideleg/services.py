@@ -32,14 +32,12 @@ def servers_in(
     addresses = binding.hints or tuple(addresses_of(binding.target))
     if not binding.alpn:
         return [NameServer(target, addresses, port=binding.port, priority=binding.priority)]
-    path = (
-        binding.dohpath if binding.dohpath and not dohpath_fault(binding.dohpath.encode()) else None
-    )
+    path = binding.dohpath or ""
+    if path and dohpath_fault(path.encode()):
+        path = ""
     tls_name = names.to_text(host) if host else target
     servers = [
-        NameServer(
-            target, addresses, transport, binding.port, binding.priority, tls_name, path or ""
-        )
+        NameServer(target, addresses, transport, binding.port, binding.priority, tls_name, path)
         for protocol in dict.fromkeys(binding.alpn)
         if (transport := _TRANSPORTS.get(protocol)) and (path or transport not in _NEEDS_PATH)
     ]

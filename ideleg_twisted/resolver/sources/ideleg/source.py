@@ -2,36 +2,25 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from functools import partial
 
 from twisted.plugin import IPlugin
 from zope.interface import implementer
 
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.points import point_of, service_name
-from ideleg_twisted.resolver.interfaces import (
-    Delegation,
-    IDelegationProtocol,
-    IReferral,
-    IZone,
-    Resources,
-)
+from ideleg_twisted.resolver.interfaces import Delegation, IDelegationProtocol, IReferral, IZone
 from ideleg_twisted.resolver.results import Bogus, Proof
 from ideleg_twisted.resolver.sources.ideleg.deleg_query import Finding, ask_for_point
 from ideleg_twisted.resolver.sources.ideleg.false_cuts import find_false_cut
-from ideleg_twisted.resolver.sources.ideleg.presence import AbsenceOfDeleg
+from ideleg_twisted.resolver.sources.ideleg.presence import still_lacks_deleg
 from ideleg_twisted.resolver.sources.ideleg.published import DELEGATING_TYPES, Published
 from ideleg_twisted.resolver.sources.ideleg.purposes import DelegPurpose
-from ideleg_twisted.resolver.sources.ideleg.registry import Registry, denial_ttl
+from ideleg_twisted.resolver.sources.ideleg.registry import denial_ttl, registry_of
 from ideleg_twisted.resolver.sources.ideleg.wildcards import follow_unless_by_accident
 from ideleg_twisted.resolver.waiting import Running
 
-
-class _EarlyQuery(NamedTuple):
-    """A deleg query sent beside a legacy one: in priming (§6), or with `--parallel` (§5.3.1)."""
-
-    point: bytes
-    running: Running[Finding]
+_EarlyQueries = dict[bytes, Running[Finding]]  # by point
 
 
 @implementer(IPlugin, IDelegationProtocol)
@@ -39,70 +28,62 @@ class IdelegSource:
     name = "ideleg"
     edns_flags = 0
     delegation_types = frozenset[int]()
-    _registry: Registry
-
-    def for_resolver(self, resources: Resources) -> IdelegSource:
-        source = IdelegSource()
-        source._registry = Registry(resources)
-        return source
 
     async def find(self, referral: IReferral) -> Delegation | Bogus | None:
-        zone, registry = referral.zone, self._registry
+        if isinstance(zone := await referral.locate(), Bogus):
+            return zone
+        registry = registry_of(zone)
         if referral.reply.child and registry.presence(zone) is False:
             proof = Proof.INSECURE  # there is no delegation here for a false cut to get around
         elif isinstance(confirmed := await referral.confirm_cut(), Bogus):
             return confirmed
         else:
             proof = confirmed.proof
-        finding = Finding()  # §7: a cut that is too long has no point
-        if point := point_of(referral.cut, zone.apex):
-            finding = await self._in_referral(referral, point) or await self._ask(referral, point)
+        if not (point := point_of(referral.cut, zone.apex)):  # §7: the cut is too long for one
+            return await find_false_cut(referral, None) if proof is Proof.UNPROVEN else None
+        finding = await self._in_referral(referral, point) or await self._ask(referral, point)
         if referral.reply.child and not finding.has_records and registry.was_absent(zone):
-            referral.add_condition(AbsenceOfDeleg(registry, zone.is_signed))
+            referral.add_condition(partial(still_lacks_deleg, zone.is_signed))
             return None
         referral.limit_life(finding.expires)
-        if delegation := await follow_unless_by_accident(referral, registry, finding):
+        if delegation := await follow_unless_by_accident(referral, finding):
             return delegation
-        if proof is Proof.UNPROVEN and (finding.answer or not point):
-            return await find_false_cut(referral, registry, finding.answer)
+        if proof is Proof.UNPROVEN and finding.answer:
+            return await find_false_cut(referral, finding.answer)
         return None
 
-    def beside(self, zone: IZone, name: bytes, address: str) -> _EarlyQuery | None:
-        settings, registry = zone.resources.settings, self._registry
+    def beside(self, zone: IZone, name: bytes, address: str) -> _EarlyQueries:
+        """A deleg query beside a legacy one: in priming (§6), or with `--parallel` (§5.3.1)."""
+        settings, registry = zone.resources.settings, registry_of(zone)
         if name == zone.apex:
             return self._start_early(zone, name, DelegPurpose.PRIMING)
         if not settings.parallel or registry.supports(address):
-            return None
+            return {}
         if registry.presence(zone) is False or registry.unanswered_until(zone):
-            return None
+            return {}
         cut = name if settings.qname_minimisation else names.step_towards(zone.apex, name)
         return self._start_early(zone, cut, DelegPurpose.PARALLEL)
 
-    def _start_early(self, zone: IZone, cut: bytes, purpose: str) -> _EarlyQuery | None:
+    def _start_early(self, zone: IZone, cut: bytes, purpose: str) -> _EarlyQueries:
         async def ask(point: bytes) -> Finding:
-            return await ask_for_point(await zone.with_trust(), self._registry, point, purpose)
+            return await ask_for_point(await zone.with_trust(), point, purpose)
 
         point = point_of(cut, zone.apex)
-        return _EarlyQuery(point, zone.start(ask(point))) if point else None
+        return {point: zone.start(ask(point))} if point else {}
 
     async def _in_referral(self, referral: IReferral, point: bytes) -> Finding | None:
         """The IDELEG part that a supporting server adds (§4). It registers its support (§4.1)."""
-        zone, reply, registry = referral.zone, referral.reply, self._registry
+        zone, reply, registry = referral.zone, referral.reply, registry_of(referral.zone)
         if not reply.child:
             return None  # priming always asks
         part = [rrset for rrset in reply.message.authority if rrset.rtype in DELEGATING_TYPES]
-        if (
-            not part
-            and registry.presence(zone) is False
-            and registry.supports(reply.endpoint.address)
-        ):
+        is_settled = registry.presence(zone) is False and registry.supports(reply.endpoint.address)
+        if is_settled and not part:
             return None  # its proofs could teach us nothing
         # Unsigned SVCB records for the name servers are glue, and need not be the parent's own.
         glue = () if zone.is_signed else {service_name(host) for host in referral.glue}
-        extra = [
-            r for r in reply.message.additional if r.rtype == types.SVCB and r.name not in glue
-        ]
-        published = Published(reply, part + extra)
+        services = [rrset for rrset in reply.message.additional if rrset.rtype == types.SVCB]
+        published = Published(reply, part + [r for r in services if r.name not in glue])
         if not (answer := await published.find(zone, point, types.IDELEG)):
             return None
         ttls = [rrset.ttl for rrset in part or answer.records]
@@ -113,7 +94,7 @@ class IdelegSource:
 
     async def _ask(self, referral: IReferral, point: bytes) -> Finding:
         """Table 1, for a referral that says nothing about the point."""
-        zone, registry, purpose = referral.zone, self._registry, DelegPurpose.PRIMING
+        zone, registry, purpose = referral.zone, registry_of(referral.zone), DelegPurpose.PRIMING
         if referral.reply.child:
             presence = registry.presence(zone)
             supports = registry.supports(referral.reply.endpoint.address)
@@ -123,7 +104,7 @@ class IdelegSource:
                 return Finding(until)
             row = DelegPurpose.ROW_3 if presence else DelegPurpose.ROW_4
             purpose = DelegPurpose.OMITTED if supports else row
-        if (early := referral.beside.get(self.name)) and early.point == point:
-            finding: Finding = await early.running.result()
-            return finding
-        return await ask_for_point(zone, registry, point, purpose)
+        early: _EarlyQueries = referral.beside.get(self.name, {})
+        if point in early:
+            return await early[point].result()
+        return await ask_for_point(zone, point, purpose)

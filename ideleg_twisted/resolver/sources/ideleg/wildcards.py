@@ -18,12 +18,10 @@ from ideleg_twisted.resolver.results import Bogus
 from ideleg_twisted.resolver.servers.replies import Reply
 from ideleg_twisted.resolver.sources.ideleg.aliases import AT_A_POINT, AliasPath
 from ideleg_twisted.resolver.sources.ideleg.deleg_query import UNSIGNED_TIME_LIMIT, Finding
-from ideleg_twisted.resolver.sources.ideleg.registry import Registry
+from ideleg_twisted.resolver.sources.ideleg.registry import registry_of
 
 
-async def follow_unless_by_accident(
-    referral: IReferral, registry: Registry, finding: Finding
-) -> Delegation | None:
+async def follow_unless_by_accident(referral: IReferral, finding: Finding) -> Delegation | None:
     _, answer, published = finding
     if not (answer and published and finding.has_records):
         return None
@@ -36,7 +34,7 @@ async def follow_unless_by_accident(
     is_troubled = not await running.wait(UNSIGNED_TIME_LIMIT) or running.error
     records = answer.records[0]
     is_odd = records.rtype == types.CNAME and not _has_underscore_label(records.target)
-    if (is_troubled or is_odd) and await _is_by_accident(referral.zone, registry, records):
+    if (is_troubled or is_odd) and await _is_by_accident(referral.zone, records):
         return None
     return await running.result()
 
@@ -45,14 +43,14 @@ def _has_underscore_label(name: bytes) -> bool:
     return any(label.startswith(b"_") for label in names.labels(name))
 
 
-async def _is_by_accident(zone: IZone, registry: Registry, records: RRset) -> bool:
+async def _is_by_accident(zone: IZone, records: RRset) -> bool:
     if not await _has_the_same(zone, names.WILDCARD + zone.apex, records):
         return False
     if zone.is_signed:
         # A real point may share the wildcard's target, but then `_deleg` exists and does not match.
         if not await _has_the_same(zone, DELEG_LABEL + zone.apex, records):
             return False
-        registry.register_presence(zone, False, records.ttl)
+        registry_of(zone).register_presence(zone, False, records.ttl)
     return True
 
 

@@ -178,3 +178,21 @@ def test_an_unsigned_zone_cannot_refer_past_an_anchored_one():
     anchors = [net.ds("."), net.ds("island.example.")]
     client = net.resolver(trust_anchors=anchors, qname_minimisation=False)
     assert client.ask("www.kid.island.example").result == "new"
+
+
+def test_an_expired_denial_of_deleg_does_not_excuse_a_referral_too_long_for_a_point():
+    net = family("", "opt-out", kids="kid two", supporting=False)
+    net.change("example.", minimum=2)
+    name = ".".join(["a" * 63] * 3 + ["b" * 44, "kid.example."])
+    client = net.resolver(qname_minimisation=False)
+    client.ask("www.two.example")
+    net.advance(10)
+    net.change("example.", text=direct("kid"))
+
+    def tamper(query, response):
+        if query.rtype == types.TXT:
+            response.authority[0] = rrset(name, "NS", "evil.example.")
+            response.additional = [rrset("evil.example", "A", net["alt"].address)]
+
+    net["parent"].tamper = tamper
+    assert not client.ask(name).heard_by("alt")
