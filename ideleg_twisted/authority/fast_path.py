@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from ideleg_twisted.authority.templates import Hosted, MissingNames, Templates
 from ideleg_twisted.records import names, types
+from ideleg_twisted.records.types import PARENT_SIDE
 from ideleg_twisted.wire import edns
 from ideleg_twisted.wire.cookies import CookieJar
 from ideleg_twisted.wire.exchange import ENCRYPTED, UDP
@@ -49,7 +50,7 @@ class FastPath:
 
         table = self._tables[shape.dnssec_ok]
         found = table.get(name)
-        if found is not None and shape.rtype == types.DS:  # it belongs to the parent side
+        if found is not None and shape.rtype in PARENT_SIDE:
             if isinstance(found, Hosted):
                 return None
             found = None
@@ -94,7 +95,7 @@ class FastPath:
             next_closer = encloser
             encloser = encloser[encloser[0] + 1 :]
         key = encloser, shape.rtype, shape.dnssec_ok
-        if encloser in zone.cuts and (encloser is not name or shape.rtype != types.DS):
+        if encloser in zone.cuts and (encloser is not name or shape.rtype not in PARENT_SIDE):
             template = self._templates.add_referral(hosted, zone, encloser, shape.dnssec_ok)
         elif encloser is name:
             try:

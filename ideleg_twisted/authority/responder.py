@@ -85,12 +85,7 @@ class AuthorityResponder:
         query = read_query(packet, transport, cookies=self._cookies is not None)
         if not isinstance(query, Query):
             return query
-        has_cookie = edns.COOKIE in query.options
-        if (
-            self._cookies
-            and has_cookie
-            and (reply := self._cookies.screen(query, client, transport))
-        ):
+        if self._cookies and (reply := self._cookies.screen(query, client, transport)):
             return reply
         if self._transfers and (query.tsig_at or _concerns_transfer(query)):
             return self._transfers.handle(query, packet, client, transport, self.answer)
@@ -115,8 +110,8 @@ class AuthorityResponder:
         return render(query, lookup(zone, query.name, query.rtype, query.dnssec_ok, self._ideleg))
 
     def _zone_for(self, name: bytes, rtype: int) -> Hosted | None:
-        """The longest matching zone; but for DS, the one that delegates (RFC 4035 §3.1.4.1)."""
-        if rtype == types.DS and name in self._templates.hosted:
+        """The longest matching zone; for a parent-side type, the parent (RFC 4035 §3.1.4.1)."""
+        if rtype in types.PARENT_SIDE and name in self._templates.hosted:
             above = self._templates.closest(names.parent(name))
             if above and (above.zone is None or above.zone.delegates(name)):
                 return above

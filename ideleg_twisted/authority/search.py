@@ -37,7 +37,7 @@ class Search:
         zone = self._zone
         if not (encloser := zone.closest_encloser(name)):
             return None
-        if encloser in zone.cuts and (encloser != name or self._rtype != types.DS):
+        if encloser in zone.cuts and (encloser != name or self._rtype not in types.PARENT_SIDE):
             self.cut = encloser
             return None
         if encloser == name:

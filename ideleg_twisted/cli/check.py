@@ -21,8 +21,8 @@ from ideleg_twisted.cli.zone_argument import add_zone_argument, origin_and_path
 from ideleg_twisted.records import names
 from ideleg_twisted.zone.content import printable
 from ideleg_twisted.zone.files.words import read_time
+from ideleg_twisted.zone.findings.all_checks import check_zone, read_for_checks
 from ideleg_twisted.zone.findings.collector import ERROR, WARNING, Finding, Findings
-from ideleg_twisted.zone.findings.survey import read_for_survey, survey
 
 _STYLES = {ERROR: "bold red", WARNING: "yellow"}
 
@@ -44,14 +44,14 @@ def run(arguments: argparse.Namespace) -> int:
     origin, path = origin_and_path(arguments)
     findings = Findings(path)
     with working("Reading"):
-        content = read_for_survey(path, origin, findings)
+        content = read_for_checks(path, origin, findings)
     if content:
         now = int(time.time()) if arguments.validation_time is None else arguments.validation_time
-        survey(content, lookup, now, findings, track)
+        check_zone(content, lookup, now, findings, track)
     found = findings.in_order()
     zone = names.to_text(content.origin) if content else None
     if arguments.json:
-        _print_json(zone, path, found)
+        print(json.dumps(_to_json(zone, path, found), indent=2))
     else:
         _print_text(zone or path, findings)
     has_failed = any(arguments.strict or finding.severity == ERROR for finding in found)
@@ -65,13 +65,10 @@ def _moment(text: str) -> int:
         raise argparse.ArgumentTypeError(str(error)) from None
 
 
-def _print_json(zone: str | None, path: str, found: list[Finding]) -> None:
-    report: dict[str, object] = {"zone": zone, "file": path}
-    for severity in ERROR, WARNING:
-        report[f"{severity}s"] = [
-            finding._asdict() for finding in found if finding.severity == severity
-        ]
-    print(json.dumps(report, indent=2))
+def _to_json(zone: str | None, path: str, found: list[Finding]) -> dict[str, object]:
+    errors = [finding._asdict() for finding in found if finding.severity == ERROR]
+    warnings = [finding._asdict() for finding in found if finding.severity == WARNING]
+    return {"zone": zone, "file": path, "errors": errors, "warnings": warnings}
 
 
 def _print_text(subject: str, findings: Findings) -> None:

@@ -20,7 +20,7 @@ from ideleg_twisted.cli.console import FAILURE, SUCCESS, CommandError, note
 from ideleg_twisted.cli.query_view import Answer, print_answer, short_lines, to_json
 from ideleg_twisted.cli.question import read_question
 from ideleg_twisted.records import types
-from ideleg_twisted.testbed.lifetime import run_to_end
+from ideleg_twisted.testbed.run_reactor import run_to_end
 from ideleg_twisted.transport.network import SocketNetwork
 from ideleg_twisted.transport.reactor import Reactor
 from ideleg_twisted.wire import header

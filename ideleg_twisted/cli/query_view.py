@@ -10,7 +10,7 @@ from ideleg_twisted.records import names, types
 from ideleg_twisted.records.binding import Binding, read_binding
 from ideleg_twisted.records.points import DELEG_LABEL
 from ideleg_twisted.records.presentation import rdata_to_text
-from ideleg_twisted.records.rrset import RRset
+from ideleg_twisted.records.rrset import RRset, describe
 from ideleg_twisted.wire import edns, header
 from ideleg_twisted.wire.exchange import Endpoint
 from ideleg_twisted.wire.message import Message
@@ -76,7 +76,7 @@ def _lines(answer: Answer) -> Iterator[tuple[str, str]]:
     message = answer.message
     status = f";; {header.rcode_to_text(message.rcode)}"
     if message.name:
-        status += f" for {names.to_text(message.name)} {types.to_text(message.rtype)}"
+        status += f" for {describe(message.name, message.rtype)}"
     yield f"{status}, flags: {' '.join(_flags(message))}", "bold"
     if error := _extended_error(message):
         yield f";; extended error {error}", "yellow"
@@ -84,10 +84,8 @@ def _lines(answer: Answer) -> Iterator[tuple[str, str]]:
         if rrsets:
             yield f"\n;; {title.upper()}", "dim"
             yield from _section_lines(rrsets)
-    yield (
-        f"\n;; {answer.size} octets from {answer.endpoint} in {answer.seconds * 1000:.1f} ms",
-        "dim",
-    )
+    elapsed = f"{answer.seconds * 1000:.1f} ms"
+    yield f"\n;; {answer.size} octets from {answer.endpoint} in {elapsed}", "dim"
 
 
 def _section_lines(rrsets: list[RRset]) -> Iterator[tuple[str, str]]:
@@ -106,8 +104,7 @@ def _records(rrset: RRset) -> Iterator[_Record]:
     owner = names.to_text(rrset.name)
     for rtype, rdatas in (rrset.rtype, rrset.rdatas), (types.RRSIG, rrset.signatures):
         for rdata in rdatas:
-            data = printable(rdata_to_text(rtype, rdata))
-            yield _Record(owner, rrset.ttl, types.to_text(rtype), data)
+            yield _Record(owner, rrset.ttl, types.to_text(rtype), rdata_to_text(rtype, rdata))
 
 
 def _meaning(owner: bytes, rdata: bytes) -> str:

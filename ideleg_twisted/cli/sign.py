@@ -189,15 +189,14 @@ def _mentions_keys(path: str) -> bool:
 def _warn_of_lost_denial(zones: dict[str, LiveZone | None], arguments: argparse.Namespace) -> None:
     for title, zone in zones.items():
         if zone and zone.has_opt_out and not arguments.opt_out:
-            kind = "plain NSEC3" if arguments.nsec3 else "NSEC"
-            warn(
-                f"{title} has NSEC3 with opt-out, and the output will have {kind}: "
-                "give --opt-out to keep it"
-            )
-            return
-        if zone and zone.has_nsec3 and not (arguments.nsec3 or arguments.opt_out):
-            warn(f"{title} has NSEC3 and the output will have NSEC: give --nsec3 to keep it")
-            return
+            had, option = "NSEC3 with opt-out,", "--opt-out"
+        elif zone and zone.has_nsec3 and not (arguments.nsec3 or arguments.opt_out):
+            had, option = "NSEC3", "--nsec3"
+        else:
+            continue
+        kind = "plain NSEC3" if arguments.nsec3 else "NSEC"
+        warn(f"{title} has {had} and the output will have {kind}: give {option} to keep it")
+        return
 
 
 def _warn_of_ds_signals(signed: ZoneContent) -> None:
@@ -250,9 +249,8 @@ def _check_output(arguments: argparse.Namespace, content: ZoneContent, sources: 
     if os.path.isdir(output):
         raise CommandError(f"cannot write {output}: it is a directory")
     directory = os.path.dirname(output) or os.curdir
-    if not os.path.isdir(directory) and os.path.abspath(directory) != os.path.abspath(
-        arguments.keys
-    ):
+    will_be_made = os.path.abspath(directory) == os.path.abspath(arguments.keys)
+    if not os.path.isdir(directory) and not will_be_made:
         raise CommandError(f"cannot write {output}: there is no directory {directory}")
     if key_directory.is_key_file(output):
         raise CommandError(f"cannot write {output}: that is the name of a key file")

@@ -23,24 +23,23 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 from rich.console import Console
-from rich.progress import Progress
 from rich.text import Text
 
 from ideleg_twisted.cli.comparison_view import comparison_tables
-from ideleg_twisted.cli.console import FAILURE, SUCCESS, CommandError, console, note
+from ideleg_twisted.cli.console import FAILURE, SUCCESS, CommandError, console, note, track
 from ideleg_twisted.cli.testbed_view import command, dig, question_words, server_table, zone_table
 from ideleg_twisted.testbed import comparison, exports
 from ideleg_twisted.testbed.builtin import REPORT
 from ideleg_twisted.testbed.chart import chart
-from ideleg_twisted.testbed.core import RESOLVER_HOST, Testbed
 from ideleg_twisted.testbed.description import Description, Signal, TestbedError
-from ideleg_twisted.testbed.lifetime import run_to_end, until_interrupted
 from ideleg_twisted.testbed.pictures import renderer_for
 from ideleg_twisted.testbed.reader import parse_description, read_description
+from ideleg_twisted.testbed.run_reactor import run_to_end, until_interrupted
+from ideleg_twisted.testbed.running import RESOLVER_HOST, Testbed
 from ideleg_twisted.testbed.servers import unused_ports
 
 
@@ -120,14 +119,8 @@ def _compare(description: Description, plot: Path | None) -> int:
         render = renderer_for(plot)
         if not plot.parent.is_dir():
             raise CommandError(f"{plot}: there is no such directory")
-    errors = console(stderr=True)
-    with Progress(console=errors, transient=True, disable=not errors.is_terminal) as progress:
-        task = progress.add_task("Measuring", total=comparison.STEPS)
-
-        async def measure(reactor: Any) -> list[comparison.Row]:
-            return await comparison.compare(reactor, description, lambda: progress.advance(task))
-
-        rows = run_to_end(measure)
+    progress = partial(track, least=0)
+    rows = run_to_end(lambda reactor: comparison.compare(reactor, description, progress))
     measured, leaves = len(comparison.measured_zones(description)), len(description.leaves())
     share = f"the first {measured} of {leaves}" if measured < leaves else f"{measured}"
     scope = f"Mean per lookup over {share} leaf zone{'s' * (leaves > 1)}"

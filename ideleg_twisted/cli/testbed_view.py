@@ -9,8 +9,8 @@ from rich.text import Text
 
 from ideleg_twisted.cli.wording import branches, columns, transport_text
 from ideleg_twisted.records import names, types
-from ideleg_twisted.testbed.core import Testbed
 from ideleg_twisted.testbed.description import Description, Signal, Signing, ZoneDescription
+from ideleg_twisted.testbed.running import Testbed
 
 # How each kind of delegation is listed, and what that means.
 _SIGNALS = {

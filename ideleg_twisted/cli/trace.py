@@ -25,7 +25,7 @@ from ideleg_twisted.options.resolver import (
 )
 from ideleg_twisted.records import types
 from ideleg_twisted.resolver.results import Resolution
-from ideleg_twisted.testbed.lifetime import run_to_end
+from ideleg_twisted.testbed.run_reactor import run_to_end
 from ideleg_twisted.wire.header import NOERROR, NXDOMAIN
 
 

@@ -18,6 +18,7 @@ from ideleg_twisted.cli.wording import (
 from ideleg_twisted.interfaces import NameServer
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.presentation import rrset_lines
+from ideleg_twisted.records.rrset import describe
 from ideleg_twisted.resolver.events import Delegated, Exchanged, Purpose
 from ideleg_twisted.resolver.results import Resolution, Security
 from ideleg_twisted.resolver.sources.ideleg.purposes import DelegPurpose
@@ -49,7 +50,7 @@ def draw(trace: Trace, resolution: Resolution, elapsed: float, plain: bool) -> I
     steps = trace.steps
     if len(steps) == 1 and isinstance(steps[0], Lookup):
         steps = steps[0].steps
-    heading = Text(_question(trace.name, trace.rtype), "bold")
+    heading = Text(describe(trace.name, trace.rtype), "bold")
     yield from _lines(_Node([heading], _nodes(trace, steps)), plain)
     if trace.extra_queries:
         yield Text(_ABOUT_EXTRA_QUERIES, "dim")
@@ -96,9 +97,8 @@ def _nodes(trace: Trace, steps: Sequence[Step]) -> list[_Node]:
         elif isinstance(step, Exchanged):
             # The reply to a parallel query may come after the referral has been followed.
             is_parallel = step.purpose is DelegPurpose.PARALLEL
-            (by_zone.get(step.zone, current) if is_parallel else current).append(
-                _query(trace, step)
-            )
+            siblings = by_zone.get(step.zone, current) if is_parallel else current
+            siblings.append(_query(trace, step))
         else:
             current += _lookup(trace, step)
     return nodes
@@ -121,7 +121,7 @@ def _lookup(trace: Trace, lookup: Lookup) -> list[_Node]:
     if not error and len(lookup.steps) < 2 and not any(node.children for node in children):
         return children  # a heading would only repeat its one query
     aim = _AIMS.get(lookup.start.purpose, "look up")
-    heading = Text(f"{aim} {_question(lookup.start.name, lookup.start.rtype)}")
+    heading = Text(f"{aim} {describe(lookup.start.name, lookup.start.rtype)}")
     if error:
         heading.append(": failed", "red")
     elif lookup.end and lookup.end.security is not Security.UNCHECKED:
@@ -152,7 +152,7 @@ def _server(server: NameServer) -> Text:
 
 def _query(trace: Trace, step: Exchanged) -> _Node:
     style = "" if step.outcome in _ORDINARY_OUTCOMES else "red"
-    question = _question(step.name, step.rtype)
+    question = describe(step.name, step.rtype)
     host = trace.host_of(step)
     where = f"{step.endpoint}  {_time(step.elapsed)}" + (f"  {host}" if host else "")
     lines = [
@@ -173,10 +173,6 @@ def _lines(node: _Node, plain: bool) -> Iterator[Text]:
         first, rest = branches(child is node.children[-1], plain)
         for index, line in enumerate(_lines(child, plain)):
             yield Text.assemble((rest if index else first, "dim"), line)
-
-
-def _question(name: bytes, rtype: int) -> str:
-    return f"{names.to_text(name)} {types.to_text(rtype)}"
 
 
 def _time(seconds: float) -> str:

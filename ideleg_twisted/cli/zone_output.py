@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 from ideleg_twisted.cli.console import note, track, warn
 from ideleg_twisted.records import names, points, types
+from ideleg_twisted.records.rrset import describe
 from ideleg_twisted.zone.content import ZoneContent
 from ideleg_twisted.zone.files.writer import zone_lines
 from ideleg_twisted.zone.progress import untracked
@@ -52,7 +53,7 @@ def warn_of_fragile_signatures(content: ZoneContent) -> None:
         if any(map(_has_capitals_in_target, rrset.rdatas))
     ]
     if fragile:
-        first = f"{names.to_text(fragile[0].name)} {types.to_text(fragile[0].rtype)}"
+        first = describe(fragile[0].name, fragile[0].rtype)
         more = f" and {len(fragile) - 1} more" if len(fragile) > 1 else ""
         warn(
             f"NSD serves the target of {first}{more} in lower case, which breaks the signature: "

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import abc
 import contextlib
 import enum
 from collections.abc import Callable, Sequence
@@ -12,6 +11,7 @@ from ideleg_twisted.dnssec import rdata
 from ideleg_twisted.dnssec.canonical import nsec3_hash, sort_key
 from ideleg_twisted.dnssec.rdata import has_type
 from ideleg_twisted.records import names, types
+from ideleg_twisted.records.bitmaps import make_bitmap
 from ideleg_twisted.records.rrset import RRset
 
 MAX_ITERATIONS = 100  # RFC 9276 §3.2
@@ -20,8 +20,8 @@ _NXNAME = 128  # RFC 9824
 # The bitmaps of names that have no data: an empty non-terminal, or a compact denial.
 _NO_DATA_BITMAPS = {
     b"",
-    rdata.make_bitmap([types.RRSIG, types.NSEC]),
-    rdata.make_bitmap([types.RRSIG, types.NSEC, _NXNAME]),
+    make_bitmap([types.RRSIG, types.NSEC]),
+    make_bitmap([types.RRSIG, types.NSEC, _NXNAME]),
 }
 
 
@@ -41,8 +41,8 @@ class Denial(NamedTuple):
         return self.encloser is None and _is_delegation(self.bitmap)
 
 
-class Proofs(abc.ABC):
-    """Each method returns None if the records do not prove the claim."""
+class Proofs:
+    """Each method returns None if the records do not prove the claim. This base has none."""
 
     def name_error(self, name: bytes) -> Denial | None:
         absent = self._absent(name)
@@ -61,21 +61,21 @@ class Proofs(abc.ABC):
         # An unsigned delegation, or an empty non-terminal above one (RFC 5155 §8.6, erratum 3441).
         return absent if opt_out_suffices and absent.strength is Strength.OPT_OUT else None
 
-    @abc.abstractmethod
     def expansion(self, name: bytes, encloser: bytes) -> Denial | None:
         """That the wildcard below `encloser` is the closest match for a name."""
+        return None
 
-    @abc.abstractmethod
     def _match(self, name: bytes) -> bytes | None:
         """The type bitmap of a name that exists."""
+        return None
 
-    @abc.abstractmethod
     def _cover(self, name: bytes) -> Strength | None:
         """That a name falls between two that exist."""
+        return None
 
-    @abc.abstractmethod
     def _absent(self, name: bytes) -> Denial | None:
         """That a name does not exist, and which is its closest encloser."""
+        return None
 
 
 def read_proofs(zone: bytes, rrsets: Sequence[RRset], charge: Callable[[int], None]) -> Proofs:
@@ -100,8 +100,8 @@ def _lacks(name: bytes, bitmap: bytes, rtype: int) -> bool:
         return bitmap in _NO_DATA_BITMAPS
     if has_type(bitmap, rtype) or has_type(bitmap, types.CNAME):
         return False
-    # At a cut, only the parent speaks for DS, and only the child for the other types.
-    if rtype == types.DS:
+    # At a cut, only the parent speaks for its types, such as DS, and only the child for the rest.
+    if rtype in types.PARENT_SIDE:
         return name == names.ROOT or not has_type(bitmap, types.SOA)
     return not _is_delegation(bitmap)
 
@@ -211,12 +211,3 @@ class _UnhashedProofs(Proofs):
 
     def expansion(self, name: bytes, encloser: bytes) -> Denial:
         return Denial(Strength.UNHASHED)
-
-    def _match(self, name: bytes) -> None:
-        return None
-
-    def _cover(self, name: bytes) -> None:
-        return None
-
-    def _absent(self, name: bytes) -> None:
-        return None

@@ -40,7 +40,7 @@ EDWARDS_KEYS: dict[int, type[ed25519.Ed25519PrivateKey | ed448.Ed448PrivateKey]]
     15: ed25519.Ed25519PrivateKey,
     16: ed448.Ed448PrivateKey,
 }
-_HASHES: dict[int, hashes.HashAlgorithm] = {
+HASHES: dict[int, hashes.HashAlgorithm] = {
     5: hashes.SHA1(),
     7: hashes.SHA1(),
     8: hashes.SHA256(),
@@ -95,11 +95,11 @@ class SigningKey:
         """The Signature field of an RRSIG record."""
         private = self.private
         if isinstance(private, ec.EllipticCurvePrivateKey):
-            r, s = decode_dss_signature(private.sign(data, ec.ECDSA(_HASHES[self.algorithm])))
+            r, s = decode_dss_signature(private.sign(data, ec.ECDSA(HASHES[self.algorithm])))
             size = private.key_size // 8
             return r.to_bytes(size) + s.to_bytes(size)  # RFC 6605 §4
         if isinstance(private, rsa.RSAPrivateKey):
-            return private.sign(data, padding.PKCS1v15(), _HASHES[self.algorithm])
+            return private.sign(data, padding.PKCS1v15(), HASHES[self.algorithm])
         return private.sign(data)
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import base64
 import hashlib
 import struct
-from collections.abc import Iterable
 from typing import NamedTuple
 
 from ideleg_twisted.records import names
@@ -84,15 +83,6 @@ def has_type(bitmap: bytes, rtype: int) -> bool:
             return position < min(end, len(bitmap)) and bool(bitmap[position] & 0x80 >> (rtype & 7))
         at = end
     return False
-
-
-def make_bitmap(rtypes: Iterable[int]) -> bytes:
-    windows: dict[int, bytearray] = {}
-    for rtype in sorted(rtypes):
-        bits = windows.setdefault(rtype >> 8, bytearray(32))
-        bits[(rtype & 0xFF) >> 3] |= 0x80 >> (rtype & 7)
-    trimmed = {window: bits.rstrip(b"\x00") for window, bits in windows.items()}
-    return b"".join(bytes([window, len(bits)]) + bits for window, bits in trimmed.items())
 
 
 def key_tag(dnskey: bytes) -> int:

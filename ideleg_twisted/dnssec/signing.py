@@ -11,10 +11,15 @@ from ideleg_twisted.records import names
 from ideleg_twisted.records.rrset import RRset
 
 
+def signed_label_count(owner: bytes) -> int:
+    """A wildcard's asterisk does not count (RFC 4034 §3.1.3)."""
+    return names.label_count(owner) - owner.startswith(names.WILDCARD)
+
+
 def sign_rrset(rrset: RRset, keys: Iterable[SigningKey], inception: int, expiration: int) -> RRset:
     """The RRset with a signature by each key, in place of any that it had."""
     name, rtype, ttl, rdatas, _ = rrset
-    labels = names.label_count(name) - name.startswith(names.WILDCARD)
+    labels = signed_label_count(name)
     records = signed_records(name, rtype, ttl, rdatas)
     times = expiration & 0xFFFFFFFF, inception & 0xFFFFFFFF  # serial numbers (RFC 4034 §3.1.5)
     signatures = []

@@ -13,14 +13,13 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, ed448, ed25519, padding, rsa, utils
 
 from ideleg_twisted.dnssec.canonical import signed_records
+from ideleg_twisted.dnssec.keys import ALGORITHM_NAMES, CURVES, HASHES, RSA_ALGORITHMS
 from ideleg_twisted.dnssec.rdata import RRSIG_FIELDS, Signature, read_signature
 from ideleg_twisted.records import names
 from ideleg_twisted.records.rrset import RRset
 
-_RSA = {5: hashes.SHA1(), 7: hashes.SHA1(), 8: hashes.SHA256(), 10: hashes.SHA512()}
-_ECDSA = {13: (ec.SECP256R1(), hashes.SHA256()), 14: (ec.SECP384R1(), hashes.SHA384())}
 _ED25519, _ED448 = 15, 16
-SUPPORTED_ALGORITHMS = frozenset({*_RSA, *_ECDSA, _ED25519, _ED448})
+SUPPORTED_ALGORITHMS = frozenset(ALGORITHM_NAMES)
 
 # Larger values would let a hostile zone make each check slow.
 _MAX_RSA_MODULUS = 512  # octets (RFC 3110 §2)
@@ -64,10 +63,10 @@ def verify_signature(rrset: RRset, signature: bytes, dnskey: bytes) -> bool:
 @functools.lru_cache(_KEYS_KEPT)
 def _load_key(dnskey: bytes) -> _Check:
     algorithm, public = dnskey[3], dnskey[4:]
-    if algorithm in _RSA:
-        return _load_rsa(public, _RSA[algorithm])
-    if algorithm in _ECDSA:
-        return _load_ecdsa(public, *_ECDSA[algorithm])
+    if algorithm in RSA_ALGORITHMS:
+        return _load_rsa(public, HASHES[algorithm])
+    if algorithm in CURVES:
+        return _load_ecdsa(public, CURVES[algorithm], HASHES[algorithm])
     if algorithm == _ED25519:
         return ed25519.Ed25519PublicKey.from_public_bytes(public).verify
     if algorithm == _ED448:

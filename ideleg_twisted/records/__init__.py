@@ -1,1 +1,1 @@
-"""Names, record sets and the IDELEG record type."""
+"""Names, RRsets, the IDELEG type, and record data as octets and as text."""

@@ -14,9 +14,9 @@ import dns.rdatatype
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.ideleg import read_service
 from ideleg_twisted.records.rrset import RRset
-from ideleg_twisted.records.service_text import check_service
+from ideleg_twisted.records.service_text import check_values, parameters_of
 from ideleg_twisted.records.text_fields import Words, from_hex, is_number, number_in
-from ideleg_twisted.records.text_forms import read_form
+from ideleg_twisted.records.text_forms import FORMS, read_fields
 
 _IN = dns.rdataclass.IN
 _OWN_CHUNKS = 61, 108, 109  # OPENPGPKEY, EUI48 and EUI64 take no chunk size in dnspython 2.7
@@ -37,8 +37,12 @@ def rdata_from_text(rtype: int, text: str, origin: bytes = names.ROOT) -> bytes:
     """
     try:
         words = Words(text, origin, has_parameters=rtype in types.SVCB_FORMAT)
-        is_generic = words.peek() == "\\#" and (rtype != types.TXT or is_number(words.peek(1)))
-        rdata = _read_generic(words) if is_generic else read_form(rtype, words)
+        if words.peek() == "\\#" and (rtype != types.TXT or is_number(words.peek(1))):
+            rdata = _read_generic(words)
+        elif rtype in FORMS:
+            rdata = read_fields(FORMS[rtype], words)
+        else:
+            raise ValueError("this type is read only in the form \\# LENGTH HEX")
     except ValueError as error:
         raise ValueError(f"bad {types.to_text(rtype)} data: {error}") from None
     if len(rdata) > 0xFFFF:
@@ -58,7 +62,7 @@ def rdata_fault(rtype: int, rdata: bytes) -> str | None:
     """Why the data does not fit its type; None if it does, or if the type is unknown."""
     try:
         if rtype in types.SVCB_FORMAT:
-            check_service(rdata)
+            check_values(parameters_of(rdata))
         else:
             _parse(rtype, rdata)
     except _BAD_DATA as error:

@@ -60,7 +60,7 @@ def parameters(words: Words) -> bytes:
         if len(value) > 0xFFFF:
             raise ValueError(f"the value of {name} is longer than 65535 octets")
         found[key] = value
-    _check_values(found)
+    check_values(found)
     return pack_parameters(found)
 
 
@@ -76,12 +76,8 @@ def parameters_of(rdata: bytes) -> dict[int, bytes]:
     return binding.split_params(rdata, names.end_of(rdata, 2))
 
 
-def check_service(rdata: bytes) -> None:
+def check_values(values: dict[int, bytes]) -> None:
     """Raises `ValueError` if a client would call the record malformed (§2.2)."""
-    _check_values(parameters_of(rdata))
-
-
-def _check_values(values: dict[int, bytes]) -> None:
     for key, value in values.items():
         if not value and key in (*_ITEM_SIZES, binding.ALPN, binding.PORT):
             raise ValueError(f"the value of {key_to_text(key)} cannot be empty")

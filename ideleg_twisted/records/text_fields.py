@@ -5,19 +5,20 @@ from __future__ import annotations
 import binascii
 import calendar
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from datetime import date
 
 from ideleg_twisted.records import names, types
+from ideleg_twisted.records.bitmaps import make_bitmap
 from ideleg_twisted.records.excerpts import quoted
 from ideleg_twisted.records.rrset import address_from_text
 
 _QUOTED = r'"(?:[^"\\]++|\\.)*+"'
-_PLAIN = r'(?:[^\s;()"\\]++|\\.)++'
+PLAIN_WORD = r'(?:[^\s;()"\\]++|\\.)++'
 _SKIPPED = r"[\s()]++|;[^\n]*+"
 # A quotation mark ends a word, except after the equals sign of a parameter (RFC 9460 §2.1).
-_WORDS = re.compile(rf"({_QUOTED}|{_PLAIN})|{_SKIPPED}|(.)", re.S)
-_PARAMETERS = re.compile(rf"({_QUOTED}|{_PLAIN}(?:(?<==){_QUOTED})?)|{_SKIPPED}|(.)", re.S)
+_WORDS = re.compile(rf"({_QUOTED}|{PLAIN_WORD})|{_SKIPPED}|(.)", re.S)
+_PARAMETERS = re.compile(rf"({_QUOTED}|{PLAIN_WORD}(?:(?<==){_QUOTED})?)|{_SKIPPED}|(.)", re.S)
 _ESCAPE = re.compile(rb"\\(\d{1,3}|.)", re.S)
 _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400, "w": 604800}
 _WITH_UNITS = re.compile(r"(?:\d{1,10}[smhdw])+", re.ASCII)
@@ -123,15 +124,6 @@ def address_in(word: str, size: int) -> bytes:
     return packed
 
 
-def bits(positions: Iterable[int]) -> bytes:
-    """A bitmap, from the left, with no zero octets at its end."""
-    found = bytearray()
-    for position in positions:
-        found += bytes(max(0, position // 8 + 1 - len(found)))
-        found[position // 8] |= 0x80 >> position % 8
-    return bytes(found)
-
-
 def type_in(word: str) -> int:
     return number_in(word, 0xFFFF) if is_number(word) else types.from_text(word)
 
@@ -214,11 +206,7 @@ def record_type(words: Words) -> bytes:
 
 
 def type_bitmap(words: Words) -> bytes:
-    """RFC 4034 §4.1.2."""
-    windows: dict[int, list[int]] = {}
-    for rtype in sorted(map(type_in, words)):
-        windows.setdefault(rtype >> 8, []).append(rtype & 0xFF)
-    return b"".join([bytes([window]) + counted(bits(low)) for window, low in windows.items()])
+    return make_bitmap(map(type_in, words))
 
 
 def interval(words: Words) -> bytes:

@@ -14,6 +14,7 @@ from dns.dnssectypes import Algorithm
 
 from ideleg_twisted.records import text_fields as field
 from ideleg_twisted.records import types
+from ideleg_twisted.records.bitmaps import bits
 from ideleg_twisted.records.excerpts import quoted
 from ideleg_twisted.records.location import location
 from ideleg_twisted.records.service_text import parameters
@@ -127,7 +128,7 @@ def _well_known_services(words: Words) -> bytes:
         ]
     except OSError:
         raise ValueError("a protocol or a service is unknown") from None
-    return bytes([protocol]) + field.bits(ports)
+    return bytes([protocol]) + bits(ports)
 
 
 def _nsap(words: Words) -> bytes:
@@ -241,7 +242,7 @@ _FIELDS: dict[str, tuple[Field, ...]] = {
     "NSEC": (name, field.type_bitmap),
     "NSEC3": (*_NSEC3_HEAD, _next_hash, field.type_bitmap),
     "NSEC3PARAM": _NSEC3_HEAD,
-    "NXT": (name, lambda words: field.bits(map(field.type_in, words))),
+    "NXT": (name, lambda words: bits(map(field.type_in, words))),
     "PX": (_u16, name, name),
     "RRSIG SIG": (field.record_type, _algorithm, _u8, *_TIMES, _u16, name, base64),
     "SINK": (_u8, _u8, _u8, optional(base64)),
@@ -261,11 +262,9 @@ FORMS = {
 }
 
 
-def read_form(rtype: int, words: Words) -> bytes:
+def read_fields(fields: tuple[Field, ...], words: Words) -> bytes:
     """Raises `ValueError` with the cause."""
-    if rtype not in FORMS:
-        raise ValueError("this type is read only in the form \\# LENGTH HEX")
-    rdata = b"".join([read(words) for read in FORMS[rtype]])
+    rdata = b"".join([read(words) for read in fields])
     if words:
         raise ValueError(f"{quoted(words.peek())} follows the last field")
     return rdata

@@ -99,9 +99,9 @@ def _bars(
         middle = top + list(Deployment).index(row.deployment) * _LINE + _LINE // 2
         if row.deployment is Deployment.LEGACY:
             colour, y = _LEGACY, middle - _BAR // 2
+        elif row.parallel:
+            colour, y = _PARALLEL, middle + 1
         else:
-            colour, y = (
-                (_PARALLEL, middle + 1) if row.parallel else (_SEQUENTIAL, middle - _BAR - 1)
-            )
+            colour, y = _SEQUENTIAL, middle - _BAR - 1
         yield Box(left, y, value * scale, _BAR, colour)
         yield Text(left + value * scale + 6, y + _BAR - 1, format(value, metric.format), 11, _INK)

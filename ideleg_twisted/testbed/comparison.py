@@ -5,8 +5,9 @@ from __future__ import annotations
 import enum
 import random
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from statistics import fmean
 from typing import Any
 
@@ -15,17 +16,18 @@ from ideleg_twisted.resolver.resolver import Resolver
 from ideleg_twisted.resolver.results import Resolution, Security
 from ideleg_twisted.resolver.settings import ResolverSettings
 from ideleg_twisted.resolver.sources.built_in import PURPOSES, sources_for
-from ideleg_twisted.testbed.core import Testbed
 from ideleg_twisted.testbed.description import (
     Description,
     Signing,
     TestbedError,
     ZoneDescription,
 )
-from ideleg_twisted.testbed.lockstep import LockstepNetwork
 from ideleg_twisted.testbed.ns_only import with_ns_records_only
+from ideleg_twisted.testbed.round_trips import RoundTripNetwork
+from ideleg_twisted.testbed.running import Testbed
 from ideleg_twisted.wire.exchange import Network
 from ideleg_twisted.wire.header import NOERROR, rcode_to_text
+from ideleg_twisted.zone.progress import Track, untracked
 
 MAX_MEASURED_ZONES = 12  # each is looked up once for every other, to warm the cache
 
@@ -67,28 +69,19 @@ def measured_zones(description: Description) -> list[ZoneDescription]:
     return description.leaves()[:MAX_MEASURED_ZONES]
 
 
-STEPS = 2 * len(Deployment)
-
-
-async def compare(
-    reactor: Any, description: Description, advance: Callable[[], None] = lambda: None
-) -> list[Row]:
-    """Measure every case. `advance` is called `STEPS` times. Raises `TestbedError`."""
+async def compare(reactor: Any, description: Description, track: Track = untracked) -> list[Row]:
+    """Measure every case. Raises `TestbedError`."""
     rows = []
     # The same for every row, or their warm figures could not be compared.
     warm_ups = {zone.origin: _warm_up(description, zone) for zone in measured_zones(description)}
-    for signed in (True, False):
-        for deployment in Deployment:
-            modes = [False] if deployment is Deployment.LEGACY else [False, True]
-            runs = [
-                await _run(reactor, variant, deployment, modes, warm_ups)
-                for variant in _variants(description, deployment, signed)
-            ]
-            for parallel in modes:
-                pairs = [pair for run in runs for pair in run[parallel]]
-                cold, warm = zip(*pairs, strict=True)
-                rows.append(Row(signed, deployment, parallel, _mean(cold), _mean(warm)))
-            advance()
+    for signed, deployment in track(list(product((True, False), Deployment)), "Measuring"):
+        costs: dict[bool, list[tuple[Cost, Cost]]] = {}  # by whether the resolver asks in parallel
+        for variant in _variants(description, deployment, signed):
+            for parallel, cold, warm in await _run(reactor, variant, deployment, warm_ups):
+                costs.setdefault(parallel, []).append((cold, warm))
+        for parallel, pairs in costs.items():
+            colds, warms = zip(*pairs, strict=True)
+            rows.append(Row(signed, deployment, parallel, _mean(colds), _mean(warms)))
     return rows
 
 
@@ -121,26 +114,24 @@ def _zone_variant(zone: ZoneDescription, signed: bool) -> ZoneDescription:
 
 async def _run(
     reactor: Any,
-    description: Description,
+    variant: Description,
     deployment: Deployment,
-    modes: list[bool],
     warm_ups: dict[bytes, list[Question]],
-) -> dict[bool, list[tuple[Cost, Cost]]]:
-    """For each mode, the cold and the warm cost of each measured zone."""
-    testbed = Testbed(reactor, description)
+) -> list[tuple[bool, Cost, Cost]]:
+    """For each lookup: whether the resolver asked in parallel, and its cost cold and warm."""
+    is_legacy = deployment is Deployment.LEGACY
+    changes = {"ideleg": False, "chain": ["legacy"]} if is_legacy else {}
+    testbed = Testbed(reactor, variant)
     testbed.start()
     try:
-        network, zones = testbed.network(), measured_zones(description)
-        legacy = {"ideleg": False, "chain": ["legacy"]} if deployment is Deployment.LEGACY else {}
-        costs: dict[bool, list[tuple[Cost, Cost]]] = {parallel: [] for parallel in modes}
-        for parallel in modes:
-            settings = testbed.settings(parallel=parallel, **legacy)
-            for zone in zones:
-                cold = await measure(settings, network, reactor.seconds(), [zone.sample])
-                warm = await measure(
-                    settings, network, reactor.seconds(), [*warm_ups[zone.origin], zone.sample]
-                )
-                costs[parallel].append((cold, warm))
+        network, costs = testbed.network(), []
+        for parallel, zone in product(
+            [False] if is_legacy else [False, True], measured_zones(variant)
+        ):
+            settings, now = testbed.settings(parallel=parallel, **changes), reactor.seconds()
+            cold = await measure(settings, network, now, [zone.sample])
+            warm = await measure(settings, network, now, [*warm_ups[zone.origin], zone.sample])
+            costs.append((parallel, cold, warm))
         return costs
     finally:
         await testbed.stop()
@@ -175,7 +166,7 @@ async def measure(
     settings: ResolverSettings, sockets: Network, now: float, questions: list[Question]
 ) -> Cost:
     """The cost of the last of `questions` to a new resolver that is asked them in turn."""
-    network = LockstepNetwork(sockets, now)
+    network = RoundTripNetwork(sockets, now)
     resolver = Resolver(settings, sources_for(settings), network, network.clock, random.Random(0))
     try:
         for name, rtype in questions:
@@ -187,7 +178,7 @@ async def measure(
 
 
 async def _look_up(
-    resolver: Resolver, network: LockstepNetwork, name: bytes, rtype: int
+    resolver: Resolver, network: RoundTripNetwork, name: bytes, rtype: int
 ) -> tuple[Resolution | None, Cost]:
     queries, octets = network.queries, network.octets
     earlier = Counter(resolver.statistics.queries)

@@ -6,7 +6,7 @@ import json
 from pathlib import Path
 
 from ideleg_twisted.records import names
-from ideleg_twisted.testbed.core import RESOLVER_HOST, Testbed
+from ideleg_twisted.testbed.running import RESOLVER_HOST, Testbed
 from ideleg_twisted.zone.files.writer import write_zone
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 
 from ideleg_twisted.dnssec.keys import SigningKey
 from ideleg_twisted.records import names, types
@@ -35,26 +34,14 @@ _PARAMETERS = {
 }
 
 
-@dataclass(frozen=True)
 class Hierarchy:
-    zones: Mapping[bytes, ZoneContent]
-    hints: list[RRset]
-    anchor: RRset | None  # the root's DS, if it is signed
-
-
-def build_hierarchy(description: Description, ports: Mapping[int, int]) -> Hierarchy:
     """`ports` has the stand-in for each standard port. Raises `TestbedError`."""
-    return _Builder(description, ports).build()
 
-
-class _Builder:
     def __init__(self, description: Description, ports: Mapping[int, int]) -> None:
+        self.zones = {origin: ZoneContent(origin) for origin in description.zones}
         self._description = description
         self._ports = ports
-        self._contents = {origin: ZoneContent(origin) for origin in description.zones}
         self._services: dict[bytes, list[str]] = {}
-
-    def build(self) -> Hierarchy:
         zones = list(self._description.zones.values())
         for zone in zones:
             self._add_own_records(zone)
@@ -65,9 +52,8 @@ class _Builder:
             if ds := self._sign(zone):
                 self._add(self._description.parent_of(zone), ds)
         root = zones[0]
-        hints = [_name_servers(root), *(self._address(root, host) for host in root.hosts)]
-        anchor = self._sign(root)
-        return Hierarchy(self._contents, hints, anchor)
+        self.hints = [_name_servers(root), *(self._address(root, host) for host in root.hosts)]
+        self.anchor = self._sign(root)  # the root's DS, if it is signed
 
     def _add_own_records(self, zone: ZoneDescription) -> None:
         soa = f"{names.to_text(next(iter(zone.hosts)))} hostmaster 1 1800 900 604800 {TTL}"
@@ -104,7 +90,10 @@ class _Builder:
             for host, server in zone.hosts.items():
                 service = self._publish_service(zone, host, {host: server})
                 if zone.delegation is Signal.SVCB_GLUE:
-                    self._add_service_glue(zone, parent, service)
+                    if not names.is_subdomain(service.name, parent.origin):
+                        cause = f"its parent cannot hold SVCB glue at {names.to_text(service.name)}"
+                        raise TestbedError(f"{zone.title}: {cause}")
+                    self._add(parent, service)
 
     def _publish_service(
         self, zone: ZoneDescription, name: bytes, hosts: Mapping[bytes, str]
@@ -119,15 +108,6 @@ class _Builder:
         self._add(self._description.zone_holding(name), service)
         return service
 
-    def _add_service_glue(
-        self, zone: ZoneDescription, parent: ZoneDescription, glue: RRset
-    ) -> None:
-        if not names.is_subdomain(glue.name, parent.origin):
-            raise TestbedError(
-                f"{zone.title}: its parent cannot hold SVCB glue at {names.to_text(glue.name)}"
-            )
-        self._add(parent, glue)
-
     def _bindings(self, hosts: Mapping[bytes, str]) -> list[str]:
         """ServiceMode data for each transport of each server, in the order of preference."""
         bindings: list[str] = []
@@ -137,8 +117,8 @@ class _Builder:
                 words = [str(len(bindings) + 1), names.to_text(host), f"ipv4hint={server.address}"]
                 if transport != UDP:
                     words.append(_PARAMETERS[transport])
-                if transport != UDP and not server.standard_ports:
-                    words.append(f"port={self._ports[DEFAULT_PORTS[transport]]}")
+                    if not server.standard_ports:
+                        words.append(f"port={self._ports[DEFAULT_PORTS[transport]]}")
                 bindings.append(" ".join(words))
         return bindings
 
@@ -146,7 +126,7 @@ class _Builder:
         return _rrset(host, types.A, [self._description.servers[zone.hosts[host]].address])
 
     def _add(self, zone: ZoneDescription, rrset: RRset) -> None:
-        content = self._contents[zone.origin]
+        content = self.zones[zone.origin]
         if existing := content.get(rrset.name, rrset.rtype):
             rrset = existing._replace(rdatas=tuple(dict.fromkeys(existing.rdatas + rrset.rdatas)))
         content.put(rrset)
@@ -158,13 +138,13 @@ class _Builder:
     def _sign(self, zone: ZoneDescription) -> RRset | None:
         """Finish a zone, and return the DS for its parent if it is signed."""
         if zone.signing is Signing.NONE:
-            add_legacy_delegations(self._contents[zone.origin])
+            add_legacy_delegations(self.zones[zone.origin])
             return None
         key = SigningKey.generate(zone.origin)
         now = int(time.time())
         try:
-            self._contents[zone.origin] = sign_zone(
-                self._contents[zone.origin],
+            self.zones[zone.origin] = sign_zone(
+                self.zones[zone.origin],
                 [key],
                 nsec3=zone.signing is not Signing.NSEC,
                 opt_out=zone.signing is Signing.OPT_OUT,

@@ -18,7 +18,7 @@ from ideleg_twisted.records import types
 from ideleg_twisted.testbed.builtin import REPORT
 from ideleg_twisted.testbed.description import ReceivedQuery, TestbedError, require_text
 
-_PATIENCE = 30  # seconds
+_TIMEOUT = 30  # seconds
 
 
 class TestbedProcess:
@@ -32,7 +32,7 @@ class TestbedProcess:
     def __init__(self, description: str = REPORT) -> None:
         require_text(description)
         self._lock = threading.Lock()  # replies come in the order of requests
-        command = [sys.executable, "-P", "-m", "ideleg_twisted.testbed.child"]
+        command = [sys.executable, "-P", "-m", "ideleg_twisted.testbed.process_main"]
         self._child = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
         try:
             facts = self._request(description)
@@ -75,7 +75,7 @@ class TestbedProcess:
             raise self._ended()
         host, port = self.resolver_address
         try:
-            return tcp(query, host, _PATIENCE, port)
+            return tcp(query, host, _TIMEOUT, port)
         except (OSError, EOFError, dns.exception.Timeout) as error:
             raise TestbedError(f"the testbed's resolver gave no reply: {error}") from None
 
@@ -85,7 +85,7 @@ class TestbedProcess:
             self._child.stdin.close()
         self._child.stdout.close()
         try:
-            self._child.wait(_PATIENCE)
+            self._child.wait(_TIMEOUT)
         except subprocess.TimeoutExpired:
             self._child.kill()
             self._child.wait()

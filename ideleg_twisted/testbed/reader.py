@@ -23,7 +23,7 @@ from ideleg_twisted.testbed.description import (
     ZoneFault,
     require_text,
 )
-from ideleg_twisted.testbed.tables import Table
+from ideleg_twisted.testbed.toml_table import Table
 from ideleg_twisted.wire.exchange import H3, HTTPS, QUIC, TLS, UDP
 from ideleg_twisted.zone.content import ZoneError
 from ideleg_twisted.zone.files.reader import parse_zone

@@ -6,7 +6,7 @@ import errno
 import socket
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from twisted.internet.defer import Deferred, gatherResults
 
@@ -24,9 +24,6 @@ from ideleg_twisted.wire.exchange import DEFAULT_PORTS, TCP, UDP, Reply, Respond
 from ideleg_twisted.wire.query import Query, read_query
 from ideleg_twisted.zone.content import ZoneContent
 from ideleg_twisted.zone.index import Zone
-
-if TYPE_CHECKING:
-    from ideleg_twisted.testbed.certificates import CertificateAuthority
 
 _BIND_ATTEMPTS = 10
 _WRONG_NAME = "wrong.invalid"
@@ -78,11 +75,14 @@ class Servers:
         encrypting = [server for server in self._servers if server.description.encrypted_transports]
         if not encrypting:
             return None
-        trusted = _authority(directory / "ca")
+        from ideleg_twisted.testbed.certificates import CertificateAuthority  # slow to import
+
+        trusted = CertificateAuthority(directory / "ca")
         for server in encrypting:
             name, fault = server.description.name, server.description.fault
-            is_untrusted = fault is ServerFault.UNTRUSTED_CERTIFICATE
-            issuer = _authority(directory / f"untrusted-{name}") if is_untrusted else trusted
+            issuer = trusted
+            if fault is ServerFault.UNTRUSTED_CERTIFICATE:
+                issuer = CertificateAuthority(directory / f"untrusted-{name}")
             is_wrong = fault is ServerFault.WRONG_CERTIFICATE
             hosts = [f"{name}.{_WRONG_NAME}"] if is_wrong else self._names_of(name)
             server.certificate = Certificate(*issuer.issue(*hosts))
@@ -170,9 +170,3 @@ def _is_configured(address: str) -> bool:
         except OSError as error:
             return error.errno != errno.EADDRNOTAVAIL
     return True
-
-
-def _authority(directory: Path) -> CertificateAuthority:
-    from ideleg_twisted.testbed.certificates import CertificateAuthority
-
-    return CertificateAuthority(directory)

@@ -1,1 +1,1 @@
-"""DNS messages as bytes: queries in, responses out."""
+"""DNS messages as bytes, and what guards an exchange: cookies, TSIG, access and rate limits."""

@@ -40,7 +40,8 @@ class CookieJar:
 
         A missing or stale server cookie costs the client nothing: it gets the answer and a new one.
         """
-        cookie = query.options[edns.COOKIE]
+        if (cookie := query.options.get(edns.COOKIE)) is None:
+            return None
         if (option := self.reply_option(cookie, client)) is None:
             return error_reply(query, header.FORMERR)
         query.reply_options += option

@@ -107,9 +107,8 @@ def read_message(packet: bytes, *, salvage: bool = False) -> Message:
     With `salvage`, what a sloppy server gets wrong behind its real reply is overlooked: damage in
     the additional section, and authority records that are counted but missing after an answer.
     """
-    reader = _Reader(packet)
     try:
-        return reader.read(salvage)
+        return _read_message(packet, salvage)
     except (IndexError, struct.error):
         raise MalformedMessageError("the message ends too soon") from None
 
@@ -118,63 +117,62 @@ def read_message(packet: bytes, *, salvage: bool = False) -> Message:
 _Section = dict[tuple[bytes, int], tuple[list[int], dict[bytes, None], dict[bytes, None]]]
 
 
-class _Reader:
-    def __init__(self, packet: bytes) -> None:
-        self._packet = packet
-        self._at = HEADER.size
-        self._known: KnownNames = {}
+def _read_message(packet: bytes, salvage: bool) -> Message:
+    ident, flags, questions, answers, authorities, additionals = HEADER.unpack_from(packet)
+    message = Message(ident, flags, flags & RCODE_MASK)
+    at = HEADER.size
+    if questions > 1:
+        raise MalformedMessageError("more than one question")
+    if questions:
+        name, at = read_name(packet, at)
+        message.name = name.lower()
+        message.rtype, _ = struct.unpack_from("!HH", packet, at)
+        at += 4
+    known: KnownNames = {}
+    answer: _Section = {}
+    authority: _Section = {}
+    additional: _Section = {}
+    for _ in range(answers):
+        at = _read_record(packet, at, known, answer)
+    for _ in range(authorities):
+        if salvage and answer and at == len(packet):
+            break
+        at = _read_record(packet, at, known, authority)
+    try:
+        for _ in range(additionals):
+            at = _read_record(packet, at, known, additional, message)
+    except (MalformedMessageError, IndexError, struct.error):
+        if not salvage:
+            raise
+    message.answer = _rrsets_of(answer)
+    message.authority = _rrsets_of(authority)
+    message.additional = _rrsets_of(additional)
+    return message
 
-    def read(self, salvage: bool) -> Message:
-        packet = self._packet
-        ident, flags, questions, answers, authorities, additionals = HEADER.unpack_from(packet)
-        message = Message(ident, flags, flags & RCODE_MASK)
-        if questions > 1:
-            raise MalformedMessageError("more than one question")
-        if questions:
-            name, at = read_name(packet, self._at)
-            message.name = name.lower()
-            message.rtype, _ = struct.unpack_from("!HH", packet, at)
-            self._at = at + 4
-        answer: _Section = {}
-        authority: _Section = {}
-        additional: _Section = {}
-        for _ in range(answers):
-            self._read_record(answer, None)
-        for _ in range(authorities):
-            if salvage and answer and self._at == len(packet):
-                break
-            self._read_record(authority, None)
-        try:
-            for _ in range(additionals):
-                self._read_record(additional, message)
-        except (MalformedMessageError, IndexError, struct.error):
-            if not salvage:
-                raise
-        message.answer = _rrsets_of(answer)
-        message.authority = _rrsets_of(authority)
-        message.additional = _rrsets_of(additional)
-        return message
 
-    def _read_record(self, section: _Section, takes_opt: Message | None) -> None:
-        packet = self._packet
-        name, at = read_name(packet, self._at, self._known)
-        rtype, rclass, ttl, length = RECORD_HEAD.unpack_from(packet, at)
-        start = at + RECORD_HEAD.size
-        end = self._at = start + length
-        if rclass != types.CLASS_IN or rtype in _PSEUDO_TYPES:
-            if not takes_opt and rtype in _PSEUDO_TYPES:
-                # Servers that know no EDNS may leave the query's OPT, or zeros, in their reply.
-                raise MalformedMessageError("a pseudo-record stands among the real ones")
-            if takes_opt and rtype == types.OPT:
-                _read_opt(takes_opt, ttl, read_rdata(packet, rtype, start, end))
-            return
-        rdata = read_rdata(packet, rtype, start, end, self._known)
+def _read_record(
+    packet: bytes, at: int, known: KnownNames, section: _Section, takes_opt: Message | None = None
+) -> int:
+    """Add a record to its section, and return the offset after it."""
+    name, at = read_name(packet, at, known)
+    rtype, rclass, ttl, length = RECORD_HEAD.unpack_from(packet, at)
+    start = at + RECORD_HEAD.size
+    end: int = start + length
+    if rtype in _PSEUDO_TYPES:
+        if not takes_opt:
+            # Servers that know no EDNS may leave the query's OPT, or zeros, in their reply.
+            raise MalformedMessageError("a pseudo-record stands among the real ones")
+        if rtype == types.OPT:
+            _read_opt(takes_opt, ttl, read_rdata(packet, rtype, start, end))
+    elif rclass == types.CLASS_IN:
+        rdata = read_rdata(packet, rtype, start, end, known)
         is_signature = rtype == types.RRSIG
         key = name.lower(), int.from_bytes(rdata[:2]) if is_signature else rtype
         if (parts := section.get(key)) is None:
             parts = section[key] = [], {}, {}
         parts[0].append(ttl if ttl <= _MAX_TTL else 0)
         (parts[2] if is_signature else parts[1])[rdata] = None
+    return end
 
 
 def _rrsets_of(section: _Section) -> list[RRset]:

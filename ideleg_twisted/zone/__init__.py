@@ -1,1 +1,1 @@
-"""Zone files, and the index that a server answers from."""
+"""A zone's content, the index that a server answers from, and what is made of them."""

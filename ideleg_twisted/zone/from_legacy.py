@@ -26,11 +26,8 @@ def add_ideleg_delegations(content: ZoneContent, warn: Callable[[str], None]) ->
     if deleg in zone.cuts or deleg in zone.dnames or zone.origin in zone.dnames:
         raise ZoneError("_deleg is delegated or below a DNAME, so it cannot hold IDELEG records")
     for cut, ns in zone.cuts.items():
-        if (
-            cut not in zone.nodes
-            or cut.startswith(names.WILDCARD)
-            or names.is_subdomain(cut, deleg)
-        ):
+        is_reserved = cut.startswith(names.WILDCARD) or names.is_subdomain(cut, deleg)
+        if is_reserved or not zone.delegates(cut):
             continue
         point = points.point_of(cut, zone.origin)
         if point and _is_taken(zone, point):

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from ideleg_twisted.dnssec.keys import KSK_FLAGS, ZSK_FLAGS
 from ideleg_twisted.dnssec.rdata import key_tag, make_ds, read_signature
 from ideleg_twisted.records import types
 from ideleg_twisted.records.rrset import soa_serial
@@ -27,6 +28,12 @@ def in_a_directory_with_a_zone(tmp_path, monkeypatch):
 
 def sign(*options, source="zone", keys="keys"):
     return ideleg("sign", source, "--output", "signed", "--keys", keys, *options)
+
+
+def make_keys(directory, algorithm=13):
+    kinds = [(algorithm, KSK_FLAGS), (algorithm, ZSK_FLAGS)]
+    others = key_directory.read_keys(directory, APEX)
+    return key_directory.write_keys(directory, key_directory.generate_keys(APEX, kinds, 0, others))
 
 
 def published():
@@ -126,7 +133,7 @@ def test_a_key_in_a_signed_input_follows_its_schedule_and_stays_until_deleted(
     times, is_published, signs
 ):
     sign()
-    _, zsk = key_directory.make_keys("keys", APEX, 13, 0)
+    _, zsk = make_keys("keys")
     sign()
     schedule(zsk, **times)
     assert sign(source="signed").status == 0
@@ -135,14 +142,14 @@ def test_a_key_in_a_signed_input_follows_its_schedule_and_stays_until_deleted(
 
 def test_the_ds_of_a_coming_key_is_printed_too():
     sign()
-    ksk, _ = key_directory.make_keys("keys", APEX, 13, 0)
+    ksk, _ = make_keys("keys")
     schedule(ksk, Activate=FUTURE)
     assert sign().out.splitlines()[1].split()[3] == str(ksk.key.tag)
 
 
 def test_a_revoked_key_signs_its_own_revocation_and_gets_no_ds():
     first = sign()
-    ksk, _ = key_directory.make_keys("keys", APEX, 13, 0)
+    ksk, _ = make_keys("keys")
     sign()
     schedule(ksk, Revoke=PAST)
     assert sign(source="signed").out == first.out
@@ -248,7 +255,7 @@ def first_keys():
 def test_a_live_zone_is_not_signed_without_its_keys(keys, source, output):
     sign()
     os.mkdir("strangers")
-    key_directory.make_keys("strangers", APEX, 13, 0)
+    make_keys("strangers")
     assert_refused("signed with the missing key", "--output", output, source=source, keys=keys)
     assert sign("--new-keys", "--output", output, source=source, keys=keys).status == 0
 
@@ -283,7 +290,7 @@ def test_one_lost_key_stops_signing_and_new_keys_replaces_only_that(lost, role):
 
 def test_a_lost_key_signing_key_is_not_made_up_for_by_an_unseen_one():
     ksk, _ = first_keys()
-    key_directory.make_keys("keys", APEX, 13, 0)
+    make_keys("keys")
     key_directory.remove_keys([ksk])
     assert_refused(f"key-signing key {ksk.key.tag} is missing")
 
@@ -298,7 +305,7 @@ def test_the_only_key_signing_key_cannot_end(event):
 @pytest.mark.parametrize("by_schedule", [True, False])
 def test_a_rollover_of_keys_or_algorithm_needs_no_option(algorithm, by_schedule):
     old = first_keys()
-    new = key_directory.make_keys("keys", APEX, algorithm, 0)
+    new = make_keys("keys", algorithm)
     assert "warning" not in sign().err
     assert ideleg("check", "signed", "--strict").status == 0
     if by_schedule:
@@ -313,7 +320,7 @@ def test_a_rollover_of_keys_or_algorithm_needs_no_option(algorithm, by_schedule)
 
 def test_a_revocation_in_the_live_zone_is_not_undone():
     sign()
-    ksk, _ = key_directory.make_keys("keys", APEX, 13, 0)
+    ksk, _ = make_keys("keys")
     schedule(ksk, Revoke=PAST)
     sign()
     keys = published()
@@ -337,7 +344,7 @@ def signals():
 @pytest.mark.parametrize("end", ["SyncDelete", "Revoke", "Delete"])
 def test_cds_and_cdnskey_come_and_go_with_a_keys_times(end):
     ksk, _ = first_keys()
-    key_directory.make_keys("keys", APEX, 13, 0)
+    make_keys("keys")
     schedule(ksk, SyncPublish=PAST)
     assert "warning" not in sign().err
     assert signals() == [(ksk.key.ds(),), (ksk.key.dnskey,)]

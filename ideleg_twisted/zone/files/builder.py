@@ -180,9 +180,8 @@ class Builder:
         size = len(rdata) + _RECORD_OVERHEAD
         folded = rdata.lower()
         for other in rdatas:
-            if other.lower() == folded and canonical_rdata(rtype, other) == canonical_rdata(
-                rtype, rdata
-            ):
+            is_alike = other.lower() == folded
+            if is_alike and canonical_rdata(rtype, other) == canonical_rdata(rtype, rdata):
                 return True
             size += len(other) + _RECORD_OVERHEAD
         if size > MAX_RRSET_SIZE:

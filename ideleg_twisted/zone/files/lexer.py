@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Iterator
 
 from ideleg_twisted.records.excerpts import quoted
+from ideleg_twisted.records.text_fields import PLAIN_WORD
 from ideleg_twisted.zone.content import ZoneError
 from ideleg_twisted.zone.files.report import Report
 from ideleg_twisted.zone.files.text import STRAY_OCTET
@@ -14,9 +15,8 @@ from ideleg_twisted.zone.files.text import STRAY_OCTET
 Entry = tuple[bool, list[str]]
 
 _QUOTED = r'"(?:[^"\\\n]++|\\.)*+"'
-_PLAIN = r'(?:[^\s;()"\\]++|\\.)++'
 # A quotation mark ends a word, except after the equals sign of a parameter (RFC 9460 §2.1).
-_TOKEN = re.compile(rf'{_QUOTED}|{_PLAIN}(?:(?<==){_QUOTED})?|[()]|;.*|["\\].*', re.ASCII)
+_TOKEN = re.compile(rf'{_QUOTED}|{PLAIN_WORD}(?:(?<==){_QUOTED})?|[()]|;.*|["\\].*', re.ASCII)
 # Text pasted from a page has no-break spaces between its words. In a string they are data.
 _BETWEEN_ODD_SPACES = re.compile(rf'(?:[^\s"\\]++|\\.|{_QUOTED})++')
 _TYPES_WITH_STRINGS = frozenset({"TXT", "SPF", "HINFO", "CAA", "NAPTR"})

@@ -15,7 +15,7 @@ from ideleg_twisted.zone.files import generate
 from ideleg_twisted.zone.files.lexer import Entry, entries
 from ideleg_twisted.zone.files.rdata_reader import DECLINED, DirectReader, RdataReader
 from ideleg_twisted.zone.files.report import Report
-from ideleg_twisted.zone.files.text import TextFile, UnreadableFile, unreadable
+from ideleg_twisted.zone.files.text import TextFile, UnreadableFile
 from ideleg_twisted.zone.files.words import MEMO_SIZE, Names, read_time, read_ttl
 
 MAX_INCLUDE_DEPTH = 10
@@ -61,18 +61,15 @@ class Parser:
 
     def _entries_in(self, file: TextFile) -> Iterator[Entry]:
         outer = self._report.place
-        try:
-            with file.open() as lines:
-                self._report.file = file.name
-                self._report.files.add(file.name)
-                self._open_files.append(os.path.realpath(file.name))
-                try:
-                    yield from entries(lines, self._report)
-                finally:
-                    self._open_files.pop()
-                    self._report.file, self._report.line = outer
-        except (OSError, UnicodeError) as error:
-            raise unreadable(file.name, error) from None
+        with file.open() as lines:
+            self._report.file = file.name
+            self._report.files.add(file.name)
+            self._open_files.append(os.path.realpath(file.name))
+            try:
+                yield from entries(lines, self._report)
+            finally:
+                self._open_files.pop()
+                self._report.file, self._report.line = outer
 
     def _records(self, found: Iterable[Entry]) -> Iterator[Record]:
         # Every record of a large zone passes here, so the usual `OWNER TTL IN TYPE` is read inline.
@@ -166,10 +163,6 @@ class Parser:
         """The TTL, the type with its reader, and the index of the type's word."""
         if words[start : start + 1] and words[start].startswith(_FOREIGN_COMMENTS):
             raise ValueError(_ABOUT_COMMENTS)
-        ttl, at = self._read_ttl_and_class(words, start)
-        return ttl, self._read_type(words[at]), at
-
-    def _read_ttl_and_class(self, words: list[str], start: int) -> tuple[int | None, int]:
         ttl = None
         has_class = False
         for at, word in enumerate(words[start:], start):
@@ -180,7 +173,7 @@ class Parser:
                     self._ttls.clear()
                 ttl = self._ttls[word] = self._ttls.get(word) or read_ttl(word, self._report)
             elif has_class or not _CLASS.fullmatch(word):
-                return ttl, at
+                return ttl, self._read_type(word), at
             elif _CLASS_IN.fullmatch(word):
                 has_class = True
             elif words[at + 1 : at + 2] == ["TSIG"]:
@@ -204,8 +197,7 @@ class Parser:
             case ["$DATE", moment]:  # when BIND dumped the file, which matters only to a cache
                 read_time(moment)
             case ["$ORIGIN", origin]:
-                self._move_to(self.names[origin])
-                self.origin_was_set = self.origin_was_set or origin.endswith(".")
+                self._move_to(origin)
             case ["$INCLUDE", file]:
                 return self._include(file, None)
             case ["$INCLUDE", file, origin]:
@@ -218,8 +210,9 @@ class Parser:
                 raise ValueError(f"unknown directive {quoted(words[0])}")
         return ()
 
-    def _move_to(self, origin: bytes) -> None:
-        self.names.move_to(origin)
+    def _move_to(self, origin: str) -> None:
+        self.names.move_to(self.names[origin])
+        self.origin_was_set = self.origin_was_set or origin.endswith(".")
         self.owner_text = ""  # the same text may now mean another name
 
     def _include(self, word: str, origin: str | None) -> Iterator[Record]:
@@ -227,8 +220,7 @@ class Parser:
         self._check_include(path)
         outer = self.names.origin, self.origin_was_set, self._owner, self.owner_text
         if origin is not None:
-            self._move_to(self.names[origin])
-            self.origin_was_set = self.origin_was_set or origin.endswith(".")
+            self._move_to(origin)
         try:
             yield from self.records(TextFile(path))
         except UnreadableFile as error:
@@ -279,7 +271,7 @@ class Parser:
 
 
 class _NotZoneData(Exception):
-    pass
+    """A record that is left out with a warning."""
 
 
 _USAGE = {

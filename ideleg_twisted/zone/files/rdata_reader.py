@@ -11,13 +11,14 @@ from binascii import a2b_base64, a2b_hex
 from collections.abc import Callable
 from socket import AF_INET, AF_INET6, inet_pton
 
-from ideleg_twisted.dnssec.rdata import RRSIG_FIELDS, make_bitmap
-from ideleg_twisted.records import types
+from ideleg_twisted.dnssec.rdata import RRSIG_FIELDS
+from ideleg_twisted.records import names, types
 from ideleg_twisted.records.binding import DOHPATH
 from ideleg_twisted.records.dohpath import dohpath_fault
 from ideleg_twisted.records.presentation import rdata_from_text
 from ideleg_twisted.records.service_text import pack_parameters, parameters_of
-from ideleg_twisted.records.text_forms import DS_LENGTHS
+from ideleg_twisted.records.text_fields import Field, Words, type_bitmap
+from ideleg_twisted.records.text_forms import DS_LENGTHS, FORMS, read_fields
 from ideleg_twisted.zone.files import svcb
 from ideleg_twisted.zone.files.odd_data import (
     MAX_PORTABLE_RDATA,
@@ -34,7 +35,6 @@ DECLINED = ValueError, LookupError, OSError, OverflowError, struct.error
 
 _GENERIC = "\\#"
 _DS_FIELDS = struct.Struct("!HBB")
-_NSEC3_FIELDS = struct.Struct("!BBHB")
 _DIGEST_LENGTHS = {str(kind): length for kind, length in DS_LENGTHS.items()}
 _APL = 42  # the one type whose text may be empty
 
@@ -44,8 +44,8 @@ class RdataReader:
         self._names = known_names
         self._report = report
         self._signature_fields = Memo(_signature_fields)
-        self._nsec3_fields = Memo(_nsec3_fields)
-        self._bitmaps = Memo(_bitmap)
+        self._nsec3_fields = _general_reading(FORMS[types.NSEC3PARAM])
+        self._bitmaps = _general_reading((type_bitmap,))
         self._dohpath_faults = Memo(dohpath_fault)
         one_name = types.NS, types.CNAME, types.PTR, types.DNAME
         self._direct: dict[int, DirectReader] = {
@@ -109,7 +109,8 @@ class RdataReader:
         if len(next_hash) != 32 or not next_hash.isalnum():
             raise ValueError
         fields = self._nsec3_fields[tuple(words[:4])]
-        return fields + int(next_hash, 32).to_bytes(20) + self._bitmaps[tuple(words[5:])]
+        digest = int(next_hash, 32).to_bytes(20)
+        return fields + OCTETS[20] + digest + self._bitmaps[tuple(words[5:])]
 
     def _svcb(self, words: list[str]) -> bytes:
         if words[0] == _GENERIC:
@@ -170,14 +171,6 @@ def _signature_fields(words: tuple[str, ...]) -> bytes:
     return RRSIG_FIELDS.pack(types.from_text(covered), *numbers, *times, read_number(tag))
 
 
-def _nsec3_fields(words: tuple[str, ...]) -> bytes:
-    """All that comes before a SHA-1 hash."""
-    salt = b"" if words[3] == "-" else a2b_hex(words[3])
-    return _NSEC3_FIELDS.pack(*map(read_number, words[:3]), len(salt)) + salt + OCTETS[20]
-
-
-def _bitmap(words: tuple[str, ...]) -> bytes:
-    rtypes = set(map(types.from_text, words))
-    if 0 in rtypes:
-        raise ValueError
-    return make_bitmap(rtypes)
+def _general_reading(fields: tuple[Field, ...]) -> Memo[tuple[str, ...], bytes]:
+    """For the part of a record that many records share."""
+    return Memo(lambda words: read_fields(fields, Words(" ".join(words), names.ROOT)))

@@ -9,9 +9,10 @@ import time
 from collections.abc import Callable
 from socket import AF_INET, AF_INET6, inet_ntop
 
-from ideleg_twisted.dnssec.rdata import RRSIG_FIELDS, make_bitmap, read_nsec3
+from ideleg_twisted.dnssec.rdata import RRSIG_FIELDS, read_nsec3
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.binding import IPV6HINT
+from ideleg_twisted.records.bitmaps import make_bitmap, types_in
 from ideleg_twisted.records.embedded_names import LAYOUTS
 from ideleg_twisted.records.presentation import generic_text, rdata_to_text
 from ideleg_twisted.records.service_text import parameters_of
@@ -117,17 +118,6 @@ class RdataWriter:
         if make_bitmap(rtypes) != bitmap or 0 in rtypes:
             raise ValueError
         return "".join([f" {self.type_texts[rtype]}" for rtype in rtypes])
-
-
-def types_in(bitmap: bytes) -> list[int]:
-    """The types that a bitmap lists (RFC 4034 §4.1.2)."""
-    found = []
-    at = 0
-    while at + 2 <= len(bitmap):
-        first, bits = bitmap[at] << 8, bitmap[at + 2 : at + 2 + bitmap[at + 1]][:32]
-        found += [first + bit for bit in range(len(bits) * 8) if bits[bit >> 3] & 0x80 >> (bit & 7)]
-        at += 2 + bitmap[at + 1]
-    return found
 
 
 def time_text(seconds: int) -> str:

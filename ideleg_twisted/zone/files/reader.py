@@ -63,14 +63,22 @@ def read_zone(
     if start.is_guessed:
         guess = f"the zone's name, {names.to_text(start.apex)}, is guessed from the file's name"
         note(excerpt(f"{file.name}: {guess}; ORIGIN=FILE or $ORIGIN states it"))
-    content = _read_to_first_error(file, start, warn, files, reads_dnssec)
+    warnings = Limited(warn, MAX_WARNINGS, "warnings")
+    report = Report(warnings if warn else None, reads_dnssec=reads_dnssec)
+    content = _read(file, start, report)
+    warnings.finish(file.name)
+    if files is not None:
+        files |= report.files
     if warn:
         warn_of_missing_apex_ns(content, warn, file.name)
     return content
 
 
 def parse_zone(text: str, origin: bytes | None = None, warn: Listener | None = None) -> ZoneContent:
-    return _read_to_first_error(text, _find_soa(text, origin), warn)
+    warnings = Limited(warn, MAX_WARNINGS, "warnings")
+    content = _read(text, _find_soa(text, origin), Report(warnings))
+    warnings.finish("")
+    return content
 
 
 def read_zone_with_places(
@@ -122,23 +130,9 @@ def origin_from_file_name(path: str) -> bytes | None:
         return None
 
 
-def _read_to_first_error(
-    source: Source,
-    start: _Start,
-    warn: Listener | None,
-    files: set[str] | None = None,
-    reads_dnssec: bool = False,
+def _read(
+    source: Source, start: _Start, report: Report, places: Places | None = None
 ) -> ZoneContent:
-    warnings = Limited(warn, MAX_WARNINGS, "warnings")
-    report = Report(warnings if warn else None, reads_dnssec=reads_dnssec)
-    content = _read(source, start, report, None)
-    if files is not None:
-        files |= report.files
-    warnings.finish(_name_of(source))
-    return content
-
-
-def _read(source: Source, start: _Start, report: Report, places: Places | None) -> ZoneContent:
     apex, soa, _ = start
     minimum = min(int.from_bytes(soa[-4:]), MAX_TTL)
     parser = Parser(apex, report, minimum)

@@ -6,6 +6,8 @@ import codecs
 import io
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import BinaryIO, TextIO
 
 from ideleg_twisted.zone.content import ZoneError
@@ -34,21 +36,26 @@ class TextFile:
         self.name = os.fspath(path)
         self._piped: bytes | None = None
 
-    def open(self) -> TextIO:
+    @contextmanager
+    def open(self) -> Iterator[TextIO]:
         """Lines end in "\\n". An octet that is not UTF-8 becomes a surrogate: see `STRAY_OCTET`."""
         try:
-            octets = self._open_octets()
-            start = octets.read(4)
-            octets.seek(0)
+            with self._open_octets() as octets:
+                start = octets.read(4)
+                octets.seek(0)
+                for mark, kind in _NOT_TEXT:
+                    if start.startswith(mark):
+                        raise UnreadableFile(f"the file is not text: it is {kind}", self.name)
+                encoding = _encoding_of(start)
+                errors = "surrogateescape" if encoding == "utf-8-sig" else "strict"
+                with io.TextIOWrapper(octets, encoding, errors) as text:
+                    yield text
+        except UnicodeDecodeError as error:
+            cause = f"the file is not valid {error.encoding}: {error.reason}"
+            raise UnreadableFile(cause, self.name) from None
         except (OSError, ValueError) as error:
-            raise unreadable(self.name, error) from None
-        for mark, kind in _NOT_TEXT:
-            if start.startswith(mark):
-                octets.close()
-                raise UnreadableFile(f"the file is not text: it is {kind}", self.name)
-        encoding = _encoding_of(start)
-        errors = "surrogateescape" if encoding == "utf-8-sig" else "strict"
-        return io.TextIOWrapper(octets, encoding, errors)
+            cause = f"cannot read the file: {getattr(error, 'strerror', error)}"
+            raise UnreadableFile(cause, self.name) from None
 
     def _open_octets(self) -> BinaryIO:
         if self._piped is None:
@@ -64,20 +71,11 @@ class TextFile:
 def read_text(source: Path | TextFile) -> str:
     """A whole file, with octets that are not UTF-8 taken as Latin-1. Raises `ZoneError`."""
     file = source if isinstance(source, TextFile) else TextFile(source)
-    try:
-        with file.open() as stream:
-            text = stream.read(MAX_UNSTREAMED_SIZE + 1)
-    except (OSError, UnicodeError) as error:
-        raise unreadable(file.name, error) from None
+    with file.open() as stream:
+        text = stream.read(MAX_UNSTREAMED_SIZE + 1)
     if len(text) > MAX_UNSTREAMED_SIZE:
         raise _too_large(file.name)
     return STRAY_OCTET.sub(lambda stray: chr(ord(stray[0]) & 0xFF), text)
-
-
-def unreadable(file: str, error: Exception) -> UnreadableFile:
-    if isinstance(error, UnicodeDecodeError):
-        return UnreadableFile(f"the file is not valid {error.encoding}: {error.reason}", file)
-    return UnreadableFile(f"cannot read the file: {getattr(error, 'strerror', error)}", file)
 
 
 class UnreadableFile(ZoneError):

@@ -58,17 +58,18 @@ class Names(dict[str, bytes]):
         if not text.isprintable() and not _ESCAPE.sub("", text).isprintable():
             raise ValueError(f"the name {quoted(text)} holds a control character")
         label, dot, rest = text.partition(".")
-        if "\\" in text or '"' in text or "@" in text or ".." in text or len(text) > 250:
-            name = self._read_with_care(text)
-        elif 0 < len(label) <= names.MAX_LABEL:
+        is_odd = "\\" in text or '"' in text or "@" in text or ".." in text or len(text) > 250
+        if not is_odd and 0 < len(label) <= names.MAX_LABEL:
             parent = self[rest] if rest else names.ROOT if dot else self.origin
             name = OCTETS[len(label)] + label.encode() + parent
             if len(name) > names.MAX_LENGTH:
                 raise ValueError(
                     f"the name {quoted(text)} is longer than {names.MAX_LENGTH} octets"
                 )
+        elif '"' in _ESCAPE.sub("", text):
+            raise ValueError(f"bad name {quoted(text)}: a name takes no quotes")
         else:
-            name = self._read_with_care(text)
+            name = names.from_text(text, self.origin, keep_case=True)
         if len(name) == len(self._doubled) and text[-1] != "." and name.lower() == self._doubled:
             self._report.warn(
                 f"a name that ends in {quoted(text)} has no final dot, "
@@ -78,11 +79,6 @@ class Names(dict[str, bytes]):
             self.clear()
         self[text] = name
         return name
-
-    def _read_with_care(self, text: str) -> bytes:
-        if '"' in _ESCAPE.sub("", text):
-            raise ValueError(f"bad name {quoted(text)}: a name takes no quotes")
-        return names.from_text(text, self.origin, keep_case=True)
 
 
 def read_ttl(word: str, report: Report) -> int:

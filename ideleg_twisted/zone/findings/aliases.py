@@ -61,10 +61,9 @@ class AliasWalker:
     ) -> None:
         """`alias` led here, and `path` has the name at which each earlier step began."""
         response = self._ask(name, rtypes[0], False)
-        is_denial = any(rrset.rtype == types.SOA for rrset in response.authority)
-        if is_denial and (alias or response.answer):
+        soa = self._zone.negative_soa  # marks a denial
+        if soa in response.authority and (alias or response.answer):
             response = self._ask(name, rtypes[1], False)
-            is_denial = any(rrset.rtype == types.SOA for rrset in response.authority)
         final = None
         for rrset in response.answer:
             source = self._as_written(rrset)
@@ -79,7 +78,7 @@ class AliasWalker:
                 final = source
         if final:
             self._branch(final, name, alias, path)
-        elif alias and (is_denial or response.rcode == header.YXDOMAIN):
+        elif alias and (soa in response.authority or response.rcode == header.YXDOMAIN):
             self._dangles(alias, name, "has neither IDELEG nor SVCB records")
         elif alias:
             self._ends.elsewhere.append((alias, name))

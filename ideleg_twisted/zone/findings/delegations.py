@@ -19,10 +19,9 @@ def check_delegations(zone: Zone, ask: Ask, findings: Findings, track: Track) ->
     walker = AliasWalker(zone, ask, findings)
     deleg = points.deleg_name(zone.origin)
     uses_ideleg = deleg is not None and deleg in zone.nodes
-    cuts = {name: None for name in zone.cuts if name in zone.nodes}
-    cuts |= dict.fromkeys(_cuts_named_by_points(zone))
+    cuts = dict.fromkeys([*filter(zone.delegates, zone.cuts), *_cuts_named_by_points(zone)])
     for cut in track(cuts, "Checking delegations"):
-        ns = zone.cuts.get(cut) if cut in zone.nodes else None
+        ns = zone.cuts[cut] if zone.delegates(cut) else None
         point = points.point_of(cut, zone.origin)
         if ns and not point:
             findings.warning(

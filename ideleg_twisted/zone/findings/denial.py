@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from bisect import bisect_right
+from functools import partial
 
 from ideleg_twisted.dnssec.canonical import nsec3_hash, sort_key
+from ideleg_twisted.dnssec.denial import MAX_ITERATIONS
 from ideleg_twisted.dnssec.rdata import (
     NSEC3_SHA1,
     OPT_OUT,
@@ -15,14 +17,12 @@ from ideleg_twisted.dnssec.rdata import (
     read_nsec3,
 )
 from ideleg_twisted.records import names, types
+from ideleg_twisted.records.bitmaps import types_in
 from ideleg_twisted.records.rrset import RRset
-from ideleg_twisted.zone.files.rdata_writer import types_in
 from ideleg_twisted.zone.findings.collector import Findings, title
 from ideleg_twisted.zone.index import Zone
 from ideleg_twisted.zone.signing import denial_records
 from ideleg_twisted.zone.signing.denial_records import TypesByName
-
-MAX_ITERATIONS = 100  # beyond this, validators treat a zone as unsigned (RFC 9276 §3.2)
 
 Links = dict[bytes, tuple[RRset, Nsec3]]  # by the hash that the owner spells
 
@@ -45,9 +45,7 @@ def check_denial(zone: Zone, findings: Findings) -> None:
 
 
 def _check_nsec(zone: Zone, owners: TypesByName, links: list[RRset], findings: Findings) -> None:
-    def broken(about: RRset, message: str) -> None:
-        findings.error("nsec-chain", about, message)
-
+    broken = partial(findings.error, "nsec-chain")
     for link in links:
         if link.name not in owners:
             broken(link, f"{title(link)} is at a name with no authoritative data")
@@ -116,9 +114,7 @@ def _chains_by_parameters(
 def _check_nsec3_chain(
     zone: Zone, owners: TypesByName, links: Links, salt: bytes, iterations: int, findings: Findings
 ) -> None:
-    def broken(about: RRset, message: str) -> None:
-        findings.error("nsec3-chain", about, message)
-
+    broken = partial(findings.error, "nsec3-chain")
     apex = zone.origin
     listed = denial_records.with_empty_non_terminals(owners, apex)
     secure = denial_records.without_unsigned_cuts(owners)

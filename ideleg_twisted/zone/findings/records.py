@@ -12,7 +12,7 @@ from ideleg_twisted.zone.index import Zone
 
 _OVER_HTTP = b"h2", b"h3"
 _TRANSPORTS = frozenset({b"dot", b"doq", *_OVER_HTTP})
-_AT_A_CUT = types.NS, types.DS, types.NSEC, types.NSEC3, types.RRSIG
+_AT_A_CUT = types.NS, *types.PARENT_SIDE, types.NSEC, types.NSEC3, types.RRSIG
 _GLUE = types.A, types.AAAA, types.SVCB
 
 
@@ -31,8 +31,9 @@ def check_records(zone: Zone, ask: Ask, findings: Findings, in_use: set[bytes]) 
         elif rrset.rtype == types.SVCB and _is_idle_at_a_point(zone, rrset, in_use):
             message = f"{title(rrset)} delegates nothing: under _deleg the type is IDELEG"
             findings.warning("svcb-at-point", rrset, message)
-        elif rrset.rtype == types.DS:
-            message = f"{title(rrset)} is not at a delegation: a DS record belongs in the parent"
+        elif rrset.rtype in types.PARENT_SIDE:
+            rule = f"a {types.to_text(rrset.rtype)} record belongs in the parent"
+            message = f"{title(rrset)} is not at a delegation: {rule}"
             findings.error("misplaced-ds", rrset, message)
         if rrset.rtype == types.NS and rrset.name in zone.nodes:
             _check_name_servers(zone, ask, rrset, findings)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from ideleg_twisted.dnssec.keys import is_revoked
 from ideleg_twisted.dnssec.rdata import Signature, key_tag, read_signature
+from ideleg_twisted.dnssec.signing import signed_label_count
 from ideleg_twisted.dnssec.verify import SUPPORTED_ALGORITHMS, verify_signature
 from ideleg_twisted.records import names, serials, types
 from ideleg_twisted.records.rrset import RRset
@@ -56,12 +57,11 @@ class _SignatureChecker:
         self._now = now
         self._findings = findings
         self._keys: dict[tuple[int, int], list[bytes]] = {}
-        self._revoked: dict[tuple[int, int], bytes] = {}
         for dnskey in zone_keys(content):
             self._keys.setdefault((dnskey[3], key_tag(dnskey)), []).append(dnskey)
-        for name, keys in self._keys.items():
-            if all(map(is_revoked, keys)):
-                self._revoked[name] = keys[0]
+        self._revoked = {
+            name: keys[0] for name, keys in self._keys.items() if all(map(is_revoked, keys))
+        }
         self._algorithms = {algorithm for algorithm, _ in self._keys.keys() - self._revoked.keys()}
         self._untimely: dict[str, list[tuple[int, RRset, bytes]]] = {}
         for algorithm in sorted(self._algorithms - set(SUPPORTED_ALGORITHMS)):
@@ -81,10 +81,8 @@ class _SignatureChecker:
         for rdata, signature in signatures.items():
             by = f"the signature over {title(rrset)} by key {signature.key_tag}"
             if rdata not in known:
-                message = f"{by} matches no DNSKEY record"
-                self._findings.add(
-                    WARNING if known else ERROR, "unknown-key", rrset, message, rdata
-                )
+                report = self._findings.warning if known else self._findings.error
+                report("unknown-key", rrset, f"{by} matches no DNSKEY record", rdata)
             elif fault := self._fault_of(rrset, rdata, signature):
                 self._findings.error("bad-signature", rrset, f"{by} {fault}", rdata)
             else:
@@ -117,9 +115,7 @@ class _SignatureChecker:
     def _fault_of(self, rrset: RRset, rdata: bytes, signature: Signature) -> str | None:
         if signature.signer != self._apex:
             return f"names {names.to_text(signature.signer)} as its signer"
-        if signature.labels != names.label_count(rrset.name) - rrset.name.startswith(
-            names.WILDCARD
-        ):
+        if signature.labels != signed_label_count(rrset.name):
             return "has the wrong number of labels"
         keys = self._keys[signature.algorithm, signature.key_tag]
         if signature.algorithm in SUPPORTED_ALGORITHMS and not any(

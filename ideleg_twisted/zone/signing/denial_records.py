@@ -7,8 +7,9 @@ from collections.abc import Iterator, Mapping
 from functools import lru_cache
 
 from ideleg_twisted.dnssec.canonical import nsec3_hash, sort_key
-from ideleg_twisted.dnssec.rdata import NSEC3_SHA1, OPT_OUT, hashed_owner, make_bitmap
+from ideleg_twisted.dnssec.rdata import NSEC3_SHA1, OPT_OUT, hashed_owner
 from ideleg_twisted.records import names, types
+from ideleg_twisted.records.bitmaps import make_bitmap
 from ideleg_twisted.records.rrset import RRset
 from ideleg_twisted.zone.content import ZoneError
 from ideleg_twisted.zone.index import Zone
@@ -18,14 +19,15 @@ TypesByName = Mapping[bytes, frozenset[int]]
 
 MADE_BY_SIGNING = frozenset({types.RRSIG, types.NSEC, types.NSEC3})
 UNSIGNED_CUT = frozenset({types.NS})
-_AT_A_CUT = frozenset({types.NS, types.DS})
+_AT_A_CUT = types.PARENT_SIDE | {types.NS}
+_SIGNED_AT_A_CUT = types.PARENT_SIDE | {types.NSEC}
 _HASH_LABEL_SIZE = 33
 
 
 def is_signable(zone: Zone, rrset: RRset) -> bool:
     """Whether the zone is authoritative for an RRset (RFC 4035 §2.2)."""
     if rrset.name in zone.cuts:
-        return rrset.rtype in (types.DS, types.NSEC) and rrset.name in zone.nodes
+        return rrset.rtype in _SIGNED_AT_A_CUT and rrset.name in zone.nodes
     return rrset.rtype == types.NSEC3 or (rrset.name in zone.nodes and rrset.rtype != types.RRSIG)
 
 

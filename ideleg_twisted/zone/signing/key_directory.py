@@ -15,7 +15,7 @@ from pathlib import Path
 from urllib.parse import unquote_to_bytes
 
 from ideleg_twisted.dnssec.key_format import key_from_fields, private_text, read_fields
-from ideleg_twisted.dnssec.keys import KSK_FLAGS, ZSK_FLAGS, SigningKey, flags_of
+from ideleg_twisted.dnssec.keys import SigningKey, flags_of
 from ideleg_twisted.dnssec.rdata import REVOKED, ZONE_KEY
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.presentation import rdata_to_text
@@ -68,12 +68,6 @@ def read_keys(directory: str, origin: bytes) -> list[StoredKey]:
 
 def is_key_file(path: str) -> bool:
     return bool(_FILE_NAME.fullmatch(os.path.basename(os.path.realpath(path))))
-
-
-def make_keys(directory: str, origin: bytes, algorithm: int, now: int) -> list[StoredKey]:
-    """A new key-signing key and zone-signing key."""
-    kinds = [(algorithm, KSK_FLAGS), (algorithm, ZSK_FLAGS)]
-    return write_keys(directory, generate_keys(origin, kinds, now, read_keys(directory, origin)))
 
 
 def generate_keys(

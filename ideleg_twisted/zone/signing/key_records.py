@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 
 from ideleg_twisted.dnssec.keys import flags_of, identity_of, is_revoked
 from ideleg_twisted.dnssec.rdata import DS_DIGESTS, REVOKED, ZONE_KEY, key_tag, make_ds
@@ -35,16 +35,12 @@ def stands_for(rtype: int, rdata: bytes, origin: bytes, dnskey: bytes) -> bool:
     return rdata[3] not in DS_DIGESTS or rdata == make_ds(origin, dnskey, rdata[3])
 
 
-def add_at_apex(content: ZoneContent, rtype: int, rdatas: Iterable[bytes]) -> None:
-    _put(content, rtype, [*at_apex(content, rtype), *rdatas])
-
-
 def apply_plan(content: ZoneContent, plan: KeyPlan, warn: Callable[[str], None]) -> None:
     """The plan decides about its own keys, and other keys' records stay. Raises `ZoneError`."""
     own = {identity_of(use.key.dnskey) for use in plan.uses}
     foreign = [key for key in at_apex(content, types.DNSKEY) if identity_of(key) not in own]
     published = [use.key.dnskey for use in plan.uses if use.is_published]
-    _put(content, types.DNSKEY, foreign + published)
+    put_at_apex(content, types.DNSKEY, foreign + published)
     in_use = {dnskey[3] for dnskey in zone_keys(content) if not is_revoked(dnskey)}
     if missing := in_use - {key.algorithm for key in plan.active}:
         raise ZoneError(
@@ -75,12 +71,15 @@ def _update_ds_signals(content: ZoneContent, plan: KeyPlan, warn: Callable[[str]
             for rdata in at_apex(content, rtype)
             if not any(stands_for(rtype, rdata, content.origin, dnskey) for dnskey in removed)
         ]
-        _put(content, rtype, kept + [key.ds() if rtype == CDS else key.dnskey for key in added])
+        put_at_apex(
+            content, rtype, kept + [key.ds() if rtype == CDS else key.dnskey for key in added]
+        )
     if deletes:
         warn("the zone has the CDS or CDNSKEY delete signal, so no key gets such records")
 
 
-def _put(content: ZoneContent, rtype: int, rdatas: list[bytes]) -> None:
+def put_at_apex(content: ZoneContent, rtype: int, rdatas: list[bytes]) -> None:
+    """In place of those that are there, and with their TTL."""
     apex = content.origin
     if rdatas:
         model = content.get(apex, rtype) or content.get(apex, types.DNSKEY) or content.soa

@@ -11,10 +11,10 @@ from ideleg_twisted.records import names, types
 from ideleg_twisted.records.rrset import RRset, negative_ttl
 from ideleg_twisted.records.types import CDNSKEY, CDS
 from ideleg_twisted.zone.content import ZoneContent, ZoneError
-from ideleg_twisted.zone.index import Zone
+from ideleg_twisted.zone.index import Zone, unsigned
 from ideleg_twisted.zone.progress import Track, untracked
 from ideleg_twisted.zone.signing import denial_records, zonemd
-from ideleg_twisted.zone.signing.key_records import add_at_apex
+from ideleg_twisted.zone.signing.key_records import at_apex, put_at_apex
 from ideleg_twisted.zone.signing.key_schedule import in_role
 from ideleg_twisted.zone.synthesis import add_legacy_delegations
 
@@ -55,7 +55,8 @@ def sign_zone(
 
     signed = without_signatures(content)
     add_legacy_delegations(signed)
-    add_at_apex(signed, types.DNSKEY, [key.dnskey for key in keys])
+    dnskeys = [*at_apex(signed, types.DNSKEY), *(key.dnskey for key in keys)]
+    put_at_apex(signed, types.DNSKEY, dnskeys)
     ttl = negative_ttl(signed.soa)  # RFC 9077 §3
     if nsec3 or opt_out:
         parameters = denial_records.nsec3_parameters(salt, iterations)
@@ -78,13 +79,8 @@ def without_signatures(content: ZoneContent) -> ZoneContent:
     """A copy with no RRSIG, NSEC, NSEC3 or NSEC3PARAM records."""
     bare = ZoneContent(content.origin)
     for name, node in content.nodes.items():
-        kept = [
-            rrset._replace(signatures=()) if rrset.signatures else rrset
-            for rrset in node
-            if rrset.rtype not in _REPLACED
-        ]
-        if kept:
-            bare.nodes[name] = tuple(kept)
+        if kept := tuple([unsigned(rrset) for rrset in node if rrset.rtype not in _REPLACED]):
+            bare.nodes[name] = kept
     return bare
 
 

@@ -21,23 +21,13 @@ def current_rdata(content: ZoneContent, rdata: bytes) -> bytes:
     """What a ZONEMD record of this scheme and hash should say about the zone as it is now."""
     digest = _DIGESTS[rdata[5]]()
     for name in sorted(content.nodes, key=sort_key):
-        node = content.nodes[name]
-        if name == content.origin:
-            node = tuple(rrset for rrset in node if rrset.rtype != types.ZONEMD)
-        parts = [
-            (rrset.rtype, 0, signed_records(name, rrset.rtype, rrset.ttl, rrset.rdatas))
-            for rrset in node
-        ]
-        # Signatures sort by the type that they cover, and each has its own RRset's TTL.
-        parts += [
-            (
-                types.RRSIG,
-                rrset.rtype,
-                signed_records(name, types.RRSIG, rrset.ttl, rrset.signatures),
-            )
-            for rrset in node
-            if rrset.signatures
-        ]
+        parts = []
+        for _, rtype, ttl, rdatas, signatures in content.nodes[name]:
+            if (name, rtype) != (content.origin, types.ZONEMD):
+                parts.append((rtype, 0, signed_records(name, rtype, ttl, rdatas)))
+                # Signatures sort by the type that they cover, and each has its own RRset's TTL.
+                signed = signed_records(name, types.RRSIG, ttl, signatures)
+                parts.append((types.RRSIG, rtype, signed))
         digest.update(b"".join([records for _, _, records in sorted(parts)]))
     return soa_serial(content.soa).to_bytes(4) + rdata[4:6] + digest.digest()
 

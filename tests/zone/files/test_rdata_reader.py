@@ -5,7 +5,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ideleg_twisted.records import types
-from ideleg_twisted.records.dohpath import dohpath_fault
 from ideleg_twisted.records.presentation import rdata_from_text
 from ideleg_twisted.zone.content import ZoneError
 from ideleg_twisted.zone.files.lexer import entries
@@ -81,29 +80,6 @@ def test_a_zone_takes_the_valid_svcb_vectors(text, wire):
 def test_a_zone_refuses_the_invalid_svcb_vectors(text):
     with pytest.raises(ZoneError, match="line 6: bad IDELEG data"):
         parse_zone(f"{HEAD}@ IDELEG {text}")
-
-
-@pytest.mark.parametrize(
-    "path", ["/dns-query{?dns}", "/q{?ct,dns}", "/q?a=%20{&dns}", "/{dns}", "/é{?dns*}"]
-)
-def test_a_dohpath_may_be_any_template_with_the_dns_variable(path):
-    assert dohpath_fault(path.encode()) is None
-
-
-@pytest.mark.parametrize(
-    ("path", "fault"),
-    [
-        (b"https://a.test/{?dns}", "does not begin with /"),
-        (b"/dns-query", "lacks the variable"),
-        (b"/q{?dnsx}", "lacks the variable"),
-        (b"/q{?dns", "not a URI template"),
-        (b"/q{#dns}", "not a URI template"),
-        (b"/a b{?dns}", "not a URI template"),
-        (b"/\xff{?dns}", "not UTF-8"),
-    ],
-)
-def test_an_unusable_dohpath_is_explained(path, fault):
-    assert fault in dohpath_fault(path)
 
 
 @pytest.mark.parametrize(

@@ -5,8 +5,8 @@ from ideleg_twisted.dnssec.canonical import nsec3_hash
 from ideleg_twisted.dnssec.keys import ZSK_FLAGS, SigningKey
 from ideleg_twisted.dnssec.rdata import hashed_owner, read_nsec, read_nsec3, read_signature
 from ideleg_twisted.records import types
+from ideleg_twisted.records.bitmaps import types_in
 from ideleg_twisted.zone.content import ZoneError
-from ideleg_twisted.zone.files.rdata_writer import types_in
 from ideleg_twisted.zone.files.reader import parse_zone
 from ideleg_twisted.zone.files.writer import zone_lines
 from ideleg_twisted.zone.signing.signer import sign_zone, without_signatures

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import deque
 from typing import NamedTuple
 
 from twisted.internet.defer import Deferred
@@ -11,7 +10,7 @@ from twisted.internet.task import Clock
 from ideleg_twisted.wire.exchange import Endpoint, ExchangeError, Network
 
 ROUND_TRIP = 0.02  # seconds on `clock`; far below any of the resolver's timeouts
-_PATIENCE = 30.0  # real seconds for one reply
+_REAL_TIMEOUT = 30.0  # seconds for one reply
 
 
 class _Waiting(NamedTuple):
@@ -20,7 +19,7 @@ class _Waiting(NamedTuple):
     reply: Deferred[bytes]
 
 
-class LockstepNetwork:
+class RoundTripNetwork:
     """Holds queries back until `step`, so that a step is one round trip on the critical path.
 
     The queries that a resolver has sent when it can do nothing but wait travel together. Those that
@@ -31,7 +30,7 @@ class LockstepNetwork:
         self.clock = Clock()
         self.clock.advance(now)
         self._network = network
-        self._waiting: deque[_Waiting] = deque()
+        self._waiting: list[_Waiting] = []
         self.queries = 0
         self.octets = 0  # of DNS messages, both ways
 
@@ -45,7 +44,7 @@ class LockstepNetwork:
     async def step(self) -> bool:
         """Deliver the waiting queries, then their replies. False if none was waiting."""
         self.clock.advance(0)
-        batch, self._waiting = self._waiting, deque()
+        batch, self._waiting = self._waiting, []
         if not batch:
             return False
         outcomes = [await self._exchange(waiting) for waiting in batch]
@@ -62,7 +61,7 @@ class LockstepNetwork:
 
     async def _exchange(self, waiting: _Waiting) -> bytes | ExchangeError:
         try:
-            reply = await self._network.ask(waiting.endpoint, waiting.query, _PATIENCE)
+            reply = await self._network.ask(waiting.endpoint, waiting.query, _REAL_TIMEOUT)
         except ExchangeError as error:
             return error
         self.octets += len(reply)

@@ -19,7 +19,7 @@ from ideleg_twisted.resolver.settings import ResolverSettings
 from ideleg_twisted.resolver.sources.built_in import sources_for
 from ideleg_twisted.testbed.builtin import REPORT
 from ideleg_twisted.testbed.description import Description, ReceivedQuery, TestbedError
-from ideleg_twisted.testbed.hierarchy import Hierarchy, build_hierarchy
+from ideleg_twisted.testbed.hierarchy import Hierarchy
 from ideleg_twisted.testbed.reader import parse_description
 from ideleg_twisted.testbed.servers import Servers, listen_on_any_port
 from ideleg_twisted.transport.listeners import Listeners
@@ -158,7 +158,7 @@ class Testbed:
         self.directory = Path(self._files.name)
         self._ca_file = self._servers.issue_certificates(self.directory)
         self._servers.bind()
-        self.hierarchy = build_hierarchy(self.description, self._servers.ports)
+        self.hierarchy = Hierarchy(self.description, self._servers.ports)
         _write(self.directory / "root.hints", self.hierarchy.hints)
         if self.hierarchy.anchor:
             _write(self.directory / "root.ds", [self.hierarchy.anchor])

@@ -1,7 +1,7 @@
 import pytest
 from twisted.internet.defer import Deferred, fail, succeed
 
-from ideleg_twisted.testbed.lockstep import ROUND_TRIP, LockstepNetwork
+from ideleg_twisted.testbed.round_trips import ROUND_TRIP, RoundTripNetwork
 from ideleg_twisted.wire.exchange import Endpoint, ExchangeError
 
 SERVER = Endpoint("127.53.0.1")
@@ -14,7 +14,7 @@ class Doubler:
 
 @pytest.fixture
 def network():
-    return LockstepNetwork(Doubler(), now=0)
+    return RoundTripNetwork(Doubler(), now=0)
 
 
 def steps(network):

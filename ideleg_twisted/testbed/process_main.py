@@ -12,9 +12,9 @@ from twisted.internet.defer import Deferred
 from twisted.internet.stdio import StandardIO
 from twisted.protocols.basic import LineOnlyReceiver
 
-from ideleg_twisted.testbed.core import Testbed
 from ideleg_twisted.testbed.description import TestbedError
-from ideleg_twisted.testbed.lifetime import run_to_end
+from ideleg_twisted.testbed.run_reactor import run_to_end
+from ideleg_twisted.testbed.running import Testbed
 
 
 class _Requests(LineOnlyReceiver):

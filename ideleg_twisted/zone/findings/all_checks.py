@@ -24,7 +24,7 @@ from ideleg_twisted.zone.synthesis import add_legacy_delegations
 Lookup = Callable[[Zone, bytes, int, bool], Response]
 
 
-def read_for_survey(path: str, origin: bytes | None, findings: Findings) -> ZoneContent | None:
+def read_for_checks(path: str, origin: bytes | None, findings: Findings) -> ZoneContent | None:
     """None if the file makes no zone. Raises `ZoneError` only if it cannot be read at all."""
     on_warning, on_error = (partial(findings.from_reader, kind) for kind in (WARNING, ERROR))
     try:
@@ -37,7 +37,7 @@ def read_for_survey(path: str, origin: bytes | None, findings: Findings) -> Zone
     return content
 
 
-def survey(
+def check_zone(
     content: ZoneContent, lookup: Lookup, now: int, findings: Findings, track: Track = untracked
 ) -> None:
     check_digest(content, findings)
