@@ -85,7 +85,7 @@ class AuthorityResponder:
         query = read_query(packet, transport, cookies=self._cookies is not None)
         if not isinstance(query, Query):
             return query
-        if self._cookies and (reply := self._cookies.screen(query, client, transport)):
+        if self._cookies and (reply := self._cookies.screen(query, client)):
             return reply
         if self._transfers and (query.tsig_at or _concerns_transfer(query)):
             return self._transfers.handle(query, packet, client, transport, self.answer)

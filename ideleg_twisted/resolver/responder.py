@@ -59,7 +59,7 @@ class ResolverResponder:
             option = edns.error_option(ErrorCode.PROHIBITED)
             return error_reply(query, header.REFUSED, options=option)
         cookies = self._cookies if edns.COOKIE in query.options else None
-        if refusal := (cookies and cookies.screen(query, client, transport)) or _refusal(query):
+        if refusal := (cookies and cookies.screen(query, client)) or _refusal(query):
             return refusal
 
         unchecked = bool(query.flags & header.CD)

@@ -35,7 +35,7 @@ class CookieJar:
         self._secret = secret
         self._now = now
 
-    def screen(self, query: Query, client: str, transport: str) -> bytes | None:
+    def screen(self, query: Query, client: str) -> bytes | None:
         """Give the reply to a query with a cookie its own; or return the reply to send instead.
 
         A missing or stale server cookie costs the client nothing: it gets the answer and a new one.

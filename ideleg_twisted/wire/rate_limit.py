@@ -114,7 +114,7 @@ class RateLimiter:
             return reply  # it has no records to leave out
         if self._cookies is not None and edns.COOKIE in query.options:
             # This client can prove its address without TCP (RFC 7873 §5.2.3).
-            return self._cookies.screen(query, client, UDP) or error_reply(query, header.BADCOOKIE)
+            return self._cookies.screen(query, client) or error_reply(query, header.BADCOOKIE)
         flags = int.from_bytes(reply[2:4]) & header.AA | header.TC
         return error_reply(query, header.NOERROR, flags)
 
