@@ -1,6 +1,7 @@
 """Imports point one way, even those that only a type checker follows."""
 
 import ast
+import graphlib
 import re
 
 import pytest
@@ -29,6 +30,11 @@ def imports_of(module):
 
 
 IMPORTS = {module: set(imports_of(module)) for module in FILES}
+
+
+def test_no_modules_form_a_cycle():
+    in_order = graphlib.TopologicalSorter(IMPORTS).static_order()  # a CycleError names the modules
+    assert set(in_order) == set(FILES)
 
 
 def test_a_package_imports_only_those_above_it_in_the_design():

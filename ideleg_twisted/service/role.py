@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 from twisted.internet.defer import Deferred
 
 from ideleg_twisted.service.monitoring.samples import Samples
 from ideleg_twisted.wire.exchange import Responder
 
-if TYPE_CHECKING:
-    from ideleg_twisted.service.workers.pool import WorkerPool
-
 # Gives a command, with its arguments, to every other worker. Fires when the main process has it.
 Broadcast = Callable[..., Deferred[Any]]
+
+
+class Workers(Protocol):
+    """Gives one of a role's `commands` to every worker."""
+
+    def tell(self, command: str, *arguments: Any) -> None: ...
+
+    async def ask(self, command: str, *arguments: Any) -> bool: ...
 
 
 class Role(Protocol):
@@ -32,7 +37,7 @@ class Role(Protocol):
     async def stop(self) -> None:
         """No more queries will come."""
 
-    async def reload(self, workers: WorkerPool | None) -> bool:
+    async def reload(self, workers: Workers | None) -> bool:
         """In the main process: read files anew and update the workers. Whether all went well."""
 
     async def samples(self) -> Samples: ...

@@ -105,7 +105,7 @@ async def test_so_is_one_that_a_restarted_server_has_forgotten(rig, transport, s
     endpoint = rig.listen(transport)
     await rig.ask(endpoint)
     await rig.settled(lambda: sum(quic.quic.unacknowledged(each._quic) for each in seen.opened))
-    rig.listeners._listeners[0].sessions.clear()
+    rig.listeners._listeners[0]._port.sessions.clear()
     assert text_of(await rig.ask(endpoint)) == HOST
     assert len(seen.opened) == 2
 

@@ -63,7 +63,7 @@ async def connect(rig, transport=QUIC, **limits):
 
 
 def sessions(rig):
-    return set(rig.listeners._listeners[0].sessions.values())
+    return set(rig.listeners._listeners[0]._port.sessions.values())
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from twisted.internet.defer import Deferred, DeferredLock, maybeDeferred
 from twisted.logger import Logger
@@ -17,7 +17,7 @@ from ideleg_twisted.records.serials import is_newer
 from ideleg_twisted.service.auth.zone_files import ZoneFile
 from ideleg_twisted.service.monitoring.samples import Samples, labelled
 from ideleg_twisted.service.reloads.parts import all_succeed
-from ideleg_twisted.service.role import Broadcast
+from ideleg_twisted.service.role import Broadcast, Workers
 from ideleg_twisted.transfers.keyring import Keyring
 from ideleg_twisted.transfers.service import News, TransferService, TransferSettings
 from ideleg_twisted.wire.access import AddressSet
@@ -28,9 +28,6 @@ from ideleg_twisted.zone.background import in_background, starting_up
 from ideleg_twisted.zone.content import ZoneError, printable
 from ideleg_twisted.zone.index import Zone
 from ideleg_twisted.zone.packing import has_same_records, pack_zone, unpack_zone
-
-if TYPE_CHECKING:
-    from ideleg_twisted.service.workers.pool import WorkerPool
 
 MAX_WARNINGS = 20  # logged for one load of one zone
 _EXPIRATION = slice(8, 12)  # in RRSIG data
@@ -104,7 +101,7 @@ class AuthRole:
         if self._transfers.running:
             await self._transfers.stopService()
 
-    async def reload(self, workers: WorkerPool | None) -> bool:
+    async def reload(self, workers: Workers | None) -> bool:
         reading = DeferredLock()  # one file at a time, but no file waits for the workers
         zones = [self._reload_zone(origin, reading, workers) for origin in self._files]
         is_complete = await all_succeed([self._reload_keys(workers), *zones])
@@ -112,7 +109,7 @@ class AuthRole:
         is_finished = await workers.ask("finish_reload") if workers else self._finish_reload()
         return is_complete and is_finished
 
-    async def _reload_keys(self, workers: WorkerPool | None) -> bool:
+    async def _reload_keys(self, workers: Workers | None) -> bool:
         try:
             keys = self._transfers.read_keys()
         except ValueError as error:
@@ -133,7 +130,7 @@ class AuthRole:
         return True
 
     async def _reload_zone(
-        self, origin: bytes, reading: DeferredLock, workers: WorkerPool | None
+        self, origin: bytes, reading: DeferredLock, workers: Workers | None
     ) -> bool:
         old, file, name = self._authority.zones[origin], self._files[origin], names.to_text(origin)
         try:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import gc
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from twisted.logger import Logger
 
@@ -15,14 +15,11 @@ from ideleg_twisted.resolver.responder import ResolverResponder
 from ideleg_twisted.resolver.results import Security
 from ideleg_twisted.resolver.sources.built_in import PURPOSES
 from ideleg_twisted.service.monitoring.samples import Samples, labelled
-from ideleg_twisted.service.role import Broadcast
+from ideleg_twisted.service.role import Broadcast, Workers
 from ideleg_twisted.transport.network import permitted_address
 from ideleg_twisted.wire.access import AddressSet
 from ideleg_twisted.wire.cookies import CookieJar
 from ideleg_twisted.wire.exchange import UDP, Responder
-
-if TYPE_CHECKING:
-    from ideleg_twisted.service.workers.pool import WorkerPool
 
 # With Python's own, collecting takes a sixth of the time while the cache fills.
 GC_THRESHOLDS = (20_000, 5, 5)
@@ -51,7 +48,7 @@ class ResolverRole:
         self._resolver.stop()
         await self._network.close()
 
-    async def reload(self, workers: WorkerPool | None) -> bool:
+    async def reload(self, workers: Workers | None) -> bool:
         return True
 
     async def samples(self) -> Samples:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from twisted.internet.defer import Deferred
 
@@ -18,9 +18,6 @@ from ideleg_twisted.wire.exchange import (
     UnreachableError,
 )
 from ideleg_twisted.wire.header import MAX_MESSAGE
-
-if TYPE_CHECKING:
-    from ideleg_twisted.transport.asking.pool import Pool
 
 CONNECT_TIME = 10.0  # seconds, with the handshake
 IDLE_TIME = 10.0
@@ -64,10 +61,24 @@ class Exchange:
             self.connection.withdraw(self)
 
 
+class ConnectionOwner(Protocol):
+    """What a connection uses of its pool."""
+
+    reactor: Reactor
+
+    def resubmit(self, exchange: Exchange) -> None: ...
+
+    def retire(self, connection: Connection) -> None: ...
+
+    def closing(self, connection: Connection) -> None: ...
+
+    def closed(self, connection: Connection) -> None: ...
+
+
 class Connection:
     """A subclass starts to connect when it is made, and calls `_ready` once it may send."""
 
-    def __init__(self, pool: Pool, endpoint: Endpoint) -> None:
+    def __init__(self, pool: ConnectionOwner, endpoint: Endpoint) -> None:
         self.endpoint = endpoint
         self._pool = pool
         self._reactor = pool.reactor

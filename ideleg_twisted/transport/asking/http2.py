@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-from typing import TYPE_CHECKING
 
 from h2 import events
 from h2.config import H2Configuration
@@ -13,17 +12,14 @@ from h2.exceptions import ProtocolError
 from h2.settings import SettingCodes, Settings
 
 from ideleg_twisted.transport import doh
-from ideleg_twisted.transport.asking.connection import Exchange
+from ideleg_twisted.transport.asking.connection import ConnectionOwner, Exchange
 from ideleg_twisted.transport.asking.streams import StreamConnection
 from ideleg_twisted.transport.asking.trust import Trust, server_name
 from ideleg_twisted.wire.exchange import Endpoint, ExchangeError
 
-if TYPE_CHECKING:
-    from ideleg_twisted.transport.asking.pool import Pool
-
 
 class Http2Connection(StreamConnection):
-    def __init__(self, pool: Pool, endpoint: Endpoint, trust: Trust) -> None:
+    def __init__(self, pool: ConnectionOwner, endpoint: Endpoint, trust: Trust) -> None:
         super().__init__(pool, endpoint, trust)
         self._host = server_name(endpoint) or endpoint.address
         self._is_receiving = False

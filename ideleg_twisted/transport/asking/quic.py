@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ssl
 import time
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from aioquic.h3 import events as h3_events
 from aioquic.h3.connection import ErrorCode, H3Connection
@@ -14,16 +14,13 @@ from aioquic.quic.connection import QuicConnection
 from aioquic.quic.packet import QuicErrorCode
 
 from ideleg_twisted.transport import doh, quic
-from ideleg_twisted.transport.asking.connection import Connection, Exchange
+from ideleg_twisted.transport.asking.connection import Connection, ConnectionOwner, Exchange
 from ideleg_twisted.transport.asking.trust import Trust, server_name
 from ideleg_twisted.transport.asking.udp import ConnectedSocket, describe
 from ideleg_twisted.transport.framing import frame, take_message
 from ideleg_twisted.transport.reactor import Reactor, Timer
 from ideleg_twisted.wire.exchange import Endpoint, ExchangeError
 from ideleg_twisted.wire.header import MAX_MESSAGE
-
-if TYPE_CHECKING:
-    from ideleg_twisted.transport.asking.pool import Pool
 
 # A restarted server ignores a connection that it does not know. A live one acknowledges a query
 # within a round trip, however long the answer takes.
@@ -64,7 +61,7 @@ class _QuicConnection(Connection):
     NO_ERROR: int
     CANCELLED: int
 
-    def __init__(self, pool: Pool, endpoint: Endpoint, trust: Trust) -> None:
+    def __init__(self, pool: ConnectionOwner, endpoint: Endpoint, trust: Trust) -> None:
         super().__init__(pool, endpoint)
         self._trust = trust
         self._socket = _Socket(self._reactor, self)
@@ -158,7 +155,7 @@ class Http3Connection(_QuicConnection):
     NO_ERROR = ErrorCode.H3_NO_ERROR
     CANCELLED = ErrorCode.H3_REQUEST_CANCELLED
 
-    def __init__(self, pool: Pool, endpoint: Endpoint, trust: Trust) -> None:
+    def __init__(self, pool: ConnectionOwner, endpoint: Endpoint, trust: Trust) -> None:
         super().__init__(pool, endpoint, trust)
         self._host = server_name(endpoint) or endpoint.address
         self._http = H3Connection(self._quic)

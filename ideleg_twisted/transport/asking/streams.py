@@ -12,14 +12,13 @@ from twisted.internet.protocol import ClientFactory, Protocol
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
-from ideleg_twisted.transport.asking.connection import Connection, Exchange
+from ideleg_twisted.transport.asking.connection import Connection, ConnectionOwner, Exchange
 from ideleg_twisted.transport.asking.messages import is_reply_to
 from ideleg_twisted.transport.framing import frame, take_message
 from ideleg_twisted.transport.reactor import Timer
 from ideleg_twisted.wire.exchange import Endpoint, ExchangeError, UnreachableError
 
 if TYPE_CHECKING:
-    from ideleg_twisted.transport.asking.pool import Pool
     from ideleg_twisted.transport.asking.trust import Trust
     from ideleg_twisted.transport.tls import TlsChannel
 
@@ -30,7 +29,7 @@ _LAST_CHANCE = 0.05  # seconds for a goodbye to leave
 class StreamConnection(Connection):
     """Carries a subclass's bytes. With `trust` it uses TLS, and sends none before the check."""
 
-    def __init__(self, pool: Pool, endpoint: Endpoint, trust: Trust | None) -> None:
+    def __init__(self, pool: ConnectionOwner, endpoint: Endpoint, trust: Trust | None) -> None:
         super().__init__(pool, endpoint)
         self._trust = trust
         self._tls: TlsChannel | None = None
@@ -109,7 +108,7 @@ class StreamConnection(Connection):
 class DnsConnection(StreamConnection):
     """Pipelined queries, whose replies come in any order (RFC 7766 §6.2.1.1, RFC 7858 §3.3)."""
 
-    def __init__(self, pool: Pool, endpoint: Endpoint, trust: Trust | None) -> None:
+    def __init__(self, pool: ConnectionOwner, endpoint: Endpoint, trust: Trust | None) -> None:
         super().__init__(pool, endpoint, trust)
         self._input = bytearray()
 

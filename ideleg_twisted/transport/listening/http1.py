@@ -3,21 +3,17 @@
 from __future__ import annotations
 
 from http import HTTPStatus
-from typing import TYPE_CHECKING
 
 import h11
 
 from ideleg_twisted.transport import doh
-from ideleg_twisted.transport.listening.session import Session
-
-if TYPE_CHECKING:
-    from ideleg_twisted.transport.listening.streams import StreamConnection
+from ideleg_twisted.transport.listening.session import Session, SessionConnection
 
 _STEP = 2048  # octets of input
 
 
 class Http1Session(Session):
-    def __init__(self, connection: StreamConnection) -> None:
+    def __init__(self, connection: SessionConnection) -> None:
         super().__init__(connection)
         self._await_request()
 

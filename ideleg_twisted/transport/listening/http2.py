@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 from functools import partial
 from http import HTTPStatus
-from typing import TYPE_CHECKING
 
 from h2 import events
 from h2.config import H2Configuration
@@ -16,16 +15,13 @@ from h2.settings import SettingCodes, Settings
 
 from ideleg_twisted.transport import doh
 from ideleg_twisted.transport.listening.limits import MAX_UNFINISHED
-from ideleg_twisted.transport.listening.session import Session
-
-if TYPE_CHECKING:
-    from ideleg_twisted.transport.listening.streams import StreamConnection
+from ideleg_twisted.transport.listening.session import Session, SessionConnection
 
 _STEP = 2048  # octets of input
 
 
 class Http2Session(Session):
-    def __init__(self, connection: StreamConnection) -> None:
+    def __init__(self, connection: SessionConnection) -> None:
         super().__init__(connection)
         self._requests: dict[int, doh.Request] = {}
         self._queue: dict[int, bytes] = {}  # whole queries that wait for their turn

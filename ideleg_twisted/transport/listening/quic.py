@@ -19,8 +19,8 @@ from ideleg_twisted.transport.listening.datagrams import Datagrams, Route
 from ideleg_twisted.transport.listening.quic_sessions import (
     DoqSession,
     Http3Session,
+    QuicPort,
     QuicSession,
-    SessionKey,
     host_of,
 )
 from ideleg_twisted.transport.listening.server import Server, log
@@ -39,20 +39,17 @@ _VERSIONS: list[int] = [packet.QuicProtocolVersion.VERSION_1, packet.QuicProtoco
 class QuicListener(SocketReader):
     def __init__(self, server: Server, sock: socket.socket, kind: str) -> None:
         super().__init__(server.reactor, sock)
-        self.server = server
-        self.kind = kind
-        self.datagrams = Datagrams(sock)
-        self.sessions: dict[SessionKey, QuicSession] = {}
-        self.handshakes: set[QuicSession] = set()
+        self._server = server
+        self._port = QuicPort(server, kind, Datagrams(sock))
         self._tokens = QuicRetryTokenHandler()
         self._is_draining = False
         server.reactor.addReader(self)
 
     def doRead(self) -> None:
-        datagrams, _ = self.datagrams.receive()
+        datagrams, _ = self._port.datagrams.receive()
         for index, datagram in enumerate(datagrams):
             try:
-                self._receive(datagram, self.datagrams.route(index))
+                self._receive(datagram, self._port.datagrams.route(index))
             except Exception:
                 log.failure("Could not handle a QUIC datagram")
 
@@ -70,8 +67,8 @@ class QuicListener(SocketReader):
             head = packet.pull_quic_header(Buffer(data=datagram), host_cid_length=_ID_SIZE)
         except ValueError:
             return
-        key = head.destination_cid
-        session = self.sessions.get(key) or self.sessions.get((key, host_of(route[0])))
+        key, sessions = head.destination_cid, self._port.sessions
+        session = sessions.get(key) or sessions.get((key, host_of(route[0])))
         # Nothing smaller gets an answer, which could otherwise amplify (RFC 9000 §14.1).
         if session is None and len(datagram) >= SMALLEST_MAX_DATAGRAM_SIZE and head.version:
             session = self._admit(head, head.version, route)
@@ -80,27 +77,27 @@ class QuicListener(SocketReader):
 
     def _admit(self, head: packet.QuicHeader, version: int, route: Route) -> QuicSession | None:
         if version not in _VERSIONS:
-            self.datagrams.send(route, _version_negotiation(head))
+            self._port.datagrams.send(route, _version_negotiation(head))
             return None
         if head.packet_type != packet.QuicPacketType.INITIAL:
             return None
         original_id = self._proven_original_id(head, route)
         client = host_of(route[0])
-        is_flooded = len(self.handshakes) >= MAX_UNPROVEN_HANDSHAKES
+        is_flooded = len(self._port.handshakes) >= MAX_UNPROVEN_HANDSHAKES
         # An address that may be forged does not get to push out another client either.
-        if original_id is None and (is_flooded or not self.server.places.has_room_for(client)):
-            self.datagrams.send(route, self._retry(head, version, route))
+        if original_id is None and (is_flooded or not self._server.places.has_room_for(client)):
+            self._port.datagrams.send(route, self._retry(head, version, route))
             return None
-        if self._is_draining or not self.server.make_room(client):
-            self.datagrams.send(route, _refusal(head, version))
+        if self._is_draining or not self._server.make_room(client):
+            self._port.datagrams.send(route, _refusal(head, version))
             return None
         quic = QuicConnection(
             configuration=self._configuration(),
             original_destination_connection_id=original_id or head.destination_cid,
             retry_source_connection_id=head.destination_cid if original_id else None,
         )
-        session_class = DoqSession if self.kind == QUIC else Http3Session
-        return session_class(self, quic, head.destination_cid, route, original_id is not None)
+        session_class = DoqSession if self._port.kind == QUIC else Http3Session
+        return session_class(self._port, quic, head.destination_cid, route, original_id is not None)
 
     def _proven_original_id(self, head: packet.QuicHeader, route: Route) -> bytes | None:
         try:
@@ -130,11 +127,11 @@ class QuicListener(SocketReader):
         )
 
     def _configuration(self) -> QuicConfiguration:
-        assert self.server.certificate is not None
-        identity, limits = self.server.certificate.identity, self.server.limits
+        assert self._server.certificate is not None
+        identity, limits = self._server.certificate.identity, self._server.limits
         return server_configuration(
             identity,
-            alpn_protocols=[PROTOCOLS[self.kind]],
+            alpn_protocols=[PROTOCOLS[self._port.kind]],
             supported_versions=_VERSIONS,
             connection_id_length=_ID_SIZE,
             idle_timeout=limits.idle_time + _IDLE_MARGIN,

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from functools import partial
 from http import HTTPStatus
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 from aioquic.h3 import events as h3_events
 from aioquic.h3.connection import ErrorCode, H3Connection
@@ -15,17 +16,14 @@ from aioquic.quic.connection import QuicConnection, stream_is_unidirectional
 
 from ideleg_twisted.transport import doh, quic
 from ideleg_twisted.transport.framing import frame
-from ideleg_twisted.transport.listening.datagrams import Route
+from ideleg_twisted.transport.listening.datagrams import Datagrams, Route
 from ideleg_twisted.transport.listening.limits import MAX_UNFINISHED, TURN
-from ideleg_twisted.transport.listening.server import end_transfer, log
+from ideleg_twisted.transport.listening.server import Server, end_transfer, log
 from ideleg_twisted.transport.reactor import Timer
 from ideleg_twisted.wire import edns
 from ideleg_twisted.wire.exchange import QUIC
 from ideleg_twisted.wire.header import HEADER
 from ideleg_twisted.wire.query import Query, read_query
-
-if TYPE_CHECKING:
-    from ideleg_twisted.transport.listening.quic import QuicListener
 
 # A connection ID of ours; or the one that a client chose, which holds only at its address.
 SessionKey: TypeAlias = bytes | tuple[bytes, str]
@@ -34,6 +32,17 @@ SessionKey: TypeAlias = bytes | tuple[bytes, str]
 def host_of(address: Any) -> str:
     host: str = address[0]
     return host.partition("%")[0]
+
+
+@dataclass(slots=True)
+class QuicPort:
+    """What the sessions on one UDP socket share."""
+
+    server: Server
+    kind: str
+    datagrams: Datagrams
+    sessions: dict[SessionKey, QuicSession] = field(default_factory=dict)
+    handshakes: set[QuicSession] = field(default_factory=set)
 
 
 class QuicSession:
@@ -48,14 +57,14 @@ class QuicSession:
 
     def __init__(
         self,
-        listener: QuicListener,
+        port: QuicPort,
         connection: QuicConnection,
         first_id: bytes,
         route: Route,
         is_proven: bool,
     ) -> None:
-        self._listener = listener
-        self._server = server = listener.server
+        self._port = port
+        self._server = server = port.server
         self._limits = server.limits
         self._quic = connection
         self._client = host_of(route[0])
@@ -73,8 +82,8 @@ class QuicSession:
         )
         self._handshake_deadline = Timer(server.reactor, self.abort)
         self._handshake_deadline.within(self._limits.handshake_time)
-        listener.sessions.update(dict.fromkeys(self._ids, self))
-        listener.handshakes.add(self)
+        port.sessions.update(dict.fromkeys(self._ids, self))
+        port.handshakes.add(self)
         server.add(self, self._client, is_proven)
 
     def _handle_streams(self, event: events.QuicEvent) -> None:
@@ -100,10 +109,10 @@ class QuicSession:
         self._driver.close(self.NO_ERROR)
 
     def _transmit(self, datagram: bytes, address: Any) -> None:
-        self._listener.datagrams.send((address, self._source), datagram)
+        self._port.datagrams.send((address, self._source), datagram)
 
     def _handle(self, event: events.QuicEvent) -> None:
-        sessions = self._listener.sessions
+        sessions = self._port.sessions
         if isinstance(event, events.ConnectionIdIssued):
             self._ids.add(event.connection_id)
             sessions[event.connection_id] = self
@@ -131,12 +140,12 @@ class QuicSession:
 
     def _end_handshake(self) -> None:
         self._handshake_deadline.cancel()
-        self._listener.handshakes.discard(self)
+        self._port.handshakes.discard(self)
 
     def _forget(self) -> None:
         self._end_handshake()
         for connection_id in self._ids:
-            self._listener.sessions.pop(connection_id, None)
+            self._port.sessions.pop(connection_id, None)
         while self._transfers:
             end_transfer(self._transfers.popitem()[1])
         self._server.remove(self)
@@ -185,7 +194,7 @@ class QuicSession:
         query = self._queue.pop(stream)
         self._unanswered += 1
         deliver = partial(self._deliver, stream)
-        transfer = self._server.answer(query, self._client, self._listener.kind, deliver)
+        transfer = self._server.answer(query, self._client, self._port.kind, deliver)
         if transfer is not None:
             self._unanswered -= 1
             self._transfers[stream] = transfer

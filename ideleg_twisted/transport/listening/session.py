@@ -4,19 +4,35 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 from ideleg_twisted.transport.framing import OversizeError, frame, take_message
-from ideleg_twisted.transport.listening.server import end_transfer, log
+from ideleg_twisted.transport.listening.places import Connection
+from ideleg_twisted.transport.listening.server import Server, end_transfer, log
 from ideleg_twisted.wire.exchange import Stream
 
 if TYPE_CHECKING:
-    from ideleg_twisted.transport.listening.streams import StreamConnection
     from ideleg_twisted.transport.tls import TlsChannel
 
 
+class SessionConnection(Connection, Protocol):
+    """What a session uses of the connection that carries it."""
+
+    server: Server
+    kind: str
+    client: str
+
+    def write(self, data: bytes) -> None: ...
+
+    def flush(self) -> None: ...
+
+    def work(self) -> None: ...
+
+    def close(self) -> None: ...
+
+
 class Session:
-    def __init__(self, connection: StreamConnection) -> None:
+    def __init__(self, connection: SessionConnection) -> None:
         self.input = bytearray()
         self.unanswered = 0  # queries that are with the responder
         self._connection = connection
@@ -44,7 +60,7 @@ class Session:
 class DnsSession(Session):
     """Replies leave as they are ready. Zone transfers take turns with queries and each other."""
 
-    def __init__(self, connection: StreamConnection, tls: TlsChannel | None = None) -> None:
+    def __init__(self, connection: SessionConnection, tls: TlsChannel | None = None) -> None:
         super().__init__(connection)
         self._stream = Stream(connection.kind)
         self._stream.idle_time = self._limits.idle_time
