@@ -33,8 +33,10 @@ def describe(name: bytes, rtype: int) -> str:
     return f"{names.to_text(name)} {types.to_text(rtype)}"
 
 
-def soa_serial(soa: RRset) -> int:
-    return int.from_bytes(soa.rdatas[0][-20:-16])
+def soa_serial(soa: RRset | bytes) -> int:
+    """Of an SOA RRset, or of one record's data."""
+    rdata = soa if isinstance(soa, bytes) else soa.rdatas[0]
+    return int.from_bytes(rdata[-20:-16])
 
 
 def soa_minimum(soa: RRset) -> int:

@@ -16,7 +16,7 @@ from twisted.logger import Logger
 from ideleg_twisted.embedding.records.domain_names import name_to_wire
 from ideleg_twisted.embedding.records.rrsets import WireRecord, default_ttl, group, zone_record
 from ideleg_twisted.records import types
-from ideleg_twisted.records.rrset import RRset
+from ideleg_twisted.records.rrset import RRset, soa_serial
 from ideleg_twisted.zone.content import ZoneContent, ZoneError
 from ideleg_twisted.zone.files.builder import warn_of_missing_apex_ns
 from ideleg_twisted.zone.files.odd_data import check_usable, report_odd_data
@@ -150,7 +150,7 @@ def _merged(one: _Entry, other: _Entry) -> _Entry:
 
 def _newest_soa(attribute: WireRecord, listed: RRset | None) -> RRset:
     """twisted.names has the SOA in two places, and an application may replace only one."""
-    rdata = max([attribute.rdata, *(listed.rdatas if listed else ())], key=lambda soa: soa[-20:-16])
+    rdata = max([attribute.rdata, *(listed.rdatas if listed else ())], key=soa_serial)
     if listed and rdata in listed.rdatas:
         return listed._replace(rdatas=(rdata,))
     return RRset(attribute.name, types.SOA, attribute.ttl, (rdata,))

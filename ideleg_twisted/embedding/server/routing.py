@@ -272,8 +272,8 @@ def _candidates(resolver: Any, query: Query) -> list[Any]:
         return [members[0][0]]
     zones = {apex: member for member, apex in reversed(members)}
     above = [name for name in names.ancestors(query.name) if name in zones]
-    if query.rtype == types.DS and above[1:] and _delegates(zones[above[1]], query.name):
-        del above[0]  # DS is the parent's (RFC 4035 §3.1.4.1)
+    if query.rtype in types.PARENT_SIDE and above[1:] and _delegates(zones[above[1]], query.name):
+        del above[0]  # the parent answers (RFC 4035 §3.1.4.1)
     return [member for member, apex in members if not above or apex in (None, above[0])]
 
 

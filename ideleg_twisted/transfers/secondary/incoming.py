@@ -7,6 +7,7 @@ from twisted.internet.interfaces import IReactorTime
 
 from ideleg_twisted.records import types
 from ideleg_twisted.records.embedded_names import canonical_rdata
+from ideleg_twisted.records.rrset import soa_serial
 from ideleg_twisted.transfers.keyring import Keyring
 from ideleg_twisted.transfers.requests import PeerNetwork, Record, Request, TransferError
 from ideleg_twisted.wire import header
@@ -19,10 +20,6 @@ MAX_DURATION = 3600  # seconds, as are the next three
 MESSAGE_TIMEOUT = 30
 UDP_TIMEOUT = 2
 TCP_TIMEOUT = 5
-
-
-def serial_in(soa: Record) -> int:
-    return int.from_bytes(soa.rdata[-20:-16])
 
 
 class IncomingTransfer:
@@ -112,4 +109,4 @@ def _serial_from(request: Request, reply: bytes, origin: bytes) -> int:
     soas = [record for record in answer if (record.name, record.rtype) == (origin, types.SOA)]
     if not soas or not flags & header.AA:
         raise TransferError("the server is not authoritative for the zone")
-    return serial_in(soas[0])
+    return soa_serial(soas[0].rdata)

@@ -16,10 +16,11 @@ from twisted.logger import Logger
 from twisted.python.failure import Failure
 
 from ideleg_twisted.records import names
+from ideleg_twisted.records.rrset import soa_serial
 from ideleg_twisted.records.serials import is_newer
 from ideleg_twisted.transfers.keyring import Keyring
 from ideleg_twisted.transfers.requests import PeerNetwork, Record, TransferError
-from ideleg_twisted.transfers.secondary.incoming import PrimaryClient, serial_in
+from ideleg_twisted.transfers.secondary.incoming import PrimaryClient
 from ideleg_twisted.transfers.secondary.replica import MIN_INTERVAL, Copy, Replica, Timers
 from ideleg_twisted.transfers.secondary.turns import PATIENCE, Turn, Turns
 from ideleg_twisted.wire.access import packed_address
@@ -276,7 +277,7 @@ class Secondary:
         return records
 
     async def _take(self, records: list[Record], check: _Check) -> None:
-        around, serial = self._around, serial_in(records[0])
+        around, serial = self._around, soa_serial(records[0].rdata)
         async with self._updating:
             if not self._lacks(serial, check):
                 if self.replica.zone is check.held:
