@@ -41,6 +41,10 @@ class Record(NamedTuple):
     rtype: int
     ttl: int
     rdata: bytes
+    rclass: int = types.CLASS_IN
+
+    def is_soa_of(self, origin: bytes) -> bool:
+        return (self.name, self.rtype, self.rclass) == (origin, types.SOA, types.CLASS_IN)
 
 
 class CheckedReply(NamedTuple):
@@ -105,10 +109,10 @@ class Request:
             rtype, rclass, ttl, length = RECORD_HEAD.unpack_from(reply, at)
             at += RECORD_HEAD.size + length
             if index < answers:
-                if rclass != types.CLASS_IN:
-                    raise TransferError("a record's class is not IN")
-                rdata = read_rdata(reply, rtype, at - length, at)
-                answer.append(Record(name.lower(), rtype, ttl, rdata))
+                rdata = reply[at - length : at]
+                if rclass == types.CLASS_IN:  # in another class, a type may have another format
+                    rdata = read_rdata(reply, rtype, at - length, at)
+                answer.append(Record(name.lower(), rtype, ttl, rdata, rclass))
         if at != len(reply):
             raise MalformedMessageError("its length does not match its records")
         return flags, answer, start if additionals and rtype == types.TSIG else 0

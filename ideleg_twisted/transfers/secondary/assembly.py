@@ -29,11 +29,14 @@ def assemble_zone(origin: bytes, records: Iterable[Record], warn: Listener) -> Z
     return Zone(content)
 
 
-def _zone_data(records: Iterable[Record], report: Report) -> Iterator[Record]:
-    for record in records:
-        name, rtype, ttl, rdata = record
-        if types.is_meta(rtype):
+def _zone_data(
+    records: Iterable[Record], report: Report
+) -> Iterator[tuple[bytes, int, int, bytes]]:
+    for name, rtype, ttl, rdata, rclass in records:
+        if rclass != types.CLASS_IN:
+            report.warn(f"{describe(name, rtype)} is not of class IN, and is left out")
+        elif types.is_meta(rtype):
             report.warn(f"{describe(name, rtype)} cannot be in a zone, and is left out")
-            continue
-        report_odd_data(name, rtype, rdata, report)
-        yield record if ttl <= MAX_TTL else record._replace(ttl=0)  # RFC 2181 §8
+        else:
+            report_odd_data(name, rtype, rdata, report)
+            yield name, rtype, ttl if ttl <= MAX_TTL else 0, rdata  # RFC 2181 §8

@@ -37,11 +37,11 @@ class IncomingTransfer:
         if flags & header.TC:
             raise TransferError("a message is truncated")
         if not self.records:
-            if not answer or answer[0][:2] != (self._origin, types.SOA):
+            if not answer or not answer[0].is_soa_of(self._origin):
                 raise TransferError("the transfer does not begin with the zone's SOA")
             self.records.append(answer.pop(0))
         for record in answer:
-            if record.rtype == types.SOA and record.name == self._origin:
+            if record.is_soa_of(self._origin):
                 self._check_end(record, record is answer[-1])
                 return True
             self._add(record)
@@ -106,7 +106,7 @@ class PrimaryClient:
 
 def _serial_from(request: Request, reply: bytes, origin: bytes) -> int:
     flags, answer = request.check(reply)
-    soas = [record for record in answer if (record.name, record.rtype) == (origin, types.SOA)]
+    soas = [record for record in answer if record.is_soa_of(origin)]
     if not soas or not flags & header.AA:
         raise TransferError("the server is not authoritative for the zone")
     return soa_serial(soas[0].rdata)

@@ -76,6 +76,17 @@ def test_records_outside_the_zone_are_left_out_with_a_warning():
     assert "www.test. A is outside the zone" in str(reception.warnings[0])
 
 
+@pytest.mark.parametrize(
+    ("rtype", "data"), [("TXT", "a"), ("A", b"\0\0\1"), ("SOA", "a. b. 9 2 3 4 5")]
+)
+def test_a_record_of_another_class_is_left_out_with_a_warning(rtype, data):
+    reception = Reception()
+    assert reception.send(SOA, record("example.", rtype, data, rclass=3), WWW, SOA)
+    kept = {(rrset.name, rrset.rtype, len(rrset.rdatas)) for rrset in reception.content().rrsets()}
+    assert kept == {(ORIGIN, types.SOA, 1), (N("www.example."), types.A, 1)}
+    assert f"example. {rtype} is not of class IN" in str(reception.warnings[0])
+
+
 def test_nothing_is_made_from_ideleg_records():
     reception = Reception()
     reception.send(SOA, record("a._deleg.example.", "IDELEG", "1 ns.test."), SOA)
@@ -95,7 +106,7 @@ def test_a_ttl_with_its_top_bit_set_is_zero():
         ([WWW, SOA], "does not begin with the zone's SOA"),
         ([SOA, WWW, SOA[:-1] + b"\x06"], "the SOA changed"),
         ([SOA, SOA, WWW], "records follow the closing SOA"),
-        ([SOA, record("example.", "TXT", "a", rclass=3), SOA], "class is not IN"),
+        ([record("example.", "SOA", "a. b. 1 2 3 4 5", rclass=3), SOA], "does not begin with"),
         ([SOA, record("example.", "A", b"123"), SOA], "malformed"),
         ([SOA, record("example.", "NS", b"\xc0\xff"), SOA], "malformed"),
         ([SOA, WWW, SOA + b"more"], "malformed"),
