@@ -1,11 +1,11 @@
-"""Zone transfers and NOTIFY as a service: the logic of `authority.transfers`, made to run."""
+"""Zone transfers and NOTIFY as a service, for primary and secondary zones alike."""
 
 from __future__ import annotations
 
 import ipaddress
 import os
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -27,7 +27,6 @@ from ideleg_twisted.transfers.secondary.sharing import Confirmation, Piece, Shar
 from ideleg_twisted.transfers.secondary.store import DirectoryStore
 from ideleg_twisted.wire.access import AddressSet
 from ideleg_twisted.wire.exchange import Endpoint
-from ideleg_twisted.wire.query import Query
 from ideleg_twisted.zone.content import ZoneError
 from ideleg_twisted.zone.files.text import read_text
 
@@ -88,7 +87,7 @@ News = Notification | Piece | Confirmation
 
 
 class TransferService(Service):
-    """Also the `TransferHandler` of the responder that it is attached to.
+    """The responder that it is attached to must have `handler` as its `TransferHandler`.
 
     Among worker processes one is the `leader`, which alone asks primaries and writes copies.
     `broadcast` carries news to `receive` in all the others and in the main process, and may return
@@ -125,6 +124,15 @@ class TransferService(Service):
         self._notifier = Notifier(
             settings.notify, self._to_secondaries, self.keyring, reactor, self.statistics
         )
+        self.handler = RequestHandler(
+            lambda origin: self._responder.zones.get(origin),
+            settings.allow,
+            self.keyring,
+            self._primaries,
+            lambda origin, sender: self._tell_leader(Notification(origin, sender)),
+            reactor.seconds,
+            self.statistics,
+        )
         if self.origins:
             # A transfer may bring any type, when we no longer have the right to import its module.
             dns.rdata.load_all_types(disable_dynamic_load=False)
@@ -141,15 +149,6 @@ class TransferService(Service):
     def attach(self, responder: AuthorityResponder) -> None:
         """Give the responder the copies. This blocks."""
         self._responder = responder
-        self._handler = RequestHandler(
-            responder.zones.get,
-            self._settings.allow,
-            self.keyring,
-            self._primaries,
-            lambda origin, sender: self._tell_leader(Notification(origin, sender)),
-            self._reactor.seconds,
-            self.statistics,
-        )
         self.load_copies()
         around = Surroundings(
             self._to_primaries,
@@ -165,16 +164,6 @@ class TransferService(Service):
                 replica.confirm(*copy)
             if self.leader:
                 self._secondaries[origin] = Secondary(replica, primaries, around)
-
-    def handle(
-        self,
-        query: Query,
-        packet: bytes,
-        client: str,
-        transport: str,
-        answer: Callable[[Query], bytes],
-    ) -> bytes | Iterator[bytes]:
-        return self._handler.handle(query, packet, client, transport, answer)
 
     def _tell_leader(self, news: Notification) -> None:
         """A NOTIFY over UDP may be forged, so a flood must not queue up between the processes."""

@@ -11,9 +11,10 @@ from twisted.internet.defer import Deferred
 
 from ideleg_twisted.transport.addresses import ListenAddress, ListenError, bind_socket
 from ideleg_twisted.transport.certificate import Certificate
+from ideleg_twisted.transport.listening.accepting import Acceptor
 from ideleg_twisted.transport.listening.limits import ListenerLimits
 from ideleg_twisted.transport.listening.server import Server
-from ideleg_twisted.transport.listening.streams import StreamListener
+from ideleg_twisted.transport.listening.streams import StreamFactory
 from ideleg_twisted.transport.listening.udp import UdpListener
 from ideleg_twisted.transport.reactor import Reactor, Timer
 from ideleg_twisted.wire.access import AddressSet
@@ -30,8 +31,7 @@ class _Listener(Protocol):
     def drain(self) -> None:
         """Take on no new work."""
 
-    async def close(self) -> None:
-        """Close the socket."""
+    def close_socket(self) -> None: ...
 
 
 class Listeners:
@@ -120,14 +120,14 @@ class Listeners:
             from ideleg_twisted.transport.listening.quic import QuicListener
 
             return QuicListener(self._server, sock, transport)
-        return StreamListener(self._server, sock, transport)
+        return Acceptor(self._server.reactor, sock, StreamFactory(self._server, transport))
 
     async def _stop(self, grace: float) -> None:
         try:
             if self._listeners:
                 await self._finish_work(grace)
             for listener in self._listeners:
-                await listener.close()
+                listener.close_socket()
         finally:
             self._listeners = []
             self._close_sockets()

@@ -84,6 +84,7 @@ class SocketNetwork:
                 raise ExchangeError(f"{endpoint.port} is not a port")
             if endpoint.transport != UDP:
                 return self._pool.ask(endpoint._replace(address=address), query, timeout)
+            query = os.urandom(2) + query[2:]
             return UdpExchange(
                 self._reactor, address, endpoint.port, query, timeout, self._datagrams
             ).reply

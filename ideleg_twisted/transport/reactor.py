@@ -62,7 +62,7 @@ class SocketReader:
         raise NotImplementedError
 
     def connectionLost(self, reason: Failure) -> None:
-        raise NotImplementedError
+        self.close_socket()
 
     def close_socket(self) -> None:
         if self._socket.fileno() >= 0:

@@ -61,7 +61,7 @@ class Node:
         self.endpoint = Endpoint(host, port or free_port())
         settings = TransferSettings(allow=LOOPBACK, interfaces=[host], **settings)
         self.service = TransferService(reactor, settings, leader, broadcast)
-        self.responder = AuthorityResponder(zones, transfers=self.service)
+        self.responder = AuthorityResponder(zones, transfers=self.service.handler)
         self.service.attach(self.responder)
         addresses = [ListenAddress(kind, host, self.endpoint.port) for kind in (UDP, TCP)]
         self.listeners = Listeners(reactor, self, addresses)
@@ -319,7 +319,7 @@ def test_a_flood_of_notifies_is_merged_on_its_way_to_the_leader(tmp_path):
     clock, news = Clock(), []
     settings = TransferSettings([SecondaryZone(ORIGIN, Endpoint(HOST))], directory=str(tmp_path))
     service = TransferService(clock, settings, False, news.append)
-    responder = AuthorityResponder([], transfers=service)
+    responder = AuthorityResponder([], transfers=service.handler)
     service.attach(responder)
     service.startService()
     notify = dns.message.make_query("example", "SOA")

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 from twisted.logger import Logger
 
+from ideleg_twisted.embedding.authorities.zone_authority import log_warning
 from ideleg_twisted.embedding.records.domain_names import name_to_wire
 from ideleg_twisted.embedding.records.rrsets import WireRecord, default_ttl, group, zone_record
 from ideleg_twisted.records import types
@@ -93,7 +94,7 @@ class LiveRecords:
         content.nodes = {name: entry.rrsets for name, entry in self._by_name.items()}
         content.put(_newest_soa(start, content.get(content.origin, types.SOA)))
         if self._zone is None or self._zone.content.get(self._zone.origin, types.NS):
-            warn_of_missing_apex_ns(content, _log_warning)
+            warn_of_missing_apex_ns(content, log_warning)
         if self._synthesise and not content.is_signed:
             add_legacy_delegations(content)
         return Zone(content)
@@ -101,7 +102,7 @@ class LiveRecords:
     def _convert_changes(self, records: Mapping[Any, Any]) -> None:
         copies, entries = {}, {}
         by_name: dict[bytes, _Entry] = {}
-        warnings = Limited(_log_warning, MAX_WARNINGS, "warnings")
+        warnings = Limited(log_warning, MAX_WARNINGS, "warnings")
         errors = Limited(_log_error, MAX_WARNINGS, "errors")
         for key, listed in records.items():
             if (entry := self._entries.get(key)) is not None and listed == self._copy[key]:
@@ -133,10 +134,6 @@ class LiveRecords:
         except TypeError:
             on_error(ZoneError(f"{key!r} is left out: its value is not a list of records"))
         return _Entry(objects, tuple(group(objects)))
-
-
-def _log_warning(warning: ZoneError) -> None:
-    log.warn("{warning}", warning=str(warning))
 
 
 def _log_error(error: ZoneError) -> None:

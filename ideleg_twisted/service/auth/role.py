@@ -41,7 +41,7 @@ class AuthRole:
         self._ideleg = not options["no-ideleg"]
         self._transfers = _make_transfers(reactor, options)
         self._authority = AuthorityResponder(
-            ideleg=self._ideleg, cookies=cookies, transfers=self._transfers
+            ideleg=self._ideleg, cookies=cookies, transfers=self._transfers.handler
         )
         self._files: dict[bytes, ZoneFile] = {}
         self._expiries: dict[bytes, tuple[int, int | None]] = {}  # serial and time, by origin

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 from twisted.internet.defer import TimeoutError as DeferredTimeoutError
 from twisted.internet.interfaces import IReactorTime
 
@@ -89,11 +91,18 @@ class PrimaryClient:
         await self._network.stream(primary, request.packet, keep, TCP_TIMEOUT)
         return _serial_from(request, replies[0], origin)
 
-    async def records(self, primary: Endpoint, origin: bytes) -> list[Record]:
-        """The whole zone, SOA first."""
+    async def records(
+        self, primary: Endpoint, origin: bytes, progress: Callable[[int], None]
+    ) -> list[Record]:
+        """The whole zone, SOA first. `progress` is told the size of each message."""
         request = self._request(primary, origin, types.AXFR)
         transfer = IncomingTransfer(origin, request)
-        done = self._network.stream(primary, request.packet, transfer.receive, MESSAGE_TIMEOUT)
+
+        def receive(message: bytes) -> bool:
+            progress(len(message))
+            return transfer.receive(message)
+
+        done = self._network.stream(primary, request.packet, receive, MESSAGE_TIMEOUT)
         try:
             await done.addTimeout(MAX_DURATION, self._clock)
         except DeferredTimeoutError:

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 from twisted.internet.defer import CancelledError, Deferred, DeferredLock
 from twisted.internet.interfaces import IDelayedCall, IReactorTime
@@ -22,20 +22,13 @@ from ideleg_twisted.transfers.keyring import Keyring
 from ideleg_twisted.transfers.requests import PeerNetwork, Record, TransferError
 from ideleg_twisted.transfers.secondary.incoming import PrimaryClient
 from ideleg_twisted.transfers.secondary.replica import MIN_INTERVAL, Copy, Replica, Timers
-from ideleg_twisted.transfers.secondary.turns import PATIENCE, Turn, Turns
+from ideleg_twisted.transfers.secondary.turns import PATIENCE, Limit, Turn, Turns
 from ideleg_twisted.wire.access import packed_address
 from ideleg_twisted.wire.exchange import Endpoint, ExchangeError
 from ideleg_twisted.zone.content import ZoneError
 from ideleg_twisted.zone.index import Zone
 
-
-class Limit(NamedTuple):
-    """On exchanges with one primary. Those that its NOTIFYs cause are counted apart."""
-
-    at_once: int
-    in_all: int  # with those that lag
-
-
+# On exchanges with one primary. Those that its NOTIFYs cause are counted apart.
 QUERIES = Limit(32, 64)
 TRANSFERS = Limit(4, 32)
 MAX_FIRST_RETRY = 300  # seconds between attempts, while there is no SOA to say
@@ -110,6 +103,7 @@ class Secondary:
         self.replica = replica
         self._primaries = [_Primary(endpoint) for endpoint in primaries]
         self._around = around
+        self._client = PrimaryClient(around.network, around.keyring, around.clock)
         self._name = names.to_text(replica.origin)
         self._transferring: _Check | None = None
         self._next_to_transfer: list[Deferred[None]] = []
@@ -192,7 +186,7 @@ class Secondary:
     async def _turn(self, check: _Check, limit: Limit) -> Turn:
         key, turns = (check.primary.endpoint, limit, check.is_notified), self._around.turns
         if key not in turns:
-            turns[key] = Turns(self._around.clock, *limit)
+            turns[key] = Turns(self._around.clock, limit)
         check.is_held_up = False
         waiter = turns[key].take(partial(self._hold_up, check))
         if not waiter.called and not check.is_notified:
@@ -219,8 +213,8 @@ class Secondary:
         return True
 
     async def _ask_serial(self, check: _Check) -> None:
-        with await self._turn(check, QUERIES) as turn:
-            serial = await self._client(turn).serial(check.primary.endpoint, self.replica.origin)
+        with await self._turn(check, QUERIES):
+            serial = await self._client.serial(check.primary.endpoint, self.replica.origin)
         check.serial, check.is_held_up = serial, False
         zone = self.replica.zone
         is_older = zone is not None and is_newer(zone.serial, serial)
@@ -271,7 +265,8 @@ class Secondary:
 
     async def _receive(self, check: _Check, turn: Turn) -> list[Record]:
         check.is_receiving = True
-        records = await self._client(turn).records(check.primary.endpoint, self.replica.origin)
+        endpoint, origin = check.primary.endpoint, self.replica.origin
+        records = await self._client.records(endpoint, origin, turn.note_progress)
         check.is_receiving = check.is_held_up = False
         turn.stop_timing()
         return records
@@ -320,10 +315,6 @@ class Secondary:
                 if (zone := self.replica.zone) is not None:
                     await self._save(Copy(zone, self.replica.confirmed_at))
 
-    def _client(self, turn: Turn) -> PrimaryClient:
-        around = self._around
-        return PrimaryClient(_TimedNetwork(around.network, turn), around.keyring, around.clock)
-
     def _report(self, primary: _Primary, cause: str) -> None:
         self._around.statistics["refresh_failures"] += 1
         if primary.fault != cause:
@@ -334,22 +325,3 @@ class Secondary:
                 peer=primary.endpoint,
                 cause=cause,
             )
-
-
-class _TimedNetwork(NamedTuple):
-    """A `PeerNetwork` that tells a turn what arrives."""
-
-    network: PeerNetwork
-    turn: Turn
-
-    def ask(self, peer: Endpoint, request: bytes, timeout: float) -> Deferred[bytes]:
-        return self.network.ask(peer, request, timeout)
-
-    def stream(
-        self, peer: Endpoint, request: bytes, receive: Callable[[bytes], bool], patience: float
-    ) -> Deferred[None]:
-        def note(message: bytes) -> bool:
-            self.turn.note_progress(len(message))
-            return receive(message)
-
-        return self.network.stream(peer, request, note, patience)

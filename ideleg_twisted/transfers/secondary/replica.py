@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import struct
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
-from twisted.internet.interfaces import IDelayedCall, IReactorTime
+from twisted.internet.interfaces import IReactorTime
 from twisted.logger import Logger
 
+from ideleg_twisted.authority.responder import AuthorityResponder
 from ideleg_twisted.records import names
+from ideleg_twisted.transport.reactor import Timer
 from ideleg_twisted.zone.index import Zone
 
 # Bounds in seconds on what an SOA record can ask of us.
@@ -39,23 +41,15 @@ class Timers(NamedTuple):
         return cls(refresh, retry, expire)
 
 
-class ZoneHost(Protocol):
-    """Where zones are served: an `AuthorityResponder`."""
-
-    def put_zone(self, zone: Zone) -> None: ...
-
-    def mark_unavailable(self, origin: bytes) -> None: ...
-
-
 class Replica:
-    def __init__(self, origin: bytes, host: ZoneHost, clock: IReactorTime) -> None:
+    def __init__(self, origin: bytes, host: AuthorityResponder, clock: IReactorTime) -> None:
         self.origin = origin
         self.zone: Zone | None = None  # kept when it expires, in case the primary returns with it
         self.confirmed_at = 0.0
         self.is_served = False
         self._host = host
         self._clock = clock
-        self._expiry: IDelayedCall | None = None
+        self._expiry = Timer(clock, self._expire)
         host.mark_unavailable(origin)
 
     def confirm(self, zone: Zone, at: float) -> None:
@@ -68,14 +62,13 @@ class Replica:
         if remaining <= 0:
             self._expire()
             return
-        self._expiry = self._clock.callLater(remaining, self._expire)
+        self._expiry.within(remaining)
         self.is_served = True
         if is_new:
             self._host.put_zone(zone)
 
     def stop(self) -> None:
-        if self._expiry is not None and self._expiry.active():
-            self._expiry.cancel()
+        self._expiry.cancel()
 
     def _expire(self) -> None:
         self.is_served = False

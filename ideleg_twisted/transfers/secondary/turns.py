@@ -4,22 +4,27 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable
+from typing import NamedTuple
 
 from twisted.internet.defer import Deferred
 from twisted.internet.interfaces import IReactorTime
+
+from ideleg_twisted.transport.reactor import Timer
 
 # An exchange lags once it has brought less than MIN_PROGRESS octets in PATIENCE seconds.
 PATIENCE = 1.0
 MIN_PROGRESS = 16 << 10
 
 
-class Turns:
-    """At most `at_once` exchanges keep pace. With those that lag, there are at most `in_all`."""
+class Limit(NamedTuple):
+    at_once: int  # exchanges that keep pace
+    in_all: int  # with those that lag
 
-    def __init__(self, clock: IReactorTime, at_once: int, in_all: int) -> None:
+
+class Turns:
+    def __init__(self, clock: IReactorTime, limit: Limit) -> None:
         self.clock = clock
-        self._at_once = at_once
-        self._in_all = in_all
+        self._limit = limit
         self._taken: set[Turn] = set()
         self._waiting: deque[tuple[Deferred[Turn], Callable[[], None]]] = deque()
         self._is_handing_out = False
@@ -48,7 +53,7 @@ class Turns:
 
     def _has_room(self) -> bool:
         keeping_pace = sum(not turn.is_lagging for turn in self._taken)
-        return keeping_pace < self._at_once and len(self._taken) < self._in_all
+        return keeping_pace < self._limit.at_once and len(self._taken) < self._limit.in_all
 
 
 class Turn:
@@ -57,7 +62,8 @@ class Turn:
         self._turns = turns
         self._on_lag = on_lag
         self._octets = 0
-        self._timer = turns.clock.callLater(PATIENCE, self._judge_pace)
+        self._timer = Timer(turns.clock, self._judge_pace)
+        self._timer.within(PATIENCE)
 
     def __enter__(self) -> Turn:
         return self
@@ -71,13 +77,12 @@ class Turn:
 
     def stop_timing(self) -> None:
         """The peer has done its part."""
-        if self._timer.active():
-            self._timer.cancel()
+        self._timer.cancel()
 
     def _judge_pace(self) -> None:
         if self._octets >= MIN_PROGRESS:
             self._octets = 0
-            self._timer = self._turns.clock.callLater(PATIENCE, self._judge_pace)
+            self._timer.within(PATIENCE)
         else:
             self.is_lagging = True
             self._on_lag()

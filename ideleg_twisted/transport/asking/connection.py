@@ -166,6 +166,12 @@ class Connection:
             self._retire(cause)
             self._retry(exchange, ExchangeError(cause))
 
+    def _stream_reset(self, key: int, is_refusal: bool) -> None:
+        if is_refusal:
+            self._refused(key)
+        else:
+            self._fail(key, "the server reset the stream")
+
     def _retire(self, cause: str) -> None:
         """Take no more queries, and close when those that were sent have ended."""
         self._is_retired = True
@@ -205,6 +211,12 @@ class Connection:
         if len(exchange.received) > MAX_MESSAGE + 2:
             self._fail(key, "the reply is too long")
         return exchange.received
+
+    def _take_body(self, key: int, data: bytes, has_ended: bool) -> None:
+        """In HTTP, the whole of a stream's data is the reply."""
+        body = self._collect(key, data)
+        if has_ended:
+            self._complete(key, bytes(body))
 
     def _complete(self, key: int, reply: bytes) -> None:
         """End a query whose stream has ended."""

@@ -82,12 +82,11 @@ class Http2Connection(StreamConnection):
             self._h2.acknowledge_received_data(event.flow_controlled_length, event.stream_id)
             self._collect(event.stream_id, event.data)
         elif isinstance(event, events.StreamEnded):
-            self._complete(event.stream_id, bytes(self._collect(event.stream_id, b"")))
+            self._take_body(event.stream_id, b"", has_ended=True)
         elif isinstance(event, events.StreamReset):
-            if event.error_code == ErrorCodes.REFUSED_STREAM:
-                self._refused(event.stream_id)
-            else:
-                self._fail(event.stream_id, "the server reset the stream")
+            self._stream_reset(
+                event.stream_id, is_refusal=event.error_code == ErrorCodes.REFUSED_STREAM
+            )
         elif isinstance(event, events.RemoteSettingsChanged) and not self._is_ready:
             self._ready()
         elif isinstance(event, events.ConnectionTerminated):

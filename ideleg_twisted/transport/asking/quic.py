@@ -54,7 +54,7 @@ class _Socket(ConnectedSocket):
             pass  # as good as lost on the way
 
     def fail(self, error: ExchangeError) -> None:
-        self._connection.socket_failed(error)
+        self._connection.close(error, may_retry=True)
 
 
 class _QuicConnection(Connection):
@@ -82,9 +82,6 @@ class _QuicConnection(Connection):
         self._has_heard = True
         self._silence.cancel()
         self._driver.receive(datagram, self._socket.peer)
-
-    def socket_failed(self, error: ExchangeError) -> None:
-        self.close(error, may_retry=True)
 
     def _send(self, exchange: Exchange) -> int | None:
         if self._quic.is_closing():
@@ -145,10 +142,9 @@ class DoqConnection(_QuicConnection):
             elif event.end_stream:
                 self._fail(event.stream_id, "the stream ended inside the reply")
         elif isinstance(event, events.StreamReset):
-            if event.error_code == quic.DOQ_EXCESSIVE_LOAD:
-                self._refused(event.stream_id)
-            else:
-                self._fail(event.stream_id, "the server reset the stream")
+            self._stream_reset(
+                event.stream_id, is_refusal=event.error_code == quic.DOQ_EXCESSIVE_LOAD
+            )
 
 
 class Http3Connection(_QuicConnection):
@@ -181,23 +177,17 @@ class Http3Connection(_QuicConnection):
         if isinstance(event, h3_events.HeadersReceived):
             if not event.is_trailers and (fault := doh.response_fault(event.headers)):
                 self._fail(event.stream_id, fault)
-            self._take_data(event.stream_id, b"", event.stream_ended)
+            self._take_body(event.stream_id, b"", event.stream_ended)
         elif isinstance(event, h3_events.DataReceived):
-            self._take_data(event.stream_id, event.data, event.stream_ended)
+            self._take_body(event.stream_id, event.data, event.stream_ended)
         elif isinstance(event, h3_events.ResetReceived):
-            if event.error_code == ErrorCode.H3_REQUEST_REJECTED:
-                self._refused(event.stream_id)
-            else:
-                self._fail(event.stream_id, "the server reset the stream")
+            self._stream_reset(
+                event.stream_id, is_refusal=event.error_code == ErrorCode.H3_REQUEST_REJECTED
+            )
         elif isinstance(event, h3_events.GoAwayReceived):
             self._retire("the server is closing the connection")
             for stream in [each for each in self._sent if each >= event.stream_id]:
                 self._refused(stream)
-
-    def _take_data(self, stream: int, data: bytes, has_ended: bool) -> None:
-        body = self._collect(stream, data)
-        if has_ended:
-            self._complete(stream, bytes(body))
 
 
 def _configuration(endpoint: Endpoint) -> QuicConfiguration:

@@ -26,17 +26,20 @@ _LOCAL_ERRORS = (errno.ENETUNREACH, errno.EADDRNOTAVAIL, errno.EAFNOSUPPORT)
 _LAST_CHANCE = 0.05  # seconds for a goodbye to leave
 
 
-class StreamConnection(Connection):
+@implementer(IPushProducer)
+class StreamConnection(Connection, Protocol, ClientFactory):
     """Carries a subclass's bytes. With `trust` it uses TLS, and sends none before the check."""
+
+    noisy = False
+    transport: Any = None
 
     def __init__(self, pool: ConnectionOwner, endpoint: Endpoint, trust: Trust | None) -> None:
         super().__init__(pool, endpoint)
         self._trust = trust
         self._tls: TlsChannel | None = None
-        self._transport: Any = None
-        self._reset = Timer(self._reactor, lambda: self._transport.abortConnection())
+        self._reset = Timer(self._reactor, lambda: self.transport.abortConnection())
         self._connector = self._reactor.connectTCP(
-            endpoint.address, endpoint.port, _Factory(self), timeout=None
+            endpoint.address, endpoint.port, self, timeout=None
         )
 
     def _start(self, protocol: bytes) -> None:
@@ -48,29 +51,32 @@ class StreamConnection(Connection):
 
     def _write(self, data: bytes) -> None:
         if data:
-            self._transport.write(data if self._tls is None else self._tls.send(data))
+            self.transport.write(data if self._tls is None else self._tls.send(data))
 
     def _disconnect(self) -> None:
-        if self._transport is None:
+        if self.transport is None:
             if self._connector.state == "connecting":
                 self._connector.stopConnecting()
             self._reactor.callLater(0, self._pool.closed, self)  # after the connector's own call
-        elif self._transport.connected:
+        elif self.transport.connected:
             if self._tls is not None:
-                self._transport.write(self._tls.close())
-            self._transport.loseConnection()
+                self.transport.write(self._tls.close())
+            self.transport.loseConnection()
             self._reset.within(_LAST_CHANCE)
 
-    def connected(self, transport: Any) -> None:
-        self._transport = transport
-        transport.setTcpNoDelay(True)
+    def buildProtocol(self, addr: Any) -> Protocol:
+        return self
+
+    def connectionMade(self) -> None:
+        self.transport.registerProducer(self, True)
+        self.transport.setTcpNoDelay(True)
         if self._trust is None:
             self._start(b"")
         else:
             self._tls = self._trust.connect(self.endpoint)
-            transport.write(self._tls.outgoing())
+            self.transport.write(self._tls.outgoing())
 
-    def data_received(self, data: bytes) -> None:
+    def dataReceived(self, data: bytes) -> None:
         if self._is_closed:
             return
         try:
@@ -89,20 +95,30 @@ class StreamConnection(Connection):
     def _decrypt(self, tls: TlsChannel, data: bytes) -> bytes:
         was_established = tls.is_established
         data = tls.receive(data)
-        self._transport.write(tls.outgoing())
+        self.transport.write(tls.outgoing())
         if tls.is_established and not was_established:
             assert self._trust is not None
             self._trust.check(self.endpoint, tls.peer_certificates())
             self._start(tls.protocol)
         return data
 
-    def connection_failed(self, reason: Failure) -> None:
+    def clientConnectionFailed(self, connector: Any, reason: Failure) -> None:
         self.close(connect_error(reason))
 
-    def connection_lost(self) -> None:
+    def clientConnectionLost(self, connector: Any, reason: Failure) -> None:
         self._reset.cancel()
         self._lost("the server closed the connection")
         self._pool.closed(self)
+
+    def pauseProducing(self) -> None:
+        """A server that reads nothing must not make us queue answers to its pings for ever."""
+        self.transport.pauseProducing()
+
+    def resumeProducing(self) -> None:
+        self.transport.resumeProducing()
+
+    def stopProducing(self) -> None:
+        pass
 
 
 class DnsConnection(StreamConnection):
@@ -134,44 +150,3 @@ def connect_error(reason: Failure) -> ExchangeError:
     if code in _LOCAL_ERRORS or reason.check(errors.ConnectBindError):
         return UnreachableError(cause)
     return ExchangeError(cause)
-
-
-@implementer(IPushProducer)
-class _Protocol(Protocol):
-    transport: Any
-
-    def __init__(self, connection: StreamConnection) -> None:
-        self._connection = connection
-
-    def connectionMade(self) -> None:
-        self.transport.registerProducer(self, True)
-        self._connection.connected(self.transport)
-
-    def dataReceived(self, data: bytes) -> None:
-        self._connection.data_received(data)
-
-    def pauseProducing(self) -> None:
-        """A server that reads nothing must not make us queue answers to its pings for ever."""
-        self.transport.pauseProducing()
-
-    def resumeProducing(self) -> None:
-        self.transport.resumeProducing()
-
-    def stopProducing(self) -> None:
-        pass
-
-
-class _Factory(ClientFactory):
-    noisy = False
-
-    def __init__(self, connection: StreamConnection) -> None:
-        self._connection = connection
-
-    def buildProtocol(self, addr: Any) -> Protocol:
-        return _Protocol(self._connection)
-
-    def clientConnectionFailed(self, connector: Any, reason: Failure) -> None:
-        self._connection.connection_failed(reason)
-
-    def clientConnectionLost(self, connector: Any, reason: Failure) -> None:
-        self._connection.connection_lost()

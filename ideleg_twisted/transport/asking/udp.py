@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import socket
+from collections.abc import Callable
 
 from twisted.internet.defer import Deferred
 from twisted.internet.error import ConnectionDone
@@ -29,13 +30,15 @@ class ConnectedSocket(SocketReader):
     else, and pass on ICMP errors.
     """
 
-    def __init__(self, reactor: Reactor, address: str, port: int) -> None:
+    def __init__(self, reactor: Reactor, address: str, port: int, source: str = "") -> None:
         sock = None
         try:
             family, self.peer = socket_address(address, port)
             sock = socket.socket(family, socket.SOCK_DGRAM | _NONBLOCK)
             if not _NONBLOCK:
                 sock.setblocking(False)
+            if source:
+                sock.bind((source, 0))
             sock.connect(self.peer)
             super().__init__(reactor, sock)
             reactor.addReader(self)
@@ -61,7 +64,10 @@ class ConnectedSocket(SocketReader):
 
 
 class UdpExchange(ConnectedSocket):
-    """One query, which is a member of `in_flight` until it ends."""
+    """One query, sent as it is, which is a member of `in_flight` until it ends.
+
+    `reply_in` takes the query and a datagram, and gives the reply if that is one.
+    """
 
     def __init__(
         self,
@@ -71,9 +77,12 @@ class UdpExchange(ConnectedSocket):
         query: bytes,
         timeout: float,
         in_flight: set[UdpExchange],
+        reply_in: Callable[[bytes, bytes], bytes | None] = reply_in_datagram,
+        source: str = "",
     ) -> None:
-        super().__init__(reactor, address, port)
-        self._query = os.urandom(2) + query[2:]
+        super().__init__(reactor, address, port, source)
+        self._query = query
+        self._reply_in = reply_in
         try:
             self._socket.send(self._query)
         except OSError as error:
@@ -92,7 +101,7 @@ class UdpExchange(ConnectedSocket):
         except OSError as error:
             self.fail(ExchangeError(describe(error)))
             return
-        if reply := reply_in_datagram(self._query, packet):
+        if reply := self._reply_in(self._query, packet):
             self._end().callback(reply)
 
     def fail(self, error: ExchangeError) -> None:

@@ -6,7 +6,6 @@ import errno
 import socket
 
 from twisted.internet.interfaces import IProtocolFactory
-from twisted.python.failure import Failure
 
 from ideleg_twisted.transport.addresses import BACKLOG
 from ideleg_twisted.transport.listening.server import log
@@ -30,9 +29,6 @@ class Acceptor(SocketReader):
 
     def doRead(self) -> None:
         self._accept(_BATCH)
-
-    def connectionLost(self, reason: Failure) -> None:
-        self.close_socket()
 
     def drain(self) -> None:
         """Take no connections but those that the kernel has completed."""

@@ -13,7 +13,6 @@ from aioquic.quic.connection import QuicConnection
 from aioquic.quic.crypto import CryptoPair
 from aioquic.quic.packet_builder import QuicPacketBuilder
 from aioquic.quic.retry import QuicRetryTokenHandler
-from twisted.python.failure import Failure
 
 from ideleg_twisted.transport.listening.datagrams import Datagrams, Route
 from ideleg_twisted.transport.listening.quic_sessions import (
@@ -53,14 +52,8 @@ class QuicListener(SocketReader):
             except Exception:
                 log.failure("Could not handle a QUIC datagram")
 
-    def connectionLost(self, reason: Failure) -> None:
-        self.close_socket()
-
     def drain(self) -> None:
         self._is_draining = True
-
-    async def close(self) -> None:
-        self.close_socket()
 
     def _receive(self, datagram: bytes, route: Route) -> None:
         try:

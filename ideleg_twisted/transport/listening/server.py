@@ -57,29 +57,22 @@ class Server:
         self, reply: Reply, packet: bytes, client: str, transport: str, deliver: Deliver
     ) -> Iterator[bytes] | None:
         """The part of `answer` that follows the responder's call."""
+
+        def deliver_late(result: object, awaited: Deferred[bytes | None]) -> None:
+            if awaited in self._in_flight:
+                self._in_flight.remove(awaited)
+                with log.failuresHandled("Could not send a reply"):
+                    deliver(_checked(result, packet, client, transport))
+                self._check_drained()
+
         if isinstance(reply, Deferred):
             self._in_flight.add(reply)
-            reply.addBoth(self._deliver_late, reply, packet, client, transport, deliver)
+            reply.addBoth(deliver_late, reply)
         elif isinstance(reply, Iterator) and transport not in (UDP, HTTPS, H3):
             return reply
         else:
             deliver(_checked(reply, packet, client, transport))
         return None
-
-    def _deliver_late(
-        self,
-        result: object,
-        reply: Deferred[bytes | None],
-        packet: bytes,
-        client: str,
-        transport: str,
-        deliver: Deliver,
-    ) -> None:
-        if reply in self._in_flight:
-            self._in_flight.remove(reply)
-            with log.failuresHandled("Could not send a reply"):
-                deliver(_checked(result, packet, client, transport))
-            self._check_drained()
 
     def make_room(self, client: str) -> bool:
         """Whether one more connection from this proven address fits. Another may give way."""

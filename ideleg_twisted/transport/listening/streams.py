@@ -12,7 +12,6 @@ from twisted.internet.protocol import Factory, Protocol, connectionDone
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
-from ideleg_twisted.transport.listening.accepting import Acceptor
 from ideleg_twisted.transport.listening.limits import TURN
 from ideleg_twisted.transport.listening.proxy import read_proxy_header
 from ideleg_twisted.transport.listening.server import Server
@@ -33,23 +32,16 @@ def _limit_unsent(sock: socket.socket, size: int) -> None:
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, size)
 
 
-class StreamListener(Factory):
-    def __init__(self, server: Server, sock: socket.socket, kind: str) -> None:
+class StreamFactory(Factory):
+    def __init__(self, server: Server, kind: str) -> None:
         self._server = server
         self._kind = kind
-        self._acceptor = Acceptor(server.reactor, sock, self)
 
     def buildProtocol(self, addr: Any) -> StreamConnection | None:
         client = addr.host.partition("%")[0]
         if not self._server.make_room(client):
             return None
         return StreamConnection(self._server, self._kind, client)
-
-    def drain(self) -> None:
-        self._acceptor.drain()
-
-    async def close(self) -> None:
-        self._acceptor.close_socket()
 
 
 @implementer(IHalfCloseableProtocol, IPushProducer)

@@ -65,16 +65,10 @@ class UdpListener(SocketReader):
         if reply:
             self._datagrams.send(route, reply)
 
-    def connectionLost(self, reason: Failure) -> None:
-        self.close_socket()
-
     def drain(self) -> None:
         if self.fileno() >= 0:
             self._reactor.removeReader(self)
             self._serve_for(_LAST_TURN)  # what has arrived is in flight too
-
-    async def close(self) -> None:
-        self.close_socket()
 
 
 def _unwrap(
