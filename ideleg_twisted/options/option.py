@@ -22,20 +22,32 @@ class OptionError(UsageError, ValueError):
 @dataclass(frozen=True)
 class Option:
     name: str
-    metavar: str  # empty for a flag
+    metavar: str  # empty for a flag; it also tells the kind of value, as the properties below say
     help: str
     reader: Callable[..., Any] = str  # from text to the value; raises ValueError
     default: Any = None
     short: str | None = None
     repeatable: bool = False
     needs_one: bool = False  # whether an empty list would be mistaken for "none at all"
-    numeric: bool = False  # whether it may be given as an integer
-    listed: bool = False  # whether its comma-separated words may be given as a list
-    is_path: bool = False  # whether `reader` also takes the directory that the path is relative to
 
     @property
     def is_flag(self) -> bool:
         return not self.metavar
+
+    @property
+    def numeric(self) -> bool:
+        """Whether it may be given as an integer."""
+        return self.metavar in ("N", "SECONDS", "SIZE", "YYYYMMDDHHMMSS")
+
+    @property
+    def listed(self) -> bool:
+        """Whether its comma-separated words may be given as a list."""
+        return self.metavar == "NAME,NAME"
+
+    @property
+    def is_path(self) -> bool:
+        """Whether `reader` also takes the directory that the path is relative to."""
+        return self.metavar.endswith(("FILE", "DIR"))
 
     @property
     def absent(self) -> Any:

@@ -40,15 +40,9 @@ MAX_STALE = 7 * 86_400  # RFC 8767 §5 suggests one to three days
 
 RESOLVER_OPTIONS = (
     Option("no-ideleg", "", "Behave as a legacy resolver"),
-    Option(
-        "root-hints",
-        "FILE",
-        "Root servers, in place of the built-in ones",
-        values.path,
-        is_path=True,
-    ),
+    Option("root-hints", "FILE", "Root servers, in place of the built-in ones", values.path),
     Option("stub", "ZONE=ADDR[,ADDR]", "Start at these servers", values.stub, repeatable=True),
-    Option("hosts-file", "FILE", "Answer the names in a hosts file", values.path, is_path=True),
+    Option("hosts-file", "FILE", "Answer the names in a hosts file", values.path),
     Option(
         "trust-anchor",
         "FILE",
@@ -56,7 +50,6 @@ RESOLVER_OPTIONS = (
         values.path,
         repeatable=True,
         needs_one=True,
-        is_path=True,
     ),
     Option("insecure", "ZONE", "Do not validate this zone", values.zone_name, repeatable=True),
     Option("no-dnssec", "", "Do not validate"),
@@ -65,7 +58,6 @@ RESOLVER_OPTIONS = (
         "YYYYMMDDHHMMSS",
         "Check signatures against this time (UTC)",
         values.timestamp,
-        numeric=True,
     ),
     Option("no-qname-minimisation", "", "Send the whole name to every server"),
     Option("parallel", "", "Send IDELEG queries beside the legacy ones"),
@@ -75,7 +67,6 @@ RESOLVER_OPTIONS = (
         "NAME,NAME",
         f"Sources of delegations, in order (default: {', '.join(DEFAULT_CHAIN)})",
         values.words,
-        listed=True,
     ),
     Option(
         "encryption",
@@ -84,7 +75,7 @@ RESOLVER_OPTIONS = (
         values.choice(*ENCRYPTION_MODES),
         default=SIGNALLED,
     ),
-    Option("ca-file", "FILE", "Trust these CAs, not the platform's", values.path, is_path=True),
+    Option("ca-file", "FILE", "Trust these CAs, not the platform's", values.path),
     Option(
         "upstream-allow",
         "CIDR",
@@ -99,14 +90,12 @@ RESOLVER_OPTIONS = (
         "The port of plain DNS on other servers",
         values.number(1, 65535),
         default=53,
-        numeric=True,
     ),
     Option(
         "cache-size",
         "SIZE",
         f"Memory for cached answers (default: {ResolverSettings.cache_size >> 20}M)",
         values.size,
-        numeric=True,
     ),
     Option(
         "serve-stale",
@@ -114,7 +103,6 @@ RESOLVER_OPTIONS = (
         "When servers fail, use answers that expired up to this long ago",
         values.number(0, MAX_STALE),
         default=0,
-        numeric=True,
     ),
     Option("prefetch", "", "Refresh answers in use before they expire"),
 )

@@ -35,9 +35,10 @@ class DnsService(Service):
         servers: Sequence[Server],
         certificate: Certificate | None,
         metrics: MetricsEndpoint | None,
+        fixed_files: FixedFiles,
     ) -> None:
         self.addresses = servers[0].listeners.addresses
-        self.fixed_files: FixedFiles | None = None
+        self._fixed_files = fixed_files
         self._reactor = reactor
         self._role = servers[0].role
         self._certificate = certificate
@@ -109,9 +110,9 @@ class DnsService(Service):
         return self._pool is None or await self._pool.ask("reload_certificate")
 
     async def _check_files(self) -> bool:
-        if not self.fixed_files:
+        if not self._fixed_files:
             return True
-        return await in_background(self._reactor, self.fixed_files.are_unchanged)
+        return await in_background(self._reactor, self._fixed_files.are_unchanged)
 
     async def _samples(self) -> Samples:
         reloads = labelled("reloads", self._reloads, ("success", "failure"))

@@ -19,7 +19,7 @@ MAX_WORKERS = 256
 _LIMITS = ListenerLimits()
 
 SHARED_OPTIONS = (
-    Option("config", "FILE", "A TOML file of these options", values.path, is_path=True),
+    Option("config", "FILE", "A TOML file of these options", values.path),
     Option(
         "interface",
         "ADDR",
@@ -29,7 +29,7 @@ SHARED_OPTIONS = (
         short="i",
         repeatable=True,
     ),
-    Option("port", "N", "The port to listen on", values.port, default=53, short="p", numeric=True),
+    Option("port", "N", "The port to listen on", values.port, default=53, short="p"),
     Option(
         "listen",
         "URL",
@@ -37,16 +37,11 @@ SHARED_OPTIONS = (
         ListenAddress.parse,
         repeatable=True,
     ),
-    Option("cert", "FILE", "The certificate chain for --listen, as PEM", values.path, is_path=True),
-    Option("key", "FILE", "Its private key, as PEM", values.path, is_path=True),
+    Option("cert", "FILE", "The certificate chain for --listen, as PEM", values.path),
+    Option("key", "FILE", "Its private key, as PEM", values.path),
     Option("verbose", "", "Log every query", short="v"),
     Option(
-        "workers",
-        "N",
-        "Processes that answer queries",
-        values.number(1, MAX_WORKERS),
-        default=1,
-        numeric=True,
+        "workers", "N", "Processes that answer queries", values.number(1, MAX_WORKERS), default=1
     ),
     Option("metrics", "ADDR:PORT", "Serve Prometheus metrics here", values.address_and_port),
     Option(
@@ -62,14 +57,12 @@ SHARED_OPTIONS = (
         "Client connections open at once in each worker",
         values.number(1, 1_000_000),
         default=_LIMITS.connections,
-        numeric=True,
     ),
     Option(
         "max-client-connections",
         "N",
         "Of those, from one address or IPv6 /64 (default: half; no limit for localhost)",
         values.number(1, 1_000_000),
-        numeric=True,
     ),
     Option(
         "idle-timeout",
@@ -77,14 +70,12 @@ SHARED_OPTIONS = (
         "Close a client's connection after this long without a query",
         values.number(1, 86_400),
         default=round(_LIMITS.idle_time),
-        numeric=True,
     ),
     Option(
         "cookie-secret",
         "FILE",
         "32 hex digits for DNS cookies, shared by servers on one address (default: random)",
         values.path,
-        is_path=True,
     ),
 )
 

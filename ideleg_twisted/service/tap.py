@@ -1,15 +1,45 @@
-"""What the two taps do alike."""
+"""From options to a service. Whatever can fail, or needs privileges, is done here.
+
+twistd forks and sheds its privileges after `makeService`, and reports later errors badly; twist
+never calls `privilegedStartService`. So files are read and ports bound now.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from typing import Any
+import os
+import re
+import socket
+from collections.abc import Callable, Collection, Mapping
+from typing import TYPE_CHECKING, Any
 
-from ideleg_twisted.service.assembly import MakeRole, assemble
+from ideleg_twisted.options.option import OptionError
+from ideleg_twisted.resolver.settings import OFF
+from ideleg_twisted.service import process
 from ideleg_twisted.service.lifecycle import DnsService
+from ideleg_twisted.service.monitoring.watching import Meter, QueryLog
 from ideleg_twisted.service.options import ServiceOptions
 from ideleg_twisted.service.reloads import hangups
 from ideleg_twisted.service.reloads.fixed_files import FixedFiles
+from ideleg_twisted.service.role import Role
+from ideleg_twisted.service.server import Server
+from ideleg_twisted.transport.listeners import (
+    Certificate,
+    ListenAddress,
+    ListenerLimits,
+    ListenError,
+    Listeners,
+)
+from ideleg_twisted.wire.access import AddressSet
+from ideleg_twisted.wire.cookies import SECRET_SIZE, CookieJar
+from ideleg_twisted.wire.exchange import TCP, UDP, Responder
+from ideleg_twisted.zone.background import starting_up
+from ideleg_twisted.zone.content import ZoneError
+from ideleg_twisted.zone.files.text import read_text
+
+if TYPE_CHECKING:
+    from ideleg_twisted.service.monitoring.metrics import MetricsEndpoint
+
+MakeRole = Callable[[Any, Mapping[str, Any], CookieJar], Role]
 
 
 def make_service(
@@ -19,6 +49,100 @@ def make_service(
     if options.parent is not None:  # under twistd or twist, the process is ours
         hangups.remember()
     fixed_files = FixedFiles(options, {"cert", "key", *reloaded})
-    service = assemble(make_role, options, reactor)
-    service.fixed_files = fixed_files
-    return service
+    if reactor is None:
+        from twisted.internet import reactor
+    with options.reporting_errors(), starting_up():
+        try:
+            return _build(make_role, options, reactor, fixed_files)
+        except (ListenError, ZoneError) as error:
+            raise OptionError(error) from None
+
+
+def _build(
+    make_role: MakeRole, options: ServiceOptions, reactor: Any, fixed_files: FixedFiles
+) -> DnsService:
+    if options["workers"] > 1 and not (hasattr(os, "fork") and hasattr(socket, "SO_REUSEPORT")):
+        raise OptionError("--workers needs fork and SO_REUSEPORT, which this system lacks")
+    process.allow_more_files()
+    if options.is_confined:
+        process.import_ahead(bool(options["cert"]) or options.get("encryption", OFF) != OFF)
+    certificate = Certificate(options["cert"], options["key"]) if options["cert"] else None
+    cookies = CookieJar(_cookie_secret(options["cookie-secret"]), reactor.seconds)
+    role = make_role(reactor, options, cookies)
+
+    responder = QueryLog(role.responder) if options["verbose"] else role.responder
+    meter = Meter(responder) if options["metrics"] else None
+    bound: list[Listeners] = []
+    try:
+        _bind(reactor, meter or responder, certificate, options, bound)
+        metrics = _bind_metrics(reactor, *options["metrics"]) if options["metrics"] else None
+    except (ListenError, OptionError):
+        for listeners in bound:
+            listeners.stop()
+        raise
+    servers = [Server(role, each, meter, is_leader=each is bound[0]) for each in bound]
+    return DnsService(reactor, servers, certificate, metrics, fixed_files)
+
+
+def listen_addresses(options: Mapping[str, Any]) -> list[ListenAddress]:
+    plain = [
+        ListenAddress(transport, host, options["port"])
+        for host in options["interface"]
+        for transport in (UDP, TCP)
+    ]
+    return list(dict.fromkeys([*plain, *options["listen"]]))
+
+
+def _bind(
+    reactor: Any,
+    responder: Responder,
+    certificate: Certificate | None,
+    options: Mapping[str, Any],
+    bound: list[Listeners],
+) -> None:
+    """Add a set of sockets for each worker to `bound`."""
+
+    def bind(addresses: list[ListenAddress], reuse_port: bool) -> Listeners:
+        listeners = Listeners(
+            reactor,
+            responder,
+            addresses,
+            certificate=certificate,
+            proxies=AddressSet(options["proxy-protocol"]),
+            served=AddressSet(options["allow"]) if "allow" in options else None,
+            limits=ListenerLimits(
+                connections=options["max-connections"],
+                idle_time=options["idle-timeout"],
+                client_connections=options["max-client-connections"],
+            ),
+            reuse_port=reuse_port,
+        )
+        listeners.bind()
+        return listeners
+
+    # Even with workers: SO_REUSEPORT would quietly share a port with another server that has it.
+    alone = bind(listen_addresses(options), reuse_port=False)
+    if options["workers"] == 1:
+        bound.append(alone)
+    else:
+        alone.stop()
+        bound.extend(bind(alone.addresses, reuse_port=True) for _ in range(options["workers"]))
+
+
+def _bind_metrics(reactor: Any, host: str, port: int) -> MetricsEndpoint:
+    from ideleg_twisted.service.monitoring.metrics import MetricsEndpoint
+
+    try:
+        return MetricsEndpoint(reactor, host, port)
+    except OSError as error:
+        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error
+        raise OptionError(f"--metrics: cannot listen on {host} port {port}: {cause}") from None
+
+
+def _cookie_secret(path: str | None) -> bytes:
+    if path is None:
+        return os.urandom(SECRET_SIZE)
+    text = read_text(path).strip()
+    if not re.fullmatch(f"[0-9A-Fa-f]{{{2 * SECRET_SIZE}}}", text):
+        raise ZoneError(f"a cookie secret is {2 * SECRET_SIZE} hexadecimal digits", path)
+    return bytes.fromhex(text)

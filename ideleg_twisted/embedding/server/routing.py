@@ -119,7 +119,8 @@ class Router:
         self._waiting += 1
         try:
             for member in _recursors(resolver, request.query):
-                _check_client(member, request)
+                if objection := _objection(member, request):
+                    raise objection
             return await self._ask(resolver, root, cache, request.query)
         finally:
             self._waiting -= 1
@@ -197,7 +198,8 @@ def _busy() -> Outcome:
 
 async def _recurse(resolver: IdelegResolver, request: Request) -> Outcome:
     query = request.query
-    _check_client(resolver, request)
+    if objection := _objection(resolver, request):
+        raise objection
     question = query.name, query.rtype, bool(query.flags & header.CD)
     core = resolver._resolver
     try:
@@ -226,11 +228,13 @@ def _recursors(resolver: Any, query: Query) -> Iterator[IdelegResolver]:
             return
 
 
-def _check_client(resolver: IdelegResolver, request: Request) -> None:
+def _objection(resolver: IdelegResolver, request: Request) -> _Declined | None:
+    """Why the resolver will not recurse for this request; None if it will."""
     if not request.query.flags & header.RD:
-        raise _Declined
+        return _Declined()
     if request.client not in resolver._clients:
-        raise _Declined(failure(header.REFUSED, ErrorCode.PROHIBITED))
+        return _Declined(failure(header.REFUSED, ErrorCode.PROHIBITED))
+    return None
 
 
 def _is_plain(resolver: Any, kind: type, query: Query) -> bool:

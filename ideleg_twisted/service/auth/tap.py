@@ -15,22 +15,8 @@ from ideleg_twisted.service.tap import make_service
 from ideleg_twisted.transfers.service import parse_peer, parse_secondary
 
 AUTH_OPTIONS = (
-    Option(
-        "bindzone",
-        "[ORIGIN=]FILE",
-        "Serve a zone file",
-        bind_zone_file,
-        repeatable=True,
-        is_path=True,
-    ),
-    Option(
-        "pyzone",
-        "FILE",
-        "Serve a zone written in Python",
-        python_zone_file,
-        repeatable=True,
-        is_path=True,
-    ),
+    Option("bindzone", "[ORIGIN=]FILE", "Serve a zone file", bind_zone_file, repeatable=True),
+    Option("pyzone", "FILE", "Serve a zone written in Python", python_zone_file, repeatable=True),
     Option(
         "secondary",
         "IP[:PORT]/DOMAIN",
@@ -43,18 +29,16 @@ AUTH_OPTIONS = (
         "DIR",
         "Keep the copies of secondary zones here (default: the working directory)",
         values.path,
-        is_path=True,
     ),
     Option("allow-transfer", "CIDR", "Give zone transfers to", values.network, repeatable=True),
     Option("notify", "IP[:PORT]", "Tell this secondary of changes", parse_peer, repeatable=True),
-    Option("tsig-keys", "FILE", "Keys for transfers and NOTIFY", values.path, is_path=True),
+    Option("tsig-keys", "FILE", "Keys for transfers and NOTIFY", values.path),
     Option(
         "rate-limit",
         "N",
         "Like UDP responses a second to one network, in each worker (default: no limit)",
         values.number(0, 1_000_000),
         default=0,
-        numeric=True,
     ),
     Option("no-ideleg", "", "Behave as a legacy server"),
 )

@@ -28,7 +28,6 @@ CLIENT_OPTIONS = (
         "Clients' queries being resolved at once in each worker",
         values.number(1, 1_000_000),
         default=1000,
-        numeric=True,
     ),
     Option("recursive", "", "Always on; accepted as by `twistd dns`", short="r"),
     Option("cache", "", "Always on; accepted as by `twistd dns`", short="c"),
