@@ -16,7 +16,7 @@ from ideleg_twisted.service.monitoring.samples import Samples, labelled
 from ideleg_twisted.service.process import heed_one_stop_signal, tell_systemd
 from ideleg_twisted.service.reloads import hangups
 from ideleg_twisted.service.reloads.fixed_files import FixedFiles
-from ideleg_twisted.service.reloads.parts import all_succeed
+from ideleg_twisted.service.role import all_succeed
 from ideleg_twisted.service.server import Server, reload_certificate
 from ideleg_twisted.service.workers.pool import WorkerPool
 from ideleg_twisted.transport.listeners import Certificate

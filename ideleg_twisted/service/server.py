@@ -6,6 +6,7 @@ import contextlib
 import signal
 import socket
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -26,19 +27,17 @@ MAX_BACKLOG = 1000  # warnings and errors that a worker queues while its channel
 _log = Logger("ideleg")
 
 
+@dataclass(eq=False)
 class Server:
     """A role and a set of sockets."""
 
-    def __init__(
-        self, role: Role, listeners: Listeners, meter: Meter | None, is_leader: bool
-    ) -> None:
-        self.role = role
-        self.listeners = listeners
-        self._meter = meter
-        self._is_leader = is_leader
+    role: Role
+    listeners: Listeners
+    meter: Meter | None
+    is_leader: bool
 
     def start(self, broadcast: Broadcast | None = None) -> None:
-        self.role.start(self._is_leader, broadcast)
+        self.role.start(self.is_leader, broadcast)
         self.listeners.start()
 
     async def stop(self) -> None:
@@ -47,7 +46,7 @@ class Server:
 
     async def samples(self) -> Samples:
         own = await self.role.samples()
-        return {("workers",): 1, **own, **(self._meter.samples() if self._meter else {})}
+        return {("workers",): 1, **own, **(self.meter.samples() if self.meter else {})}
 
 
 def reload_certificate(certificate: Certificate) -> bool:

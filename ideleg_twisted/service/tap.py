@@ -10,6 +10,7 @@ import os
 import re
 import socket
 from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from ideleg_twisted.options.option import OptionError
@@ -31,7 +32,7 @@ from ideleg_twisted.transport.listeners import (
 )
 from ideleg_twisted.wire.access import AddressSet
 from ideleg_twisted.wire.cookies import SECRET_SIZE, CookieJar
-from ideleg_twisted.wire.exchange import TCP, UDP, Responder
+from ideleg_twisted.wire.exchange import TCP, UDP
 from ideleg_twisted.zone.background import starting_up
 from ideleg_twisted.zone.content import ZoneError
 from ideleg_twisted.zone.files.text import read_text
@@ -72,9 +73,31 @@ def _build(
 
     responder = QueryLog(role.responder) if options["verbose"] else role.responder
     meter = Meter(responder) if options["metrics"] else None
-    bound: list[Listeners] = []
+    make_listeners = partial(
+        Listeners,
+        reactor,
+        meter or responder,
+        certificate=certificate,
+        proxies=AddressSet(options["proxy-protocol"]),
+        served=AddressSet(options["allow"]) if "allow" in options else None,
+        limits=ListenerLimits(
+            connections=options["max-connections"],
+            idle_time=options["idle-timeout"],
+            client_connections=options["max-client-connections"],
+        ),
+    )
+    # Even with workers: SO_REUSEPORT would quietly share a port with another server that has it.
+    alone = make_listeners(_listen_addresses(options))
+    alone.bind()
+    bound = [alone]
+    if options["workers"] > 1:
+        alone.stop()
+        bound = [
+            make_listeners(alone.addresses, reuse_port=True) for _ in range(options["workers"])
+        ]
     try:
-        _bind(reactor, meter or responder, certificate, options, bound)
+        for listeners in bound:
+            listeners.bind()
         metrics = _bind_metrics(reactor, *options["metrics"]) if options["metrics"] else None
     except (ListenError, OptionError):
         for listeners in bound:
@@ -84,49 +107,13 @@ def _build(
     return DnsService(reactor, servers, certificate, metrics, fixed_files)
 
 
-def listen_addresses(options: Mapping[str, Any]) -> list[ListenAddress]:
+def _listen_addresses(options: Mapping[str, Any]) -> list[ListenAddress]:
     plain = [
         ListenAddress(transport, host, options["port"])
         for host in options["interface"]
         for transport in (UDP, TCP)
     ]
     return list(dict.fromkeys([*plain, *options["listen"]]))
-
-
-def _bind(
-    reactor: Any,
-    responder: Responder,
-    certificate: Certificate | None,
-    options: Mapping[str, Any],
-    bound: list[Listeners],
-) -> None:
-    """Add a set of sockets for each worker to `bound`."""
-
-    def bind(addresses: list[ListenAddress], reuse_port: bool) -> Listeners:
-        listeners = Listeners(
-            reactor,
-            responder,
-            addresses,
-            certificate=certificate,
-            proxies=AddressSet(options["proxy-protocol"]),
-            served=AddressSet(options["allow"]) if "allow" in options else None,
-            limits=ListenerLimits(
-                connections=options["max-connections"],
-                idle_time=options["idle-timeout"],
-                client_connections=options["max-client-connections"],
-            ),
-            reuse_port=reuse_port,
-        )
-        listeners.bind()
-        return listeners
-
-    # Even with workers: SO_REUSEPORT would quietly share a port with another server that has it.
-    alone = bind(listen_addresses(options), reuse_port=False)
-    if options["workers"] == 1:
-        bound.append(alone)
-    else:
-        alone.stop()
-        bound.extend(bind(alone.addresses, reuse_port=True) for _ in range(options["workers"]))
 
 
 def _bind_metrics(reactor: Any, host: str, port: int) -> MetricsEndpoint:

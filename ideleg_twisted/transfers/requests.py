@@ -47,11 +47,6 @@ class Record(NamedTuple):
         return (self.name, self.rtype, self.rclass) == (origin, types.SOA, types.CLASS_IN)
 
 
-class CheckedReply(NamedTuple):
-    flags: int
-    answer: list[Record]
-
-
 class Request:
     """One request about a zone, signed if there is a key. Then its replies must be signed too."""
 
@@ -65,8 +60,8 @@ class Request:
         if self._conversation:
             self.packet = self._conversation.sign(self.packet)
 
-    def check(self, reply: bytes) -> CheckedReply:
-        """Read the next reply. Raises `TransferError` unless it is a good one."""
+    def check(self, reply: bytes) -> tuple[int, list[Record]]:
+        """The next reply's flags and answer. Raises `TransferError` unless it is a good one."""
         try:
             flags, answer, tsig_at = self._read(reply)
             if self._conversation and tsig_at:
@@ -81,7 +76,7 @@ class Request:
             raise TransferError(f"a malformed reply: {error}") from None
         except tsig.TsigError as error:
             raise TransferError(str(error)) from None
-        return CheckedReply(flags, answer)
+        return flags, answer
 
     def check_end(self) -> None:
         """Raises `TransferError` unless a signature covers every reply so far."""

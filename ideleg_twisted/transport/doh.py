@@ -96,6 +96,16 @@ class Request:
         return packet if len(packet) >= header.HEADER.size else HTTPStatus.BAD_REQUEST
 
 
+def take_body(
+    requests: dict[int, Request], stream: int, data: bytes, has_ended: bool
+) -> bytes | HTTPStatus | None:
+    """Add to a stream's request. If that settles it, remove it and give its `query`."""
+    if (request := requests.get(stream)) is None:
+        return None
+    request.add(data)
+    return requests.pop(stream).query() if has_ended or request.is_too_large else None
+
+
 def response(outcome: bytes | HTTPStatus | None) -> tuple[Headers, bytes]:
     """The headers, `:status` first, and the body. Silence is for messages that are no query."""
     if isinstance(outcome, bytes):

@@ -110,9 +110,8 @@ class SocketNetwork:
             return Http2Connection(self._pool, endpoint, trust)
         from ideleg_twisted.transport.asking.quic import DoqConnection, Http3Connection
 
-        return {QUIC: DoqConnection, H3: Http3Connection}[endpoint.transport](
-            self._pool, endpoint, trust
-        )
+        kind = {QUIC: DoqConnection, H3: Http3Connection}[endpoint.transport]
+        return kind(self._pool, endpoint, trust)
 
 
 def _load_trust(ca_file: str | None) -> Trust:

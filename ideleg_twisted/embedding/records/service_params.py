@@ -45,13 +45,11 @@ def write_params(params: Mapping[Any, Any]) -> bytes:
 
 def read_params(data: bytes) -> dict[str, Any]:
     """Values by name, such that `write_params` gives `data` again. Else raises `ValueError`."""
-    params = {}
-    at = 0
     try:
-        while at < len(data):
-            number, length = struct.unpack_from("!HH", data, at)
-            at += 4 + length
-            params[key_to_text(number)] = _CODECS.get(number, _OPAQUE).read(data[at - length : at])
+        params = {
+            key_to_text(number): _CODECS.get(number, _OPAQUE).read(value)
+            for number, value in binding.split_params(data, 0).items()
+        }
         if write_params(params) == data:
             return params
     except (ValueError, struct.error):

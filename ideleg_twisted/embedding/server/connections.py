@@ -32,8 +32,7 @@ class _Connection:
         self.protocol.transport.loseConnection()
 
     def abort(self) -> None:
-        transport = self.protocol.transport
-        getattr(transport, "abortConnection", self.drain)()
+        getattr(self.protocol.transport, "abortConnection", self.drain)()
 
 
 class Connections:

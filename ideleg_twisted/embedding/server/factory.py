@@ -19,18 +19,12 @@ from twisted.names.server import DNSServerFactory
 from twisted.python.failure import Failure
 
 from ideleg_twisted.embedding.authorities.zone_resolver import Sections, overrides
-from ideleg_twisted.embedding.records.domain_names import name_to_wire
 from ideleg_twisted.embedding.records.rrsets import from_headers
-from ideleg_twisted.embedding.server import messages, replies
+from ideleg_twisted.embedding.server import messages, replies, requests
 from ideleg_twisted.embedding.server.connections import Connections
-from ideleg_twisted.embedding.server.requests import (
-    Outcome,
-    Request,
-    forget_stale_packet,
-    read_request,
-    restated,
-)
-from ideleg_twisted.embedding.server.routing import Router, failure
+from ideleg_twisted.embedding.server.messages import error_response
+from ideleg_twisted.embedding.server.requests import Outcome, Request, read_request, restated
+from ideleg_twisted.embedding.server.routing import Router
 from ideleg_twisted.embedding.server.stream import StreamProtocol
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.presentation import rrset_lines
@@ -100,14 +94,14 @@ class IdelegServerFactory(DNSServerFactory):
             return  # a reply to a reply could go back and forth for ever
         message.timeReceived = time.time()
         if overrides(self, ["messageReceived"]):
-            forget_stale_packet(message)
+            requests.forget_stale_packet(message)
         request = read_request(message, proto, address)
         handler = _HANDLERS.get(message.opCode, "handleOther")
         if isinstance(request, Request):
             message._request = request
             self._log_query(request)
             self._dispatch(handler, message, proto, address)
-        elif overrides(self, [handler]) and _may_suit_a_handler(message):
+        elif overrides(self, [handler]) and requests.may_suit_a_handler(message):
             self._dispatch(handler, message, proto, address)
         elif overrides(self, ["allowQuery"]) and not self.allowQuery(message, proto, address):
             self._refuse(message, proto, address)
@@ -190,7 +184,7 @@ class IdelegServerFactory(DNSServerFactory):
     def _refuse(self, message: Any, protocol: Any, address: Any) -> None:
         if not hasattr(message, "_request"):  # it may be malformed, so none of it is sent back
             message.answers, message.authority, message.additional = [], [], []
-            if len(message.queries) != 1 or not _is_writable(message.queries[0]):
+            if len(message.queries) != 1 or not requests.is_writable(message.queries[0]):
                 message.queries = []
         message.rCode = dns.EREFUSED
         self.sendReply(protocol, message, address)
@@ -210,7 +204,7 @@ class IdelegServerFactory(DNSServerFactory):
         if not hasattr(message, "_request") or not self._is_unwatched(message):
             return False
         query = message._request.query
-        if query.rtype in (types.AXFR, types.IXFR) or _refusal(query, message):
+        if query.rtype in (types.AXFR, types.IXFR) or requests.refusal_of(query, message):
             return False
         if outcome := self._router.answer_at_once(self.resolver, query):
             self._send(protocol, query, outcome, address)
@@ -223,7 +217,7 @@ class IdelegServerFactory(DNSServerFactory):
             return self._reject(request, message, protocol, address)
         message._request = request
         query = restated(request.query, message)
-        if refusal := _refusal(query, message):
+        if refusal := requests.refusal_of(query, message):
             return self._turn_away(refusal, message, protocol, address)
         if query.rtype not in (types.AXFR, types.IXFR):
             asked = request if query is request.query else replace(request, query=query)
@@ -252,13 +246,13 @@ class IdelegServerFactory(DNSServerFactory):
     ) -> Outcome | Response:
         """The zone, or else a refusal."""
         if not await maybeDeferred(self.allowTransfer, message, protocol, address):
-            return failure(header.REFUSED, ErrorCode.PROHIBITED)
+            return error_response(header.REFUSED, ErrorCode.PROHIBITED)
         if (outcome := await self._router.transfer(self.resolver, query)) is None:
-            return failure(header.NOTAUTH, ErrorCode.NOT_AUTHORITATIVE)
+            return error_response(header.NOTAUTH, ErrorCode.NOT_AUTHORITATIVE)
         if not address or not outcome.sections:
             return outcome
         if query.rtype == types.AXFR:
-            return failure(header.NOTIMP, ErrorCode.NOT_SUPPORTED, "AXFR needs TCP")
+            return error_response(header.NOTIMP, ErrorCode.NOT_SUPPORTED, "AXFR needs TCP")
         # The SOA alone sends the client to TCP (RFC 1995 §2).
         soa = [outcome.zone.soa] if outcome.zone else from_headers(outcome.sections()[0][:1])
         return Outcome(Response(flags=header.AA, answer=soa))
@@ -337,24 +331,3 @@ def _log_reply(rcode: int, answer: Iterable[RRset]) -> None:
 
 def _is_closed(protocol: Any) -> bool:
     return isinstance(protocol, dns.DNSMixin) and getattr(protocol, "transport", None) is None
-
-
-def _may_suit_a_handler(message: Any) -> bool:
-    """Whether our objection is only to its opcode or to its number of questions."""
-    return message.opCode not in (dns.OP_QUERY, dns.OP_NOTIFY) or len(message.queries) != 1
-
-
-def _is_writable(question: dns.Query) -> bool:
-    with contextlib.suppress(ValueError):
-        return bool(name_to_wire(question.name.name))
-    return False
-
-
-def _refusal(query: Query, message: Any) -> Response | None:
-    if types.TSIG in [record.type for record in message.additional]:
-        return Response(header.NOTAUTH)  # we have no key at all
-    if query.rclass != types.CLASS_IN:
-        return failure(header.REFUSED, ErrorCode.NOT_SUPPORTED)
-    if types.is_meta(query.rtype) and query.rtype not in (types.ANY, types.AXFR, types.IXFR):
-        return failure(header.NOTIMP, ErrorCode.NOT_SUPPORTED)
-    return None

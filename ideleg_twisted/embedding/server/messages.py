@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from twisted.names import dns, error
@@ -13,7 +15,8 @@ from ideleg_twisted.embedding.records.domain_names import name_from_wire
 from ideleg_twisted.embedding.records.rrsets import from_headers, to_headers
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.rrset import RRset
-from ideleg_twisted.wire import header
+from ideleg_twisted.wire import edns, header
+from ideleg_twisted.wire.edns import ErrorCode
 from ideleg_twisted.wire.query import Query
 from ideleg_twisted.wire.render import Response
 
@@ -64,15 +67,28 @@ def is_authoritative(sections: Sections) -> bool:
 
 def sections_of(response: Response, dnssec_ok: bool) -> Sections:
     auth = bool(response.flags & header.AA)
-    answer, authority, additional = (
-        to_headers(section, auth=auth, with_signatures=dnssec_ok)
-        for section in (
-            response.answer,
-            response.authority,
-            [*response.additional, *response.optional],
-        )
+    headers = partial(to_headers, auth=auth, with_signatures=dnssec_ok)
+    additional = [*response.additional, *response.optional]
+    return headers(response.answer), headers(response.authority), headers(additional)
+
+
+def error_response(rcode: int, code: ErrorCode, text: str = "") -> Response:
+    return Response(rcode, options=edns.error_option(code, text))
+
+
+def handed_on(sections: Sections, is_relayed: bool) -> Sections:
+    """Without another server's OPT, or its claim to authority."""
+
+    def as_hearsay(record: dns.RRHeader) -> dns.RRHeader:
+        record = copy.copy(record)
+        record.auth = False
+        return record
+
+    answers, authority, additional = (
+        [as_hearsay(r) if is_relayed else r for r in section if not types.is_meta(r.type)]
+        for section in sections
     )
-    return answer, authority, additional
+    return answers, authority, additional
 
 
 def error_for(response: Response, query: Query) -> Exception:

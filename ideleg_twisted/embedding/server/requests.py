@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import struct
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,7 +12,10 @@ from twisted.names import dns
 
 from ideleg_twisted.embedding.authorities.zone_resolver import Sections
 from ideleg_twisted.embedding.records.domain_names import name_from_wire, name_to_wire
+from ideleg_twisted.embedding.server.messages import error_response
+from ideleg_twisted.records import types
 from ideleg_twisted.wire import header
+from ideleg_twisted.wire.edns import ErrorCode
 from ideleg_twisted.wire.exchange import TCP, UDP
 from ideleg_twisted.wire.header import HEADER
 from ideleg_twisted.wire.query import Query, read_query
@@ -100,3 +104,24 @@ def client_of(protocol: Any, address: Any) -> str:
         return str(address[0])
     transport = getattr(protocol, "transport", None)
     return getattr(transport.getPeer(), "host", "") if transport else ""
+
+
+def may_suit_a_handler(message: Any) -> bool:
+    """Whether our objection is only to its opcode or to its number of questions."""
+    return message.opCode not in (dns.OP_QUERY, dns.OP_NOTIFY) or len(message.queries) != 1
+
+
+def is_writable(question: dns.Query) -> bool:
+    with contextlib.suppress(ValueError):
+        return bool(name_to_wire(question.name.name))
+    return False
+
+
+def refusal_of(query: Query, message: Any) -> Response | None:
+    if types.TSIG in [record.type for record in message.additional]:
+        return Response(header.NOTAUTH)  # we have no key at all
+    if query.rclass != types.CLASS_IN:
+        return error_response(header.REFUSED, ErrorCode.NOT_SUPPORTED)
+    if types.is_meta(query.rtype) and query.rtype not in (types.ANY, types.AXFR, types.IXFR):
+        return error_response(header.NOTIMP, ErrorCode.NOT_SUPPORTED)
+    return None

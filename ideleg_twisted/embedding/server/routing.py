@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import copy
 import functools
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -27,12 +26,12 @@ from ideleg_twisted.embedding.records.domain_names import name_from_wire, name_t
 from ideleg_twisted.embedding.records.rrsets import default_ttl, from_headers, group, zone_record
 from ideleg_twisted.embedding.resolving.resolver import IdelegResolver
 from ideleg_twisted.embedding.resolving.results import ValidationError, is_bogus
-from ideleg_twisted.embedding.server.messages import is_authoritative
+from ideleg_twisted.embedding.server.messages import error_response, handed_on, is_authoritative
 from ideleg_twisted.embedding.server.requests import Outcome, Request
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.rrset import negative_ttl
 from ideleg_twisted.resolver.responder import response_for
-from ideleg_twisted.wire import edns, header
+from ideleg_twisted.wire import header
 from ideleg_twisted.wire.edns import ErrorCode
 from ideleg_twisted.wire.query import Query
 from ideleg_twisted.wire.render import Response
@@ -59,10 +58,6 @@ class _Declined(Exception):
         self.reason = reason
 
 
-def failure(rcode: int, code: ErrorCode, text: str = "") -> Response:
-    return Response(rcode, options=edns.error_option(code, text))
-
-
 class Router:
     """Resolvers are asked in order, but of those that hold a zone only the closest to the name."""
 
@@ -85,7 +80,7 @@ class Router:
             except _Declined as declined:
                 fallback, reason = declined.response or fallback, declined.reason
         return Outcome(
-            fallback or failure(header.REFUSED, ErrorCode.NOT_AUTHORITATIVE), reason=reason
+            fallback or error_response(header.REFUSED, ErrorCode.NOT_AUTHORITATIVE), reason=reason
         )
 
     def answer_at_once(self, root: Any, query: Query) -> Outcome | None:
@@ -131,12 +126,12 @@ class Router:
         except error.AuthoritativeDomainError as reason:
             return Outcome(_no_such_name(resolver), reason=reason)
         except ValidationError as bogus:
-            response = failure(header.SERVFAIL, ErrorCode.DNSSEC_BOGUS, str(bogus))
+            response = error_response(header.SERVFAIL, ErrorCode.DNSSEC_BOGUS, str(bogus))
             return Outcome(response, reason=bogus)
         except _DECLINED as reason:
             raise _Declined(_response_to(reason, resolver, query), reason) from None
         holds_zone = _apex(resolver) is not None
-        sections = _handed_on(sections, is_relayed=not holds_zone and self._relays(resolver))
+        sections = handed_on(sections, is_relayed=not holds_zone and self._relays(resolver))
         return Outcome(
             Response(flags=header.AA * is_authoritative(sections)),
             lambda: sections,
@@ -166,21 +161,6 @@ def _call(resolver: Any, query: Query, is_chained: bool) -> defer.Deferred[Secti
     return defer.maybeDeferred(resolver.query, question, None)
 
 
-def _handed_on(sections: Sections, is_relayed: bool) -> Sections:
-    """Without another server's OPT, or its claim to authority."""
-
-    def as_hearsay(record: dns.RRHeader) -> dns.RRHeader:
-        record = copy.copy(record)
-        record.auth = False
-        return record
-
-    answers, authority, additional = (
-        [as_hearsay(r) if is_relayed else r for r in section if not types.is_meta(r.type)]
-        for section in sections
-    )
-    return answers, authority, additional
-
-
 def _from_zone(authority: ZoneResolver, query: Query) -> Outcome | None:
     zone = authority._current_zone()
     if zone is None or not names.is_subdomain(query.name, zone.origin):
@@ -193,7 +173,7 @@ def _from_zone(authority: ZoneResolver, query: Query) -> Outcome | None:
 
 
 def _busy() -> Outcome:
-    return Outcome(failure(header.SERVFAIL, ErrorCode.OTHER, "too many queries are waiting"))
+    return Outcome(error_response(header.SERVFAIL, ErrorCode.OTHER, "too many queries are waiting"))
 
 
 async def _recurse(resolver: IdelegResolver, request: Request) -> Outcome:
@@ -209,7 +189,7 @@ async def _recurse(resolver: IdelegResolver, request: Request) -> Outcome:
         resolution = resolution or await resolver._resolve(*question)
     except (defer.CancelledError, error.ResolverError) as reason:
         text = "the resolver has been stopped" if resolver._is_stopped else "cancelled"
-        return Outcome(failure(header.SERVFAIL, ErrorCode.NOT_READY, text), reason=reason)
+        return Outcome(error_response(header.SERVFAIL, ErrorCode.NOT_READY, text), reason=reason)
     response = response_for(query, resolution)
     if response.rcode == header.NOERROR:
         return Outcome(response)
@@ -233,7 +213,7 @@ def _objection(resolver: IdelegResolver, request: Request) -> _Declined | None:
     if not request.query.flags & header.RD:
         return _Declined()
     if request.client not in resolver._clients:
-        return _Declined(failure(header.REFUSED, ErrorCode.PROHIBITED))
+        return _Declined(error_response(header.REFUSED, ErrorCode.PROHIBITED))
     return None
 
 
@@ -325,9 +305,9 @@ def _response_to(reason: Exception, resolver: Any, query: Query) -> Response | N
             header.NXDOMAIN, 0, from_headers(reply.answers), from_headers(reply.authority)
         )
     if isinstance(reason, defer.TimeoutError):
-        return failure(header.SERVFAIL, ErrorCode.NO_REACHABLE_AUTHORITY)
+        return error_response(header.SERVFAIL, ErrorCode.NO_REACHABLE_AUTHORITY)
     if isinstance(reason, _UPSTREAM_FAULTS):
         return Response(header.SERVFAIL)
     if (apex := _apex(resolver)) and not resolver.soa and names.is_subdomain(query.name, apex):
-        return failure(header.SERVFAIL, ErrorCode.NOT_READY, "no current copy of the zone")
+        return error_response(header.SERVFAIL, ErrorCode.NOT_READY, "no current copy of the zone")
     return None

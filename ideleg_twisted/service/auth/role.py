@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from twisted.internet.defer import Deferred, DeferredLock, maybeDeferred
 from twisted.logger import Logger
@@ -16,13 +17,11 @@ from ideleg_twisted.records import names
 from ideleg_twisted.records.serials import is_newer
 from ideleg_twisted.service.auth.zone_files import ZoneFile
 from ideleg_twisted.service.monitoring.samples import Samples, labelled
-from ideleg_twisted.service.reloads.parts import all_succeed
-from ideleg_twisted.service.role import Broadcast, Workers
+from ideleg_twisted.service.role import Broadcast, Role, Workers, all_succeed
 from ideleg_twisted.transfers.keyring import Keyring
 from ideleg_twisted.transfers.service import News, TransferService, TransferSettings
 from ideleg_twisted.wire.access import AddressSet
 from ideleg_twisted.wire.cookies import CookieJar
-from ideleg_twisted.wire.exchange import Responder
 from ideleg_twisted.wire.rate_limit import RateLimiter
 from ideleg_twisted.zone.background import in_background, starting_up
 from ideleg_twisted.zone.content import ZoneError, printable
@@ -35,7 +34,7 @@ _EXPIRATION = slice(8, 12)  # in RRSIG data
 _log = Logger("ideleg.zones")
 
 
-class AuthRole:
+class AuthRole(Role):
     def __init__(self, reactor: Any, options: Mapping[str, Any], cookies: CookieJar) -> None:
         self._reactor = reactor
         self._ideleg = not options["no-ideleg"]
@@ -44,19 +43,19 @@ class AuthRole:
             ideleg=self._ideleg, cookies=cookies, transfers=self._transfers.handler
         )
         self._files: dict[bytes, ZoneFile] = {}
-        self._expiries: dict[bytes, tuple[int, int | None]] = {}  # serial and time, by origin
+        self._expiries: WeakKeyDictionary[Zone, int | None] = WeakKeyDictionary()
         self._pieces: list[bytes] = []
         for file in dict.fromkeys([*options["pyzone"], *options["bindzone"]]):
             self._add(file)
         if not self._files and not self._transfers.origins:
             _log.warn("No zones are configured: every query will be refused")
 
-        self.responder: Responder = self._authority
+        self.responder = self._authority
         if rate := options["rate-limit"]:
             self.responder = RateLimiter(
                 self._authority, rate, reactor.seconds, cookies=cookies, holds=self._holds
             )
-        self.commands: Mapping[str, Callable[..., Any]] = {
+        self.commands = {
             "take_piece": self._pieces.append,
             "install_zone": self._install_zone,
             "take_keys": self._take_keys,
@@ -76,11 +75,7 @@ class AuthRole:
             raise OptionError(f"{file.path}: the zone {name} is also a --secondary")
         _log_warnings(warnings)
         self._files[zone.origin] = file
-        self._put(zone)
-
-    def _put(self, zone: Zone) -> None:
         self._authority.put_zone(zone)
-        self._expiries.pop(zone.origin, None)
 
     def _holds(self, name: bytes) -> bool:
         zones = self._authority.zones
@@ -146,7 +141,7 @@ class AuthRole:
             return True
         pieces = await in_background(self._reactor, pack_zone, zone.content) if workers else []
         # No pause from here to the command: a worker either gets it all or inherits the zone.
-        self._put(zone)
+        self._authority.put_zone(zone)
         is_everywhere = True
         if workers:
             for piece in pieces:
@@ -165,7 +160,7 @@ class AuthRole:
     async def _install_zone(self, origin: bytes) -> bool:
         pieces = self._pieces.copy()
         self._pieces.clear()
-        self._put(await in_background(self._reactor, unpack_zone, origin, pieces))
+        self._authority.put_zone(await in_background(self._reactor, unpack_zone, origin, pieces))
         return True
 
     async def samples(self) -> Samples:
@@ -184,12 +179,9 @@ class AuthRole:
         return found
 
     async def _expiry(self, zone: Zone) -> int | None:
-        serial, expiry = self._expiries.get(zone.origin, (None, None))
-        if serial != zone.serial:
-            expiry = await in_background(self._reactor, _first_expiry, zone)
-            if self._authority.zones.get(zone.origin) is zone:
-                self._expiries[zone.origin] = zone.serial, expiry
-        return expiry
+        if zone not in self._expiries:
+            self._expiries[zone] = await in_background(self._reactor, _first_expiry, zone)
+        return self._expiries[zone]
 
 
 def _make_transfers(reactor: Any, options: Mapping[str, Any]) -> TransferService:

@@ -7,15 +7,12 @@ import signal
 import threading
 from types import FrameType
 
-
-class _Memory:
-    has_come = False
-
-    def __call__(self, number: int, frame: FrameType | None) -> None:
-        self.has_come = True
+_has_come = False
 
 
-_memory = _Memory()
+def _note(number: int, frame: FrameType | None) -> None:
+    global _has_come
+    _has_come = True
 
 
 def can_handle() -> bool:
@@ -25,12 +22,13 @@ def can_handle() -> bool:
 def remember() -> None:
     """For the rest of the process's life. A blocked signal would not outlast becoming a daemon."""
     if can_handle() and not callable(signal.getsignal(signal.SIGHUP)):
-        signal.signal(signal.SIGHUP, _memory)
+        signal.signal(signal.SIGHUP, _note)
         # Python puts the default in place of a handler long before it has exited.
         atexit.register(signal.signal, signal.SIGHUP, signal.SIG_IGN)
 
 
 def has_come() -> bool:
     """Whether one has come since the last call."""
-    answer, _memory.has_come = _memory.has_come, False
+    global _has_come
+    answer, _has_come = _has_come, False
     return answer

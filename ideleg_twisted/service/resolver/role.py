@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import gc
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from twisted.logger import Logger
@@ -15,11 +15,11 @@ from ideleg_twisted.resolver.responder import ResolverResponder
 from ideleg_twisted.resolver.results import Security
 from ideleg_twisted.resolver.sources.built_in import PURPOSES
 from ideleg_twisted.service.monitoring.samples import Samples, labelled
-from ideleg_twisted.service.role import Broadcast, Workers
+from ideleg_twisted.service.role import Broadcast, Role
 from ideleg_twisted.transport.network import permitted_address
 from ideleg_twisted.wire.access import AddressSet
 from ideleg_twisted.wire.cookies import CookieJar
-from ideleg_twisted.wire.exchange import UDP, Responder
+from ideleg_twisted.wire.exchange import UDP
 
 # With Python's own, collecting takes a sixth of the time while the cache fills.
 GC_THRESHOLDS = (20_000, 5, 5)
@@ -29,17 +29,13 @@ _EXTRA_PURPOSES = [purpose for purpose in PURPOSES if purpose not in LEGACY_PURP
 _log = Logger("ideleg")
 
 
-class ResolverRole:
+class ResolverRole(Role):
     def __init__(self, reactor: Any, options: Mapping[str, Any], cookies: CookieJar) -> None:
         self._resolver, self._network = build_resolver(reactor, options)
-        self.responder: Responder = ResolverResponder(
+        self.responder = ResolverResponder(
             self._resolver, AddressSet(options["allow"]), options["max-recursions"], cookies
         )
-        self.commands: Mapping[str, Callable[..., Any]] = {}
         _warn_of_forbidden_stubs(options)
-
-    def prepare_for_workers(self) -> None:
-        pass
 
     def start(self, is_leader: bool, broadcast: Broadcast | None) -> None:
         gc.set_threshold(*GC_THRESHOLDS)
@@ -47,9 +43,6 @@ class ResolverRole:
     async def stop(self) -> None:
         self._resolver.stop()
         await self._network.close()
-
-    async def reload(self, workers: Workers | None) -> bool:
-        return True
 
     async def samples(self) -> Samples:
         totals, sizes = self._resolver.statistics, self._resolver.sizes()

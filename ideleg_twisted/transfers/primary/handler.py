@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from dns.tsig import Key
 from twisted.logger import Logger
@@ -27,6 +28,11 @@ MAX_REFUSALS_LOGGED = 10  # in a minute
 _STREAMS = (TCP, TLS, QUIC)
 
 log = Logger("ideleg.transfers")
+
+
+class _Refusal(NamedTuple):
+    cause: str
+    is_told: bool = False  # only a client that has the right to ask is told the cause
 
 
 @dataclass(slots=True)
@@ -94,11 +100,8 @@ class RequestHandler:
         """The serial in a NOTIFY is only a hint (RFC 1996 §3.7): the primary is asked anyway."""
         if (query.rtype, query.rclass) != (types.SOA, types.CLASS_IN):
             return error_reply(query, header.NOTIMP)
-        primaries = self.primaries.get(query.name, ())
-        if packed_address(client) not in [packed_address(peer.address) for peer in primaries]:
-            return self._refuse(query, client, "NOTIFY", "the address is not a primary of the zone")
-        if not self.keyring.accepts(key, client):
-            return self._refuse(query, client, "NOTIFY", _key_fault(key))
+        if refusal := self._notify_refusal(query.name, client, key):
+            return self._refuse(query, client, "NOTIFY", refusal)
         self.statistics["notifies_in"] += 1
         self.notified(query.name, str(client))
         return error_reply(query, header.NOERROR, header.AA)
@@ -106,13 +109,9 @@ class RequestHandler:
     def _transfer(
         self, query: Query, packet: bytes, client: str, transport: str, key: Key | None
     ) -> bytes | Iterator[bytes]:
-        if client not in self.allow or not self.keyring.accepts(key, client):
+        if refusal := self._transfer_refusal(client, transport, key):
             self.statistics["transfers_refused"] += 1
-            cause = _key_fault(key) if client in self.allow else "the address is not allowed"
-            return self._refuse(query, client, "transfer", cause)
-        if fault := _tls_fault(transport):
-            self.statistics["transfers_refused"] += 1
-            return self._refuse(query, client, "transfer", fault, explain=True)
+            return self._refuse(query, client, "transfer", refusal)
         if query.rclass != types.CLASS_IN:
             return _error(query, header.NOTAUTH, ErrorCode.NOT_SUPPORTED)
         if (zone := self.find_zone(query.name)) is None:
@@ -143,12 +142,27 @@ class RequestHandler:
         )
         return transfer_messages(query, zone.content)
 
-    def _refuse(
-        self, query: Query, client: str, what: str, cause: str, explain: bool = False
-    ) -> bytes:
-        """Only a client that has the right to ask is told the cause."""
-        self._log_refusal(query, client, what, cause)
-        return _error(query, header.REFUSED, ErrorCode.PROHIBITED, cause if explain else "")
+    def _notify_refusal(self, origin: bytes, client: str, key: Key | None) -> _Refusal | None:
+        primaries = self.primaries.get(origin, ())
+        if packed_address(client) not in [packed_address(peer.address) for peer in primaries]:
+            return _Refusal("the address is not a primary of the zone")
+        return self._key_refusal(client, key)
+
+    def _transfer_refusal(self, client: str, transport: str, key: Key | None) -> _Refusal | None:
+        if client not in self.allow:
+            return _Refusal("the address is not allowed")
+        return self._key_refusal(client, key) or _tls_refusal(transport)
+
+    def _key_refusal(self, client: str, key: Key | None) -> _Refusal | None:
+        if self.keyring.accepts(key, client):
+            return None
+        cause = "the key is not the one for the address" if key else "it is not signed with TSIG"
+        return _Refusal(cause)
+
+    def _refuse(self, query: Query, client: str, what: str, refusal: _Refusal) -> bytes:
+        self._log_refusal(query, client, what, refusal.cause)
+        text = refusal.cause if refusal.is_told else ""
+        return _error(query, header.REFUSED, ErrorCode.PROHIBITED, text)
 
     def _log_refusal(self, query: Query, client: str, what: str, cause: str) -> None:
         """Anyone can cause these lines, so they are rationed."""
@@ -169,14 +183,14 @@ def _error(query: Query, rcode: int, code: ErrorCode, text: str = "") -> bytes:
     return error_reply(query, rcode, options=edns.error_option(code, text))
 
 
-def _tls_fault(transport: str) -> str | None:
+def _tls_refusal(transport: str) -> _Refusal | None:
     """Why a connection may carry queries but no transfer (RFC 9103 §7.1, §7.2)."""
     if transport != TLS or not isinstance(transport, Stream):
         return None
     if not transport.is_tls_1_3:
-        return "a transfer over TLS needs TLS 1.3"
+        return _Refusal("a transfer over TLS needs TLS 1.3", is_told=True)
     if transport.alpn and b"dot" not in transport.alpn:
-        return "a transfer over TLS needs the ALPN protocol dot"
+        return _Refusal("a transfer over TLS needs the ALPN protocol dot", is_told=True)
     return None
 
 
@@ -188,7 +202,3 @@ def _serial_held(query: Query, packet: bytes) -> int | None:
         return None
     found = (rrset for rrset in authority if (rrset.name, rrset.rtype) == (query.name, types.SOA))
     return next(map(soa_serial, found), None)
-
-
-def _key_fault(key: Key | None) -> str:
-    return "the key is not the one for the address" if key else "it is not signed with TSIG"

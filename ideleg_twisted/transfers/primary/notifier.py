@@ -72,14 +72,12 @@ class Notifier:
             try:
                 async with self._turns[secondary]:
                     await self._send(origin, secondary)
-            except TransferError as error:
-                self._report(origin, secondary, error)
-            except ExchangeError as error:
-                if pause is not None:
-                    await deferLater(self._clock, pause)
-                    continue
-                self._report(origin, secondary, error)
-            return
+                return
+            except (TransferError, ExchangeError) as error:
+                if pause is None or isinstance(error, TransferError):
+                    self._report(origin, secondary, error)
+                    return
+            await deferLater(self._clock, pause)
 
     async def _send(self, origin: bytes, secondary: Endpoint) -> None:
         key = self._keyring.key_for(secondary.address)

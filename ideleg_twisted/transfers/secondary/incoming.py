@@ -1,20 +1,26 @@
-"""Asking a primary for a zone's serial and for its records."""
+"""Getting a zone from a primary: its serial, its records, and the zone that they make."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 
 from twisted.internet.defer import TimeoutError as DeferredTimeoutError
 from twisted.internet.interfaces import IReactorTime
 
 from ideleg_twisted.records import types
 from ideleg_twisted.records.embedded_names import canonical_rdata
-from ideleg_twisted.records.rrset import soa_serial
+from ideleg_twisted.records.rrset import describe, soa_serial
 from ideleg_twisted.transfers.keyring import Keyring
 from ideleg_twisted.transfers.requests import PeerNetwork, Record, Request, TransferError
 from ideleg_twisted.wire import header
 from ideleg_twisted.wire.exchange import Endpoint, ExchangeError
 from ideleg_twisted.wire.header import RECORD_HEAD
+from ideleg_twisted.zone.content import ZoneContent
+from ideleg_twisted.zone.files.builder import Builder, warn_of_missing_apex_ns
+from ideleg_twisted.zone.files.odd_data import report_odd_data
+from ideleg_twisted.zone.files.report import Listener, Report
+from ideleg_twisted.zone.files.words import MAX_TTL
+from ideleg_twisted.zone.index import Zone
 
 MAX_RECORDS = 5_000_000
 MAX_OCTETS = 512 << 20  # without compression, as the records are held
@@ -119,3 +125,30 @@ def _serial_from(request: Request, reply: bytes, origin: bytes) -> int:
     if not soas or not flags & header.AA:
         raise TransferError("the server is not authoritative for the zone")
     return soa_serial(soas[0].rdata)
+
+
+def build_zone(origin: bytes, records: Iterable[Record], warn: Listener) -> Zone:
+    """Nothing is added: the primary decides what the zone holds. Raises `ZoneError`.
+
+    Records that no zone can hold, or not this one, are left out with a warning. Reading the
+    messages has checked addresses and names; any other data is kept, whatever it is.
+    """
+    report = Report(warn)
+    builder = Builder(origin, report, drops_surplus=True)
+    builder.add_all(_zone_data(records, report))
+    content = ZoneContent(origin, builder.finish())
+    warn_of_missing_apex_ns(content, warn)
+    return Zone(content)
+
+
+def _zone_data(
+    records: Iterable[Record], report: Report
+) -> Iterator[tuple[bytes, int, int, bytes]]:
+    for name, rtype, ttl, rdata, rclass in records:
+        if rclass != types.CLASS_IN:
+            report.warn(f"{describe(name, rtype)} is not of class IN, and is left out")
+        elif types.is_meta(rtype):
+            report.warn(f"{describe(name, rtype)} cannot be in a zone, and is left out")
+        else:
+            report_odd_data(name, rtype, rdata, report)
+            yield name, rtype, ttl if ttl <= MAX_TTL else 0, rdata  # RFC 2181 §8

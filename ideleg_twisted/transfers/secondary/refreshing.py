@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, Protocol
+from typing import Any
 
 from twisted.internet.defer import CancelledError, Deferred, DeferredLock
 from twisted.internet.interfaces import IDelayedCall, IReactorTime
@@ -22,6 +22,7 @@ from ideleg_twisted.transfers.keyring import Keyring
 from ideleg_twisted.transfers.requests import PeerNetwork, Record, TransferError
 from ideleg_twisted.transfers.secondary.incoming import PrimaryClient
 from ideleg_twisted.transfers.secondary.replica import MIN_INTERVAL, Copy, Replica, Timers
+from ideleg_twisted.transfers.secondary.store import DirectoryStore
 from ideleg_twisted.transfers.secondary.turns import PATIENCE, Limit, Turn, Turns
 from ideleg_twisted.wire.access import packed_address
 from ideleg_twisted.wire.exchange import Endpoint, ExchangeError
@@ -38,26 +39,13 @@ JITTER = 0.1  # timers run up to this share early, so that zones do not stay in 
 log = Logger("ideleg.transfers")
 
 
-class CopyStore(Protocol):
-    """The slow work, which is done away from the reactor. It logs its own trouble with files."""
-
-    def build(self, origin: bytes, records: list[Record]) -> Deferred[Zone]:
-        """Check and index what was transferred. Fails with `ZoneError`."""
-
-    def save(self, copy: Copy) -> Deferred[bool]:
-        """Make this the saved copy, and say whether that worked."""
-
-    def holds(self, zone: Zone) -> bool:
-        """Whether this version is known to be the saved one."""
-
-
 @dataclass(slots=True)
 class Surroundings:
     """What all the secondary zones of a process share."""
 
     network: PeerNetwork
     keyring: Keyring
-    store: CopyStore
+    store: DirectoryStore
     clock: IReactorTime
     statistics: Counter[str]
     serve: Callable[[Replica, Copy], Deferred[None]]  # has the replica take a confirmed copy

@@ -15,7 +15,7 @@ from twisted.logger import Logger
 
 from ideleg_twisted.records import names
 from ideleg_twisted.transfers.requests import Record
-from ideleg_twisted.transfers.secondary.assembly import assemble_zone
+from ideleg_twisted.transfers.secondary.incoming import build_zone
 from ideleg_twisted.transfers.secondary.replica import Copy
 from ideleg_twisted.zone.background import in_background
 from ideleg_twisted.zone.content import ZoneError, printable
@@ -60,7 +60,7 @@ class _Saved(NamedTuple):
 
 
 class DirectoryStore:
-    """A `CopyStore`."""
+    """The slow work, which is done away from the reactor. It logs its own trouble with files."""
 
     def __init__(self, reactor: Any, directory: str) -> None:
         self._reactor = reactor
@@ -69,13 +69,15 @@ class DirectoryStore:
         self._faults: dict[bytes, tuple[int, int | None]] = {}  # serial and errno, as last logged
 
     def build(self, origin: bytes, records: list[Record]) -> Deferred[Zone]:
-        return in_background(self._reactor, _assemble, origin, records)
+        """Check and index what was transferred. Fails with `ZoneError`."""
+        return in_background(self._reactor, _build, origin, records)
 
     def save(self, copy: Copy) -> Deferred[bool]:
-        """If the file holds this version already, only its time is written."""
+        """Says whether it worked. If the file holds this version, only its time is written."""
         return in_background(self._reactor, self._save, copy)
 
     def holds(self, zone: Zone) -> bool:
+        """Whether this version is known to be the saved one."""
         return zone.origin in self._saved and self._saved[zone.origin].serial == zone.serial
 
     def load(self, origin: bytes) -> Copy | None:
@@ -172,9 +174,9 @@ def _is_being_written(path: str) -> bool:
     return False
 
 
-def _assemble(origin: bytes, records: list[Record]) -> Zone:
+def _build(origin: bytes, records: list[Record]) -> Zone:
     with _logging_warnings("transfer", origin) as warn:
-        return assemble_zone(origin, records, warn)
+        return build_zone(origin, records, warn)
 
 
 @contextlib.contextmanager

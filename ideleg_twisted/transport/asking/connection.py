@@ -86,6 +86,7 @@ class Connection:
         self._sent: dict[int, Exchange] = {}
         self._replies = 0
         self._is_ready = False
+        self._is_receiving = False  # an HTTP library is ahead of the events that it is handing out
         self._is_retired = False
         self._is_closed = False
         self._timer = Timer(self._reactor, self._expire)
@@ -191,7 +192,7 @@ class Connection:
     def _advance(self) -> None:
         if self._is_closed or not self._is_ready:
             return
-        while self._waiting and len(self._sent) < MAX_IN_FLIGHT:
+        while self._waiting and not self._is_receiving and len(self._sent) < MAX_IN_FLIGHT:
             exchange = next(iter(self._waiting))
             if (key := self._send(exchange)) is None:
                 break

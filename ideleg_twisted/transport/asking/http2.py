@@ -22,7 +22,6 @@ class Http2Connection(StreamConnection):
     def __init__(self, pool: ConnectionOwner, endpoint: Endpoint, trust: Trust) -> None:
         super().__init__(pool, endpoint, trust)
         self._host = server_name(endpoint) or endpoint.address
-        self._is_receiving = False
         self._h2 = H2Connection(H2Configuration(client_side=True))
         self._h2.local_settings = Settings(
             client=True,
@@ -43,7 +42,7 @@ class Http2Connection(StreamConnection):
         h2, query = self._h2, exchange.query
         room = min(h2.outbound_flow_control_window, h2.remote_settings.initial_window_size)
         is_crowded = h2.open_outbound_streams >= h2.remote_settings.max_concurrent_streams
-        if self._is_receiving or is_crowded or room < len(query):
+        if is_crowded or room < len(query):
             return None
         stream = h2.get_next_available_stream_id()
         h2.send_headers(

@@ -19,9 +19,9 @@ def is_reply_to(query: bytes, reply: bytes) -> bool:
         return False
     if reply[4:6] != query[4:6]:
         return reply[4:6] == b"\0\0" and reply[3] & header.RCODE_MASK in _BARE_ERRORS
-    end = _root_label_at(query)
+    end = names.end_of(query, HEADER.size)
     return (
-        reply[end : end + 5] == query[end : end + 5]
+        reply[end : end + 4] == query[end : end + 4]
         and reply[HEADER.size : end].lower() == query[HEADER.size : end].lower()
     )
 
@@ -35,7 +35,7 @@ def reply_in_datagram(query: bytes, packet: bytes) -> bytes | None:
         return packet
     if not _has_header_for(query, packet):
         return None
-    question = query[HEADER.size : _root_label_at(query) + 5].lower()
+    question = query[HEADER.size : names.end_of(query, HEADER.size) + 4].lower()
     rest = packet[HEADER.size :].lower()
     is_cut_short = len(rest) < len(question) and question.startswith(rest)
     is_truncated = int.from_bytes(packet[2:4]) & header.TC
@@ -48,13 +48,6 @@ def _has_header_for(query: bytes, reply: bytes) -> bool:
     if len(reply) < HEADER.size:
         return False
     return reply[:2] == query[:2] and (reply[2] ^ query[2]) & 0xF8 == 0x80
-
-
-def _root_label_at(query: bytes) -> int:
-    at = HEADER.size
-    while length := query[at]:
-        at += length + 1
-    return at
 
 
 def padded(query: bytes) -> bytes:

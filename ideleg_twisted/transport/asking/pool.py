@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import OrderedDict
 from collections.abc import Callable
 
-from twisted.internet.defer import Deferred, succeed
+from twisted.internet.defer import Deferred, DeferredList
 
 from ideleg_twisted.transport.asking.connection import Connection, Exchange
 from ideleg_twisted.transport.asking.messages import padded
@@ -21,8 +21,7 @@ class Pool:
         self._make = make
         self._usable: dict[Endpoint, Connection] = {}  # those that take new queries
         self._open: OrderedDict[Connection, None] = OrderedDict()  # least recently used first
-        self._closing: set[Connection] = set()
-        self._close_waiters: list[Deferred[None]] = []
+        self._closing: dict[Connection, Deferred[None]] = {}  # each fires when the socket is closed
         self._is_closed = False
 
     def ask(self, endpoint: Endpoint, query: bytes, timeout: float) -> Deferred[bytes]:
@@ -58,21 +57,17 @@ class Pool:
     def closing(self, connection: Connection) -> None:
         self.retire(connection)
         del self._open[connection]
-        self._closing.add(connection)
+        self._closing[connection] = Deferred()
 
     def closed(self, connection: Connection) -> None:
-        self._closing.discard(connection)
-        while self._close_waiters and not (self._open or self._closing):
-            self._close_waiters.pop().callback(None)
+        if (closed := self._closing.pop(connection, None)) is not None:
+            closed.callback(None)
 
     def close(self) -> Deferred[None]:
         self._is_closed = True
         for connection in list(self._open):
             connection.close(ExchangeError("shutting down"))
-        if not self._closing:
-            return succeed(None)
-        self._close_waiters.append(Deferred())
-        return self._close_waiters[-1]
+        return DeferredList(list(self._closing.values())).addCallback(lambda _: None)
 
     def _connect(self, endpoint: Endpoint) -> Connection:
         if len(self._open) >= MAX_CONNECTIONS:

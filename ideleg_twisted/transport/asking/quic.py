@@ -155,10 +155,6 @@ class Http3Connection(_QuicConnection):
         super().__init__(pool, endpoint, trust)
         self._host = server_name(endpoint) or endpoint.address
         self._http = H3Connection(self._quic)
-        self._is_receiving = False
-
-    def _send(self, exchange: Exchange) -> int | None:
-        return None if self._is_receiving else super()._send(exchange)
 
     def _write_query(self, stream: int, exchange: Exchange) -> None:
         headers = doh.post_headers(self._host, self.endpoint.port, exchange.path, exchange.query)

@@ -9,8 +9,6 @@ import h11
 from ideleg_twisted.transport import doh
 from ideleg_twisted.transport.listening.session import Session, SessionConnection
 
-_STEP = 2048  # octets of input
-
 
 class Http1Session(Session):
     def __init__(self, connection: SessionConnection) -> None:
@@ -45,8 +43,7 @@ class Http1Session(Session):
         return isinstance(event, h11.Event)
 
     def _feed(self) -> bool:
-        data = bytes(self.input[:_STEP])
-        del self.input[:_STEP]
+        data = self._take_input()
         # Empty lines may come before a request (RFC 9112 §2.2).
         if data := data if self._has_begun else data.lstrip(b"\r\n"):
             self._has_begun = True
@@ -70,7 +67,7 @@ class Http1Session(Session):
 
     def _deliver(self, reply: bytes | None) -> None:
         self.unanswered -= 1
-        self._server.touch(self._connection)
+        self._server.places.touch(self._connection)
         self._respond(reply)
         self._connection.work()
 

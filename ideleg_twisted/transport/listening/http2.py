@@ -17,8 +17,6 @@ from ideleg_twisted.transport import doh
 from ideleg_twisted.transport.listening.limits import MAX_UNFINISHED
 from ideleg_twisted.transport.listening.session import Session, SessionConnection
 
-_STEP = 2048  # octets of input
-
 
 class Http2Session(Session):
     def __init__(self, connection: SessionConnection) -> None:
@@ -41,8 +39,7 @@ class Http2Session(Session):
         if self._can_answer():
             self._answer(next(iter(self._queue)))
             return True
-        data = bytes(self.input[:_STEP])
-        del self.input[:_STEP]
+        data = self._take_input()
         try:
             found = self._h2.receive_data(data) if data else []
         except ProtocolError:
@@ -69,9 +66,10 @@ class Http2Session(Session):
             if request.expects_continue and not event.stream_ended:
                 self._h2.send_headers(event.stream_id, doh.CONTINUE)
         elif isinstance(event, events.DataReceived):
-            self._take_data(event)
+            self._h2.acknowledge_received_data(event.flow_controlled_length, event.stream_id)
+            self._take_data(event.stream_id, event.data, has_ended=False)
         elif isinstance(event, events.StreamEnded):
-            self._end_request(event.stream_id)
+            self._take_data(event.stream_id, b"", has_ended=True)
         elif isinstance(event, events.StreamReset):
             for held in self._requests, self._queue, self._unsent:
                 held.pop(event.stream_id, None)
@@ -82,20 +80,11 @@ class Http2Session(Session):
         elif isinstance(event, events.ConnectionTerminated):
             self._connection.close()
 
-    def _take_data(self, event: events.DataReceived) -> None:
-        self._h2.acknowledge_received_data(event.flow_controlled_length, event.stream_id)
-        if request := self._requests.get(event.stream_id):
-            request.add(event.data)
-            if request.is_too_large:
-                self._end_request(event.stream_id)
-
-    def _end_request(self, stream: int) -> None:
-        if (request := self._requests.pop(stream, None)) is None:
-            return
-        query = request.query()
+    def _take_data(self, stream: int, data: bytes, has_ended: bool) -> None:
+        query = doh.take_body(self._requests, stream, data, has_ended)
         if isinstance(query, HTTPStatus):
             self._respond(stream, query)
-        else:
+        elif query is not None:
             self._queue[stream] = query
 
     def _can_answer(self) -> bool:
@@ -111,7 +100,7 @@ class Http2Session(Session):
 
     def _deliver(self, stream: int, reply: bytes | None) -> None:
         self.unanswered -= 1
-        self._server.touch(self._connection)
+        self._server.places.touch(self._connection)
         with contextlib.suppress(ProtocolError):  # the client has lost interest
             self._respond(stream, reply)
         self._connection.write(self._h2.data_to_send())

@@ -138,7 +138,7 @@ class Places:
             del place.peers[connection]
 
     def touch(self, connection: Connection) -> None:
-        """Being refused is not progress."""
+        """Progress is a whole query, or output taken; not a trickle of octets, nor a refusal."""
         place = self._places.get(connection)
         if place is not None and place.peers is not self._refused:
             place.active_at = self._clock.seconds()

@@ -225,7 +225,7 @@ class QuicSession:
 
     def _note_output(self, data: bytes) -> None:
         self._room -= len(data)
-        self._server.touch(self)
+        self._server.places.touch(self)
 
 
 class DoqSession(QuicSession):
@@ -310,15 +310,11 @@ class Http3Session(QuicSession):
             self._http.send_headers(stream, doh.CONTINUE)
 
     def _take_data(self, stream: int, data: bytes, has_ended: bool) -> None:
-        if (request := self._requests.get(stream)) is None:
-            return
-        request.add(data)
-        if has_ended or request.is_too_large:
-            query = self._requests.pop(stream).query()
-            if isinstance(query, HTTPStatus):
-                self._send_reply(stream, query)
-            else:
-                self._accept(stream, query)
+        query = doh.take_body(self._requests, stream, data, has_ended)
+        if isinstance(query, HTTPStatus):
+            self._send_reply(stream, query)
+        elif query is not None:
+            self._accept(stream, query)
 
     def _send_reply(self, stream: int, reply: bytes | HTTPStatus | None) -> None:
         if self._http is not None and self._can_send(stream):

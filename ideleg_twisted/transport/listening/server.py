@@ -97,10 +97,6 @@ class Server:
             self._evict(connection)
         return has_room
 
-    def touch(self, connection: Connection) -> None:
-        """Note progress: a whole query, or output taken. A trickle of octets is not progress."""
-        self.places.touch(connection)
-
     def remove(self, connection: Connection) -> None:
         self.places.remove(connection)
         self._closing.discard(connection)
@@ -136,7 +132,7 @@ class Server:
                 self._sweep.within(remaining)
                 return
             if connection.is_waiting and not self.places.is_refused(connection):
-                self.touch(connection)
+                self.places.touch(connection)
             else:
                 self._evict(connection)
 

@@ -15,6 +15,9 @@ if TYPE_CHECKING:
     from ideleg_twisted.transport.tls import TlsChannel
 
 
+_STEP = 2048  # octets of input
+
+
 class SessionConnection(Connection, Protocol):
     """What a session uses of the connection that carries it."""
 
@@ -55,6 +58,11 @@ class Session:
 
     def end(self) -> None:
         """Write any last words, and release what is held."""
+
+    def _take_input(self) -> bytes:
+        data = bytes(self.input[:_STEP])
+        del self.input[:_STEP]
+        return data
 
 
 class DnsSession(Session):
@@ -116,5 +124,5 @@ class DnsSession(Session):
             self._connection.close()  # the only way to tell the client that no more will come
 
     def _send(self, message: bytes) -> None:
-        self._server.touch(self._connection)
+        self._server.places.touch(self._connection)
         self._connection.write(frame(message))

@@ -10,7 +10,7 @@ from twisted.internet.defer import maybeDeferred, succeed
 from ideleg_twisted.authority.responder import AuthorityResponder
 from ideleg_twisted.transfers.secondary import incoming
 from ideleg_twisted.transfers.secondary import refreshing as secondary
-from ideleg_twisted.transfers.secondary.assembly import assemble_zone
+from ideleg_twisted.transfers.secondary.incoming import build_zone
 from ideleg_twisted.transfers.secondary.refreshing import Secondary, Surroundings
 from ideleg_twisted.transfers.secondary.replica import Replica, Timers
 from ideleg_twisted.wire.exchange import TCP, UDP, Endpoint
@@ -37,7 +37,7 @@ class MemoryStore:
     is_full = False
 
     def build(self, origin, records):
-        return maybeDeferred(assemble_zone, origin, records, lambda warning: None)
+        return maybeDeferred(build_zone, origin, records, lambda warning: None)
 
     def save(self, copy):
         if not self.is_full:
