@@ -14,7 +14,7 @@ from twisted.logger import Logger
 
 from ideleg_twisted.service.monitoring.samples import Samples, labelled
 from ideleg_twisted.service.process import heed_one_stop_signal, tell_systemd
-from ideleg_twisted.service.reloads import hangups
+from ideleg_twisted.service.reloads import sighup
 from ideleg_twisted.service.reloads.fixed_files import FixedFiles
 from ideleg_twisted.service.role import all_succeed
 from ideleg_twisted.service.server import Server, reload_certificate
@@ -46,15 +46,15 @@ class DnsService(Service):
         self._pool = WorkerPool(reactor, servers, certificate) if len(servers) > 1 else None
         self._answering = self._pool or servers[0]
         self._reloads: Counter[str] = Counter()
-        self._is_reloading = self._reload_again = self._has_hangup = False
+        self._is_reloading = self._reload_again = self._has_sighup = False
         self._earlier_handler: Any = None
 
     def startService(self) -> None:
         Service.startService(self)
-        if hangups.can_handle():
-            self._earlier_handler = signal.signal(signal.SIGHUP, self._on_hangup)
+        if sighup.can_handle():
+            self._earlier_handler = signal.signal(signal.SIGHUP, self._on_sighup)
             self._reactor.callWhenRunning(heed_one_stop_signal, self._reactor)
-            if hangups.has_come():  # perhaps for a file that had been read by then
+            if sighup.has_come():  # perhaps for a file that had been read by then
                 self._reactor.callLater(0, self.reload)
         self._answering.start()
         if self._metrics:
@@ -70,19 +70,19 @@ class DnsService(Service):
         await self._answering.stop()
         if self._metrics:
             await self._metrics.stop()
-        if self._earlier_handler is not None and signal.getsignal(signal.SIGHUP) == self._on_hangup:
+        if self._earlier_handler is not None and signal.getsignal(signal.SIGHUP) == self._on_sighup:
             signal.signal(signal.SIGHUP, self._earlier_handler)
 
-    def _on_hangup(self, number: int, frame: FrameType | None) -> None:
-        if not self._has_hangup:  # a burst must not queue up in the reactor
-            self._has_hangup = True
+    def _on_sighup(self, number: int, frame: FrameType | None) -> None:
+        if not self._has_sighup:  # a burst must not queue up in the reactor
+            self._has_sighup = True
             self._reactor.callFromThread(self.reload)
         if callable(self._earlier_handler):  # another service in this process
             self._earlier_handler(number, frame)
 
     def reload(self) -> None:
         """Requests that come during a reload lead to one more, which sees the latest files."""
-        self._has_hangup, self._reload_again = False, True
+        self._has_sighup, self._reload_again = False, True
         if not self._is_reloading:
             self._is_reloading = True
             Deferred.fromCoroutine(self._keep_reloading())

@@ -14,8 +14,8 @@ from twisted.internet.defer import Deferred
 from twisted.internet.error import ReactorNotRunning
 from twisted.logger import LogEvent, Logger, LogLevel, formatEvent, globalLogPublisher
 
+from ideleg_twisted.service.monitoring.responders import QueryMeter
 from ideleg_twisted.service.monitoring.samples import Samples
-from ideleg_twisted.service.monitoring.watching import Meter
 from ideleg_twisted.service.role import Broadcast, Role
 from ideleg_twisted.service.workers.channel import Channel
 from ideleg_twisted.transport.listeners import Certificate, Listeners
@@ -33,7 +33,7 @@ class Server:
 
     role: Role
     listeners: Listeners
-    meter: Meter | None
+    meter: QueryMeter | None
     is_leader: bool
 
     def start(self, broadcast: Broadcast | None = None) -> None:

@@ -17,9 +17,9 @@ from ideleg_twisted.options.option import OptionError
 from ideleg_twisted.resolver.settings import OFF
 from ideleg_twisted.service import process
 from ideleg_twisted.service.lifecycle import DnsService
-from ideleg_twisted.service.monitoring.watching import Meter, QueryLog
+from ideleg_twisted.service.monitoring.responders import QueryLog, QueryMeter
 from ideleg_twisted.service.options import ServiceOptions
-from ideleg_twisted.service.reloads import hangups
+from ideleg_twisted.service.reloads import sighup
 from ideleg_twisted.service.reloads.fixed_files import FixedFiles
 from ideleg_twisted.service.role import Role
 from ideleg_twisted.service.server import Server
@@ -48,7 +48,7 @@ def make_service(
 ) -> DnsService:
     """`reloaded` names the options whose files the role keeps up with."""
     if options.parent is not None:  # under twistd or twist, the process is ours
-        hangups.remember()
+        sighup.remember()
     fixed_files = FixedFiles(options, {"cert", "key", *reloaded})
     if reactor is None:
         from twisted.internet import reactor
@@ -72,7 +72,7 @@ def _build(
     role = make_role(reactor, options, cookies)
 
     responder = QueryLog(role.responder) if options["verbose"] else role.responder
-    meter = Meter(responder) if options["metrics"] else None
+    meter = QueryMeter(responder) if options["metrics"] else None
     make_listeners = partial(
         Listeners,
         reactor,

@@ -21,7 +21,7 @@ from ideleg_twisted.transfers.keyring import Keyring
 from ideleg_twisted.transfers.network import SocketPeerNetwork
 from ideleg_twisted.transfers.primary.handler import RequestHandler
 from ideleg_twisted.transfers.primary.notifier import Notifier
-from ideleg_twisted.transfers.secondary.refreshing import REST, Secondary, Surroundings
+from ideleg_twisted.transfers.secondary.refreshing import REST, Secondary, SecondaryContext
 from ideleg_twisted.transfers.secondary.replica import Copy, Replica
 from ideleg_twisted.transfers.secondary.sharing import Confirmation, Piece, SharedCopies
 from ideleg_twisted.transfers.secondary.store import DirectoryStore
@@ -83,14 +83,14 @@ class Notification(NamedTuple):
     sender: str
 
 
-News = Notification | Piece | Confirmation
+WorkerMessage = Notification | Piece | Confirmation
 
 
 class TransferService(Service):
     """The responder that it is attached to must have `handler` as its `TransferHandler`.
 
     Among worker processes one is the `leader`, which alone asks primaries and writes copies.
-    `broadcast` carries news to `receive` in all the others and in the main process, and may return
+    `broadcast` carries a message to `receive` in all the others and in the main process, and may return
     a Deferred for its arrival there. Both are set before `attach`.
     """
 
@@ -99,7 +99,7 @@ class TransferService(Service):
         reactor: Any,
         settings: TransferSettings,
         leader: bool = True,
-        broadcast: Callable[[News], Any] | None = None,
+        broadcast: Callable[[WorkerMessage], Any] | None = None,
     ) -> None:
         """Raises `ValueError` if the key file is unusable."""
         self.leader = leader
@@ -150,7 +150,7 @@ class TransferService(Service):
         """Give the responder the copies. This blocks."""
         self._responder = responder
         self.load_copies()
-        around = Surroundings(
+        context = SecondaryContext(
             self._to_primaries,
             self.keyring,
             self._store,
@@ -163,23 +163,23 @@ class TransferService(Service):
             if copy := self._copies.take(origin):
                 replica.confirm(*copy)
             if self.leader:
-                self._secondaries[origin] = Secondary(replica, primaries, around)
+                self._secondaries[origin] = Secondary(replica, primaries, context)
 
-    def _tell_leader(self, news: Notification) -> None:
+    def _tell_leader(self, message: Notification) -> None:
         """A NOTIFY over UDP may be forged, so a flood must not queue up between the processes."""
         if self.leader:
-            self.receive(news)
-        elif news in self._pauses:
-            self._repeated.add(news)
+            self.receive(message)
+        elif message in self._pauses:
+            self._repeated.add(message)
         elif self.broadcast is not None and self.running:
-            self._pauses[news] = self._reactor.callLater(REST, self._end_pause, news)
-            self.broadcast(news)
+            self._pauses[message] = self._reactor.callLater(REST, self._end_pause, message)
+            self.broadcast(message)
 
-    def _end_pause(self, news: Notification) -> None:
-        del self._pauses[news]
-        if news in self._repeated:
-            self._repeated.remove(news)
-            self._tell_leader(news)
+    def _end_pause(self, message: Notification) -> None:
+        del self._pauses[message]
+        if message in self._repeated:
+            self._repeated.remove(message)
+            self._tell_leader(message)
 
     def startService(self) -> None:
         Service.startService(self)
@@ -210,17 +210,17 @@ class TransferService(Service):
             for secondary in self._secondaries.values():
                 secondary.refresh()
 
-    def receive(self, news: News) -> Deferred[None] | None:
+    def receive(self, message: WorkerMessage) -> Deferred[None] | None:
         """Take what another worker has broadcast."""
-        match news:
+        match message:
             case Notification(origin, sender) if self.running and self.leader:
                 self._secondaries[origin].notified(sender)
             case Piece():
-                self._copies.add(news)
+                self._copies.add(message)
             case Confirmation() if not self._replicas:  # the main process serves nothing
-                self._copies.note(news)
+                self._copies.note(message)
             case Confirmation() if self.running:
-                return Deferred.fromCoroutine(self._follow(news))
+                return Deferred.fromCoroutine(self._follow(message))
         return None
 
     async def _serve(self, replica: Replica, copy: Copy) -> None:
@@ -230,9 +230,9 @@ class TransferService(Service):
         replica.confirm(*copy)
         self._announce(replica)
 
-    async def _follow(self, news: Confirmation) -> None:
-        await self._copies.follow(news, self._replicas[news.origin])
-        self._announce(self._replicas[news.origin])
+    async def _follow(self, message: Confirmation) -> None:
+        await self._copies.follow(message, self._replicas[message.origin])
+        self._announce(self._replicas[message.origin])
 
     def _announce(self, replica: Replica) -> None:
         """Every worker notifies, so a secondary that asked one which lagged is told again."""

@@ -21,8 +21,8 @@ IdelegResolver = ServiceMaker(
 if hasattr(signal, "SIGHUP") and {IdelegAuth.tapname, IdelegResolver.tapname} & {*sys.argv[1:]}:
     _mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGHUP})  # the import takes a while
     try:
-        from ideleg_twisted.service.reloads import hangups
+        from ideleg_twisted.service.reloads import sighup
 
-        hangups.remember()
+        sighup.remember()
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, _mask)

@@ -9,8 +9,8 @@ from twisted.internet.defer import Deferred
 from twisted.names.dns import DNSMixin
 
 from ideleg_twisted.embedding.server.requests import client_of
+from ideleg_twisted.transport.listening.connection_table import ConnectionTable
 from ideleg_twisted.transport.listening.limits import ListenerLimits
-from ideleg_twisted.transport.listening.places import Places
 from ideleg_twisted.wire import header
 
 MAX_CONNECTIONS = 500  # half of the usual limit on open files
@@ -38,7 +38,7 @@ class _Connection:
 class Connections:
     """The application decides whom it serves, so only the replies show who is refused."""
 
-    _places: Places
+    _table: ConnectionTable
 
     def __init__(self) -> None:
         self._by_protocol: dict[int, _Connection] = {}
@@ -48,7 +48,7 @@ class Connections:
             return
         if not self._by_protocol:  # a factory has no clock of its own
             limits = ListenerLimits(connections=MAX_CONNECTIONS)
-            self._places = Places(protocol._reactor, limits, None, None)
+            self._table = ConnectionTable(protocol._reactor, limits, None, None)
         # A peer with no IP address, as on a UNIX socket, is on this host.
         connection = _Connection(protocol, client_of(protocol, None) or "127.0.0.1")
         self._by_protocol[id(protocol)] = connection
@@ -56,7 +56,7 @@ class Connections:
 
     def remove(self, protocol: Any) -> None:
         if connection := self._by_protocol.pop(id(protocol), None):
-            self._places.remove(connection)
+            self._table.remove(connection)
 
     def note_work(self, protocol: Any, work: Deferred[Any]) -> None:
         def finish(result: Any) -> Any:
@@ -73,19 +73,19 @@ class Connections:
             return
         if rcode in _SERVING_RCODES:
             connection.was_served = True
-            if self._places.is_refused(connection):
-                self._places.remove(connection)
+            if self._table.is_refused(connection):
+                self._table.remove(connection)
                 self._admit(connection)
-            self._places.touch(connection)
-        elif not (connection.was_served or self._places.is_refused(connection)):
-            self._places.remove(connection)
-            self._places.add(connection, connection.client, is_refused=True)
+            self._table.touch(connection)
+        elif not (connection.was_served or self._table.is_refused(connection)):
+            self._table.remove(connection)
+            self._table.add(connection, connection.client, is_refused=True)
 
     def _admit(self, connection: _Connection) -> None:
-        if not self._places.has_room_for(connection.client):
-            leaving: Any = self._places.giving_way_to(connection.client) or connection
+        if not self._table.has_room_for(connection.client):
+            leaving: Any = self._table.giving_way_to(connection.client) or connection
             self.remove(leaving.protocol)
             leaving.abort()
             if leaving is connection:
                 return
-        self._places.add(connection, connection.client)
+        self._table.add(connection, connection.client)

@@ -158,7 +158,7 @@ class IdelegServerFactory(DNSServerFactory):
             return
         options = b""
         if outcome := getattr(reply, "_outcome", None):
-            reply.authenticData = reply.authenticData and not replies.is_falsified(reply, outcome)
+            reply.authenticData = reply.authenticData and not replies.is_altered(reply, outcome)
             options = outcome.response.options if outcome.response.rcode == reply.rCode else b""
         packet = replies.packet_for(reply, request.query, options)
         if self.verbose > 1:
@@ -201,7 +201,7 @@ class IdelegServerFactory(DNSServerFactory):
     def _answer_at_once(self, message: Any, protocol: Any, address: Any) -> bool:
         """The commonest case, without the cost of a coroutine."""
         message._outcome = None
-        if not hasattr(message, "_request") or not self._is_unwatched(message):
+        if not hasattr(message, "_request") or not self._can_skip_hooks(message):
             return False
         query = message._request.query
         if query.rtype in (types.AXFR, types.IXFR) or requests.refusal_of(query, message):
@@ -227,7 +227,7 @@ class IdelegServerFactory(DNSServerFactory):
         else:
             return self._turn_away(found, message, protocol, address)
         # Twisted's record objects are made only for a subclass that would look at them.
-        if not outcome.is_foreign and self._is_unwatched(message):
+        if not outcome.is_foreign and self._can_skip_hooks(message):
             return self._send(protocol, request.query, outcome, address)
         if outcome.is_error:
             reason = outcome.reason or messages.error_for(outcome.response, query)
@@ -257,7 +257,7 @@ class IdelegServerFactory(DNSServerFactory):
         soa = [outcome.zone.soa] if outcome.zone else from_headers(outcome.sections()[0][:1])
         return Outcome(Response(flags=header.AA, answer=soa))
 
-    def _is_unwatched(self, message: Any) -> bool:
+    def _can_skip_hooks(self, message: Any) -> bool:
         """Whether the reply can be written without a `Message`."""
         if overrides(self, _REPLY_HOOKS) or message.maxSize or len(message.queries) != 1:
             return False
@@ -281,7 +281,7 @@ class IdelegServerFactory(DNSServerFactory):
         flags = outcome.response.flags
         if not answers:
             reply.auth = bool(flags & header.AA)
-        reply.authenticData = bool(flags & header.AD) and not replies.is_falsified(reply, outcome)
+        reply.authenticData = bool(flags & header.AD) and not replies.is_altered(reply, outcome)
         return reply
 
     def _send(self, protocol: Any, query: Query, outcome: Outcome, address: Any) -> None:

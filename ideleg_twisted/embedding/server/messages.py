@@ -79,13 +79,13 @@ def error_response(rcode: int, code: ErrorCode, text: str = "") -> Response:
 def handed_on(sections: Sections, is_relayed: bool) -> Sections:
     """Without another server's OPT, or its claim to authority."""
 
-    def as_hearsay(record: dns.RRHeader) -> dns.RRHeader:
+    def without_authority(record: dns.RRHeader) -> dns.RRHeader:
         record = copy.copy(record)
         record.auth = False
         return record
 
     answers, authority, additional = (
-        [as_hearsay(r) if is_relayed else r for r in section if not types.is_meta(r.type)]
+        [without_authority(r) if is_relayed else r for r in section if not types.is_meta(r.type)]
         for section in sections
     )
     return answers, authority, additional

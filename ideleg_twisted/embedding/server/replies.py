@@ -50,7 +50,7 @@ def holds(records: Iterable[dns.RRHeader], rrsets: Iterable[RRset]) -> bool:
     return found == expected
 
 
-def is_falsified(reply: Any, outcome: Outcome) -> bool:
+def is_altered(reply: Any, outcome: Outcome) -> bool:
     """Whether it was validated, but a subclass has since changed what it says."""
     ours = outcome.response
     return bool(ours.flags & header.AD) and not (

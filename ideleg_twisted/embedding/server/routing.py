@@ -75,7 +75,7 @@ class Router:
         for candidate in _candidates(root, query):
             try:
                 if not _is_plain(candidate, ZoneResolver, query):
-                    return await self._counted(candidate, root, cache, request)
+                    return await self._ask_within_limits(candidate, root, cache, request)
                 return _from_zone(candidate, query) or await self._ask(candidate, root, None, query)
             except _Declined as declined:
                 fallback, reason = declined.response or fallback, declined.reason
@@ -106,7 +106,9 @@ class Router:
                 return Outcome(Response(flags=header.AA), sections, zone=zone.content)
         return None
 
-    async def _counted(self, resolver: Any, root: Any, cache: Any, request: Request) -> Outcome:
+    async def _ask_within_limits(
+        self, resolver: Any, root: Any, cache: Any, request: Request
+    ) -> Outcome:
         if _is_plain(resolver, IdelegResolver, request.query):
             return await _recurse(resolver, request)
         if self._waiting >= MAX_WAITING:

@@ -19,7 +19,7 @@ from ideleg_twisted.service.auth.zone_files import ZoneFile
 from ideleg_twisted.service.monitoring.samples import Samples, labelled
 from ideleg_twisted.service.role import Broadcast, Role, Workers, all_succeed
 from ideleg_twisted.transfers.keyring import Keyring
-from ideleg_twisted.transfers.service import News, TransferService, TransferSettings
+from ideleg_twisted.transfers.service import TransferService, TransferSettings, WorkerMessage
 from ideleg_twisted.wire.access import AddressSet
 from ideleg_twisted.wire.cookies import CookieJar
 from ideleg_twisted.wire.rate_limit import RateLimiter
@@ -60,7 +60,7 @@ class AuthRole(Role):
             "install_zone": self._install_zone,
             "take_keys": self._take_keys,
             "finish_reload": self._finish_reload,
-            "transfer_news": self._take_news,
+            "transfer_message": self._take_message,
         }
 
     def _add(self, file: ZoneFile) -> None:
@@ -88,7 +88,7 @@ class AuthRole(Role):
 
     def start(self, is_leader: bool, broadcast: Broadcast | None) -> None:
         self._transfers.leader = is_leader
-        self._transfers.broadcast = partial(broadcast, "transfer_news") if broadcast else None
+        self._transfers.broadcast = partial(broadcast, "transfer_message") if broadcast else None
         self._transfers.attach(self._authority)
         self._transfers.startService()
 
@@ -117,8 +117,8 @@ class AuthRole(Role):
         self._transfers.keyring.replace_with(keys)
         return True
 
-    def _take_news(self, news: News) -> Deferred[bool]:
-        return maybeDeferred(self._transfers.receive, news).addCallback(lambda _: True)
+    def _take_message(self, message: WorkerMessage) -> Deferred[bool]:
+        return maybeDeferred(self._transfers.receive, message).addCallback(lambda _: True)
 
     def _finish_reload(self) -> bool:
         self._transfers.check_zones()

@@ -36,7 +36,9 @@ class Notifier:
         clock: IReactorTime,
         statistics: Counter[str],
     ) -> None:
-        self._turns = {secondary: DeferredSemaphore(MAX_IN_FLIGHT) for secondary in secondaries}
+        self._semaphores = {
+            secondary: DeferredSemaphore(MAX_IN_FLIGHT) for secondary in secondaries
+        }
         self._network = network
         self._keyring = keyring
         self._clock = clock
@@ -49,7 +51,7 @@ class Notifier:
         if self._serials.get(zone.origin) == zone.serial:
             return
         self._serials[zone.origin] = zone.serial
-        for secondary in self._turns:
+        for secondary in self._semaphores:
             job = zone.origin, secondary
             if job in self._running:
                 self._running[job].cancel()
@@ -70,7 +72,7 @@ class Notifier:
     async def _notify(self, origin: bytes, secondary: Endpoint) -> None:
         for pause in (*PAUSES, None):
             try:
-                async with self._turns[secondary]:
+                async with self._semaphores[secondary]:
                     await self._send(origin, secondary)
                 return
             except (TransferError, ExchangeError) as error:

@@ -21,9 +21,9 @@ from ideleg_twisted.records.serials import is_newer
 from ideleg_twisted.transfers.keyring import Keyring
 from ideleg_twisted.transfers.requests import PeerNetwork, Record, TransferError
 from ideleg_twisted.transfers.secondary.incoming import PrimaryClient
+from ideleg_twisted.transfers.secondary.limiter import PATIENCE, Limit, Limiter, Permit
 from ideleg_twisted.transfers.secondary.replica import MIN_INTERVAL, Copy, Replica, Timers
 from ideleg_twisted.transfers.secondary.store import DirectoryStore
-from ideleg_twisted.transfers.secondary.turns import PATIENCE, Limit, Turn, Turns
 from ideleg_twisted.wire.access import packed_address
 from ideleg_twisted.wire.exchange import Endpoint, ExchangeError
 from ideleg_twisted.zone.content import ZoneError
@@ -40,7 +40,7 @@ log = Logger("ideleg.transfers")
 
 
 @dataclass(slots=True)
-class Surroundings:
+class SecondaryContext:
     """What all the secondary zones of a process share."""
 
     network: PeerNetwork
@@ -49,7 +49,7 @@ class Surroundings:
     clock: IReactorTime
     statistics: Counter[str]
     serve: Callable[[Replica, Copy], Deferred[None]]  # has the replica take a confirmed copy
-    turns: dict[tuple[Endpoint, Limit, bool], Turns] = field(default_factory=dict)
+    limiters: dict[tuple[Endpoint, Limit, bool], Limiter] = field(default_factory=dict)
 
 
 @dataclass(eq=False, slots=True)
@@ -86,17 +86,17 @@ class Secondary:
     """
 
     def __init__(
-        self, replica: Replica, primaries: Sequence[Endpoint], around: Surroundings
+        self, replica: Replica, primaries: Sequence[Endpoint], context: SecondaryContext
     ) -> None:
         self.replica = replica
         self._primaries = [_Primary(endpoint) for endpoint in primaries]
-        self._around = around
-        self._client = PrimaryClient(around.network, around.keyring, around.clock)
+        self._context = context
+        self._client = PrimaryClient(context.network, context.keyring, context.clock)
         self._name = names.to_text(replica.origin)
         self._transferring: _Check | None = None
         self._next_to_transfer: list[Deferred[None]] = []
         self._updating = DeferredLock()  # of the saved copy and the replica
-        self._is_saved = replica.zone is None or around.store.holds(replica.zone)
+        self._is_saved = replica.zone is None or context.store.holds(replica.zone)
         self._is_stopped = False
 
     def refresh(self) -> None:
@@ -126,7 +126,7 @@ class Secondary:
 
     def _schedule(self, primary: _Primary, delay: float) -> None:
         """Have the primary checked after this delay at the latest."""
-        clock = self._around.clock
+        clock = self._context.clock
         delay = max(delay, min(REST, primary.rest_until - clock.seconds()))
         if primary.timer is not None and primary.timer.active():
             if primary.timer.getTime() > clock.seconds() + delay:
@@ -160,7 +160,7 @@ class Secondary:
             interval = refresh if result is True else retry
             if not self._is_saved:
                 interval = min(interval, retry)
-        primary.rest_until = self._around.clock.seconds() + REST
+        primary.rest_until = self._context.clock.seconds() + REST
         if (timer := primary.timer) and timer.active() and timer.getTime() < primary.rest_until:
             timer.reset(REST)
         self._schedule(primary, 0 if primary.is_due else interval * (1 - JITTER * random.random()))
@@ -171,17 +171,17 @@ class Secondary:
         if check.primary.is_due:
             self._schedule(check.primary, 0)
 
-    async def _turn(self, check: _Check, limit: Limit) -> Turn:
-        key, turns = (check.primary.endpoint, limit, check.is_notified), self._around.turns
-        if key not in turns:
-            turns[key] = Turns(self._around.clock, limit)
+    async def _permit(self, check: _Check, limit: Limit) -> Permit:
+        key, limiters = (check.primary.endpoint, limit, check.is_notified), self._context.limiters
+        if key not in limiters:
+            limiters[key] = Limiter(self._context.clock, limit)
         check.is_held_up = False
-        waiter = turns[key].take(partial(self._hold_up, check))
+        waiter = limiters[key].take(partial(self._hold_up, check))
         if not waiter.called and not check.is_notified:
             self._hold_up(check)
-        turn = await waiter
+        permit = await waiter
         check.is_held_up = False
-        return turn
+        return permit
 
     # One check.
 
@@ -201,13 +201,13 @@ class Secondary:
         return True
 
     async def _ask_serial(self, check: _Check) -> None:
-        with await self._turn(check, QUERIES):
+        with await self._permit(check, QUERIES):
             serial = await self._client.serial(check.primary.endpoint, self.replica.origin)
         check.serial, check.is_held_up = serial, False
         zone = self.replica.zone
         is_older = zone is not None and is_newer(zone.serial, serial)
         if is_older and not self.replica.is_served and len(self._primaries) > 1:
-            await deferLater(self._around.clock, PATIENCE)  # another may renew the expired copy
+            await deferLater(self._context.clock, PATIENCE)  # another may renew the expired copy
 
     def _lacks(self, serial: int | None, check: _Check) -> bool:
         """An older version is taken only when ours has expired. Until then it is an error."""
@@ -227,11 +227,11 @@ class Secondary:
                 self._next_to_transfer.append(waiter := Deferred[None]())
                 await waiter
                 continue
-            with await self._turn(check, TRANSFERS) as turn:
+            with await self._permit(check, TRANSFERS) as permit:
                 if not self._must_wait(check) and self._lacks(check.serial, check):
                     self._transferring = check
                     try:
-                        await self._take(await self._receive(check, turn), check)
+                        await self._take(await self._receive(check, permit), check)
                     finally:
                         self._let_others_transfer(check)
                     return True
@@ -251,23 +251,23 @@ class Secondary:
             for waiter in waiting:
                 waiter.callback(None)
 
-    async def _receive(self, check: _Check, turn: Turn) -> list[Record]:
+    async def _receive(self, check: _Check, permit: Permit) -> list[Record]:
         check.is_receiving = True
         endpoint, origin = check.primary.endpoint, self.replica.origin
-        records = await self._client.records(endpoint, origin, turn.note_progress)
+        records = await self._client.records(endpoint, origin, permit.note_progress)
         check.is_receiving = check.is_held_up = False
-        turn.stop_timing()
+        permit.stop_timing()
         return records
 
     async def _take(self, records: list[Record], check: _Check) -> None:
-        around, serial = self._around, soa_serial(records[0].rdata)
+        context, serial = self._context, soa_serial(records[0].rdata)
         async with self._updating:
             if not self._lacks(serial, check):
                 if self.replica.zone is check.held:
                     raise TransferError(f"it announced serial {check.serial} but sent {serial}")
                 return
-            zone = await around.store.build(self.replica.origin, records)
-            around.statistics["transfers_in"] += 1
+            zone = await context.store.build(self.replica.origin, records)
+            context.statistics["transfers_in"] += 1
             log.info("Received {zone} with serial {serial}", zone=self._name, serial=serial)
             if (old := self.replica.zone) is not None and not is_newer(serial, old.serial):
                 log.warn(
@@ -284,9 +284,9 @@ class Secondary:
                 await self._confirm(zone)
 
     async def _confirm(self, zone: Zone) -> None:
-        copy = Copy(zone, self._around.clock.seconds())
+        copy = Copy(zone, self._context.clock.seconds())
         await self._save(copy)  # first, so that a restart never goes back on what has been served
-        await self._around.serve(self.replica, copy)
+        await self._context.serve(self.replica, copy)
         for check in [check for primary in self._primaries for check in primary.checks]:
             brings_more = check.serial is not None and is_newer(check.serial, zone.serial)
             if check.is_receiving and not brings_more:
@@ -294,8 +294,8 @@ class Secondary:
                 check.task.cancel()
 
     async def _save(self, copy: Copy) -> None:
-        self._is_saved = await self._around.store.save(copy)
-        self._around.statistics["save_failures"] += not self._is_saved
+        self._is_saved = await self._context.store.save(copy)
+        self._context.statistics["save_failures"] += not self._is_saved
 
     async def _save_again(self) -> None:
         if not self._is_saved:
@@ -304,7 +304,7 @@ class Secondary:
                     await self._save(Copy(zone, self.replica.confirmed_at))
 
     def _report(self, primary: _Primary, cause: str) -> None:
-        self._around.statistics["refresh_failures"] += 1
+        self._context.statistics["refresh_failures"] += 1
         if primary.fault != cause:
             primary.fault = cause
             log.warn(

@@ -64,20 +64,20 @@ class SharedCopies:
             self._pieces = []
         self._pieces.append(piece.data)
 
-    def note(self, news: Confirmation) -> None:
+    def note(self, message: Confirmation) -> None:
         """In the main process."""
-        version = self._take_pieces() if news.is_new else self._kept[news.origin][0]
-        self._kept[news.origin] = version, news.at
+        version = self._take_pieces() if message.is_new else self._kept[message.origin][0]
+        self._kept[message.origin] = version, message.at
 
-    async def follow(self, news: Confirmation, replica: Replica) -> None:
+    async def follow(self, message: Confirmation, replica: Replica) -> None:
         """In a worker that does not lead."""
-        pieces = self._take_pieces() if news.is_new else None
-        async with self._following[news.origin]:
+        pieces = self._take_pieces() if message.is_new else None
+        async with self._following[message.origin]:
             zone = replica.zone
             if pieces is not None:
-                zone = await in_background(self._reactor, unpack_zone, news.origin, pieces)
+                zone = await in_background(self._reactor, unpack_zone, message.origin, pieces)
             if zone is not None:
-                replica.confirm(zone, news.at)
+                replica.confirm(zone, message.at)
 
     def _take_pieces(self) -> list[bytes]:
         pieces, self._pieces = self._pieces, []

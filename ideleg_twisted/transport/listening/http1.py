@@ -67,7 +67,7 @@ class Http1Session(Session):
 
     def _deliver(self, reply: bytes | None) -> None:
         self.unanswered -= 1
-        self._server.places.touch(self._connection)
+        self._server.connections.touch(self._connection)
         self._respond(reply)
         self._connection.work()
 

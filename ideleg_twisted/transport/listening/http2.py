@@ -100,7 +100,7 @@ class Http2Session(Session):
 
     def _deliver(self, stream: int, reply: bytes | None) -> None:
         self.unanswered -= 1
-        self._server.places.touch(self._connection)
+        self._server.connections.touch(self._connection)
         with contextlib.suppress(ProtocolError):  # the client has lost interest
             self._respond(stream, reply)
         self._connection.write(self._h2.data_to_send())

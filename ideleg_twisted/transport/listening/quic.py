@@ -78,7 +78,9 @@ class QuicListener(SocketReader):
         client = host_of(route[0])
         is_flooded = len(self._port.handshakes) >= MAX_UNPROVEN_HANDSHAKES
         # An address that may be forged does not get to push out another client either.
-        if original_id is None and (is_flooded or not self._server.places.has_room_for(client)):
+        if original_id is None and (
+            is_flooded or not self._server.connections.has_room_for(client)
+        ):
             self._port.datagrams.send(route, self._retry(head, version, route))
             return None
         if self._is_draining or not self._server.make_room(client):

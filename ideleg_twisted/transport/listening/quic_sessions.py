@@ -225,7 +225,7 @@ class QuicSession:
 
     def _note_output(self, data: bytes) -> None:
         self._room -= len(data)
-        self._server.places.touch(self)
+        self._server.connections.touch(self)
 
 
 class DoqSession(QuicSession):

@@ -9,8 +9,8 @@ from twisted.logger import Logger
 from twisted.python.failure import Failure
 
 from ideleg_twisted.transport.certificate import Certificate
+from ideleg_twisted.transport.listening.connection_table import Connection, ConnectionTable
 from ideleg_twisted.transport.listening.limits import ListenerLimits
-from ideleg_twisted.transport.listening.places import Connection, Places
 from ideleg_twisted.transport.reactor import Reactor, Timer
 from ideleg_twisted.wire import header
 from ideleg_twisted.wire.access import AddressSet
@@ -37,7 +37,7 @@ class Server:
         self.certificate = certificate
         self.proxies = proxies
         self.limits = limits
-        self.places = Places(reactor, limits, served, proxies)
+        self.connections = ConnectionTable(reactor, limits, served, proxies)
         self._closing: set[Connection] = set()
         self._in_flight: set[Deferred[bytes | None]] = set()
         self._drained: Deferred[None] | None = None
@@ -76,21 +76,21 @@ class Server:
 
     def make_room(self, client: str) -> bool:
         """Whether one more connection from this proven address fits. Another may give way."""
-        if self.places.has_room_for(client):
+        if self.connections.has_room_for(client):
             return True
-        if (other := self.places.giving_way_to(client)) is not None:
+        if (other := self.connections.giving_way_to(client)) is not None:
             self._evict(other)
         return other is not None
 
     def add(self, connection: Connection, client: str, is_proven: bool = True) -> None:
-        self.places.add(connection, client, is_proven)
+        self.connections.add(connection, client, is_proven)
         self._sweep.within(self.limits.idle_time)
 
     def identify(self, connection: Connection, client: str) -> bool:
         """Count a connection against the client that it turns out to have, or else close it."""
-        if connection not in self.places:
+        if connection not in self.connections:
             return False
-        self.places.remove(connection)
+        self.connections.remove(connection)
         if has_room := self.make_room(client):
             self.add(connection, client)
         else:
@@ -98,16 +98,16 @@ class Server:
         return has_room
 
     def remove(self, connection: Connection) -> None:
-        self.places.remove(connection)
+        self.connections.remove(connection)
         self._closing.discard(connection)
-        if not self.places:
+        if not self.connections:
             self._sweep.cancel()
         self._check_drained()
 
     def drain(self) -> Deferred[None]:
         """Fire when every query is answered and every connection closed."""
         drained = self._drained = Deferred[None]()
-        for connection in list(self.places):
+        for connection in list(self.connections):
             connection.drain()
         self._check_drained()
         return drained
@@ -116,28 +116,28 @@ class Server:
         abandoned, self._in_flight = self._in_flight, set()
         for reply in abandoned:
             reply.cancel()
-        for connection in list(self.places):
+        for connection in list(self.connections):
             self._evict(connection)
         self._check_drained()
 
     def _evict(self, connection: Connection) -> None:
-        self.places.remove(connection)
+        self.connections.remove(connection)
         self._closing.add(connection)
         connection.abort()
 
     def _close_idle(self) -> None:
-        while (connection := next(iter(self.places), None)) is not None:
-            remaining = self.limits.idle_time - self.places.idle_time(connection)
+        while (connection := next(iter(self.connections), None)) is not None:
+            remaining = self.limits.idle_time - self.connections.idle_time(connection)
             if remaining > 0:
                 self._sweep.within(remaining)
                 return
-            if connection.is_waiting and not self.places.is_refused(connection):
-                self.places.touch(connection)
+            if connection.is_waiting and not self.connections.is_refused(connection):
+                self.connections.touch(connection)
             else:
                 self._evict(connection)
 
     def _check_drained(self) -> None:
-        if self._drained and not (self._in_flight or self.places or self._closing):
+        if self._drained and not (self._in_flight or self.connections or self._closing):
             drained, self._drained = self._drained, None
             drained.callback(None)
 

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Protocol
 
 from ideleg_twisted.transport.framing import OversizeError, frame, take_message
-from ideleg_twisted.transport.listening.places import Connection
+from ideleg_twisted.transport.listening.connection_table import Connection
 from ideleg_twisted.transport.listening.server import Server, end_transfer, log
 from ideleg_twisted.wire.exchange import Stream
 
@@ -124,5 +124,5 @@ class DnsSession(Session):
             self._connection.close()  # the only way to tell the client that no more will come
 
     def _send(self, message: bytes) -> None:
-        self._server.places.touch(self._connection)
+        self._server.connections.touch(self._connection)
         self._connection.write(frame(message))

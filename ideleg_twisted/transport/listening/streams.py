@@ -230,7 +230,7 @@ class StreamConnection(Protocol):
 
     def resumeProducing(self) -> None:
         self._is_blocked = False
-        self.server.places.touch(self)
+        self.server.connections.touch(self)
         self._next_turn.within(0)
 
     def stopProducing(self) -> None:

@@ -11,7 +11,7 @@ from ideleg_twisted.authority.responder import AuthorityResponder
 from ideleg_twisted.transfers.secondary import incoming
 from ideleg_twisted.transfers.secondary import refreshing as secondary
 from ideleg_twisted.transfers.secondary.incoming import build_zone
-from ideleg_twisted.transfers.secondary.refreshing import Secondary, Surroundings
+from ideleg_twisted.transfers.secondary.refreshing import Secondary, SecondaryContext
 from ideleg_twisted.transfers.secondary.replica import Replica, Timers
 from ideleg_twisted.wire.exchange import TCP, UDP, Endpoint
 from tests.support.records import N
@@ -60,11 +60,11 @@ class World:
         self.store = MemoryStore()
         self.statistics = Counter()
         self.responder = AuthorityResponder()
-        self.around = Surroundings(
+        self.context = SecondaryContext(
             self.network, make_keyring(keys), self.store, self.clock, self.statistics, serve
         )
         replica = Replica(ORIGIN, self.responder, self.clock)
-        self.secondary = Secondary(replica, primaries, self.around)
+        self.secondary = Secondary(replica, primaries, self.context)
 
     def add_spare(self, *arguments, **options):
         zones = [make_zone(*arguments, **options)]
@@ -76,7 +76,7 @@ class World:
         for number in range(count):
             self.publish(origin=f"z{number}.")
             replica = Replica(N(f"z{number}."), self.responder, self.clock)
-            zones.append(Secondary(replica, primaries, self.around))
+            zones.append(Secondary(replica, primaries, self.context))
             zones[-1].refresh()
         return zones
 
@@ -159,7 +159,7 @@ def test_with_no_copy_attempts_slow_down_to_a_limit():
     ("old", "new", "is_taken"),
     [(2**32 - 1, 0, True), (1, 2**31, True), (1, 2**31 + 1, False), (5, 4, False)],
 )
-def test_serials_wrap_around(old, new, is_taken):
+def test_serials_wrap_context(old, new, is_taken):
     world = World(old).start()
     world.publish(new)
     world.run(100)

@@ -64,7 +64,7 @@ def _note_first(messages: Iterator[bytes], note: Callable[[bytes | None], None])
         yield from messages
 
 
-class Meter:
+class QueryMeter:
     """Counts queries by transport and rcode, and times them."""
 
     def __init__(self, responder: Responder) -> None:

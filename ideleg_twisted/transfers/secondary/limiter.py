@@ -21,56 +21,56 @@ class Limit(NamedTuple):
     in_all: int  # with those that lag
 
 
-class Turns:
+class Limiter:
     def __init__(self, clock: IReactorTime, limit: Limit) -> None:
         self.clock = clock
         self._limit = limit
-        self._taken: set[Turn] = set()
-        self._waiting: deque[tuple[Deferred[Turn], Callable[[], None]]] = deque()
+        self._taken: set[Permit] = set()
+        self._waiting: deque[tuple[Deferred[Permit], Callable[[], None]]] = deque()
         self._is_handing_out = False
 
-    def take(self, on_lag: Callable[[], None]) -> Deferred[Turn]:
-        """The turn lasts until its `with` block ends."""
-        waiter: Deferred[Turn] = Deferred()
+    def take(self, on_lag: Callable[[], None]) -> Deferred[Permit]:
+        """The permit lasts until its `with` block ends."""
+        waiter: Deferred[Permit] = Deferred()
         self._waiting.append((waiter, on_lag))
         self.hand_out()
         return waiter
 
-    def give_back(self, turn: Turn) -> None:
-        self._taken.remove(turn)
+    def give_back(self, permit: Permit) -> None:
+        self._taken.remove(permit)
         self.hand_out()
 
     def hand_out(self) -> None:
-        if self._is_handing_out:  # turns that are given back at once must not nest
+        if self._is_handing_out:  # permits that are given back at once must not nest
             return
         self._is_handing_out = True
         while self._waiting and self._has_room():
             waiter, on_lag = self._waiting.popleft()
             if not waiter.called:  # else it was cancelled
-                self._taken.add(turn := Turn(self, on_lag))
-                waiter.callback(turn)
+                self._taken.add(permit := Permit(self, on_lag))
+                waiter.callback(permit)
         self._is_handing_out = False
 
     def _has_room(self) -> bool:
-        keeping_pace = sum(not turn.is_lagging for turn in self._taken)
+        keeping_pace = sum(not permit.is_lagging for permit in self._taken)
         return keeping_pace < self._limit.at_once and len(self._taken) < self._limit.in_all
 
 
-class Turn:
-    def __init__(self, turns: Turns, on_lag: Callable[[], None]) -> None:
+class Permit:
+    def __init__(self, limiter: Limiter, on_lag: Callable[[], None]) -> None:
         self.is_lagging = False
-        self._turns = turns
+        self._limiter = limiter
         self._on_lag = on_lag
         self._octets = 0
-        self._timer = Timer(turns.clock, self._judge_pace)
+        self._timer = Timer(limiter.clock, self._judge_pace)
         self._timer.within(PATIENCE)
 
-    def __enter__(self) -> Turn:
+    def __enter__(self) -> Permit:
         return self
 
     def __exit__(self, *_: object) -> None:
         self.stop_timing()
-        self._turns.give_back(self)
+        self._limiter.give_back(self)
 
     def note_progress(self, octets: int) -> None:
         self._octets += octets
@@ -86,4 +86,4 @@ class Turn:
         else:
             self.is_lagging = True
             self._on_lag()
-            self._turns.hand_out()
+            self._limiter.hand_out()

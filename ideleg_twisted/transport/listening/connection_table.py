@@ -1,4 +1,4 @@
-"""Who holds the places for connections, and who gives way when they run out (RFC 7766 §6.2)."""
+"""The open connections by client, and which gives way when there is no room (RFC 7766 §6.2)."""
 
 from __future__ import annotations
 
@@ -75,14 +75,14 @@ class _Groups:
 
 
 @dataclass(slots=True)
-class _Place:
+class _Entry:
     active_at: float
     # Among its client's connections, or the refused, or the unproven; the least active first.
     peers: OrderedDict[Connection, None]
     address: bytes = b""  # once it counts against a client
 
 
-class Places:
+class ConnectionTable:
     """`served` are the clients that get more than a refusal; None for all."""
 
     def __init__(
@@ -96,20 +96,20 @@ class Places:
         self._limits = limits
         self._served = served
         self._proxies = proxies or AddressSet()
-        self._places: OrderedDict[Connection, _Place] = OrderedDict()  # the least active first
+        self._entries: OrderedDict[Connection, _Entry] = OrderedDict()  # the least active first
         self._refused: OrderedDict[Connection, None] = OrderedDict()
         self._unproven: OrderedDict[Connection, None] = OrderedDict()
         self._clients = _Groups(_CLIENT_PREFIX)
         self._sites = _Groups(_SITE_PREFIX)
 
     def __len__(self) -> int:
-        return len(self._places)
+        return len(self._entries)
 
     def __iter__(self) -> Iterator[Connection]:
-        return iter(self._places)
+        return iter(self._entries)
 
     def __contains__(self, connection: Connection) -> bool:
-        return connection in self._places
+        return connection in self._entries
 
     def add(
         self, connection: Connection, client: str, is_proven: bool = True, is_refused: bool = False
@@ -117,42 +117,42 @@ class Places:
         """An address that may be forged uses up nothing of its owner's share."""
         now = self._clock.seconds()
         if is_refused or not self._is_served(client):
-            place = _Place(now, self._refused)
+            entry = _Entry(now, self._refused)
         elif not is_proven:
-            place = _Place(now, self._unproven)
+            entry = _Entry(now, self._unproven)
         else:
             address = packed_address(client)
             self._clients.add(address, connection)
             self._sites.add(address, connection)
-            place = _Place(now, self._clients.of(address), address)
-        place.peers[connection] = None
-        self._places[connection] = place
+            entry = _Entry(now, self._clients.of(address), address)
+        entry.peers[connection] = None
+        self._entries[connection] = entry
 
     def remove(self, connection: Connection) -> None:
-        if (place := self._places.pop(connection, None)) is None:
+        if (entry := self._entries.pop(connection, None)) is None:
             return
-        if place.address:
-            self._clients.remove(place.address, connection)
-            self._sites.remove(place.address, connection)
+        if entry.address:
+            self._clients.remove(entry.address, connection)
+            self._sites.remove(entry.address, connection)
         else:
-            del place.peers[connection]
+            del entry.peers[connection]
 
     def touch(self, connection: Connection) -> None:
         """Progress is a whole query, or output taken; not a trickle of octets, nor a refusal."""
-        place = self._places.get(connection)
-        if place is not None and place.peers is not self._refused:
-            place.active_at = self._clock.seconds()
-            place.peers.move_to_end(connection)
-            self._places.move_to_end(connection)
+        entry = self._entries.get(connection)
+        if entry is not None and entry.peers is not self._refused:
+            entry.active_at = self._clock.seconds()
+            entry.peers.move_to_end(connection)
+            self._entries.move_to_end(connection)
 
     def idle_time(self, connection: Connection) -> float:
-        return self._clock.seconds() - self._places[connection].active_at
+        return self._clock.seconds() - self._entries[connection].active_at
 
     def is_refused(self, connection: Connection) -> bool:
         return connection in self._refused
 
     def has_room_for(self, client: str) -> bool:
-        return len(self._places) < self._limits.connections and not self._is_at_limit(client)
+        return len(self._entries) < self._limits.connections and not self._is_at_limit(client)
 
     def giving_way_to(self, client: str) -> Connection | None:
         """The connection to close for a client that has no room; None if it must stay out."""
@@ -162,7 +162,7 @@ class Places:
         if self._refused or not self._is_served(client):
             return next(iter(self._refused), None)
         return (
-            self._idle_among(self._places)
+            self._idle_among(self._entries)
             or self._of_a_larger_share(address)
             or next(iter(self._unproven), None)
         )
@@ -193,6 +193,6 @@ class Places:
                 continue
             chosen = min(islice(largest, _CANDIDATES), key=lambda each: each.is_waiting)
             # A site gains nothing by coming from a new address each time.
-            if len(self._sites.of(self._places[chosen].address)) >= len(self._sites.of(address)):
+            if len(self._sites.of(self._entries[chosen].address)) >= len(self._sites.of(address)):
                 return chosen
         return None

@@ -10,8 +10,8 @@ from twisted.internet.defer import CancelledError, Deferred
 from twisted.logger import capturedLogs, formatEvent
 
 from ideleg_twisted.service.monitoring.metrics import render
+from ideleg_twisted.service.monitoring.responders import QueryLog, QueryMeter
 from ideleg_twisted.service.monitoring.samples import METRICS, combined, totals_of
-from ideleg_twisted.service.monitoring.watching import Meter, QueryLog
 from tests.support.authority import server
 from tests.support.services import EXAMPLES, parse_metrics
 
@@ -31,7 +31,7 @@ def counts(meter):
 
 
 def test_queries_are_counted_by_transport_and_whole_rcode():
-    meter = Meter(AUTHORITY)
+    meter = QueryMeter(AUTHORITY)
     for packet in query("www.example"), query("no.example"), query("other", use_edns=0), b"x":
         meter.respond(packet, "127.0.0.1", "udp")
     meter.respond(query("www.example", use_edns=1), "127.0.0.1", "tls")
@@ -46,7 +46,7 @@ def test_queries_are_counted_by_transport_and_whole_rcode():
 
 def test_a_late_reply_is_counted_when_it_comes():
     reply = AUTHORITY.respond(query("www.example"), "127.0.0.1", "udp")
-    meter, passed_on = Meter(giving(late := Deferred())), []
+    meter, passed_on = QueryMeter(giving(late := Deferred())), []
     meter.respond(b"", "127.0.0.1", "quic").addCallback(passed_on.append)
     assert not counts(meter)
     late.callback(reply)
@@ -55,7 +55,7 @@ def test_a_late_reply_is_counted_when_it_comes():
 
 def test_cancelling_reaches_the_responder():
     cancelled = []
-    meter = Meter(giving(Deferred(cancelled.append)))
+    meter = QueryMeter(giving(Deferred(cancelled.append)))
     late = meter.respond(b"", "127.0.0.1", "udp").addErrback(lambda f: f.trap(CancelledError))
     late.cancel()
     assert cancelled and counts(meter) == {("udp", "none"): 1}
@@ -63,7 +63,7 @@ def test_cancelling_reaches_the_responder():
 
 def test_a_transfer_counts_once():
     reply = AUTHORITY.respond(query("www.example"), "127.0.0.1", "tcp")
-    meter = Meter(giving(iter([reply] * 3)))
+    meter = QueryMeter(giving(iter([reply] * 3)))
     assert list(meter.respond(b"", "127.0.0.1", "tcp")) == [reply] * 3
     assert counts(meter) == {("tcp", "NOERROR"): 1}
 
@@ -77,7 +77,7 @@ def test_a_name_cannot_forge_a_log_line():
 @given(st.integers(0, 40), st.binary(max_size=5))
 def test_a_mutated_query_is_counted_and_logged_in_one_line(at, junk):
     packet = query("www.example", use_edns=0, id=1)
-    meter = Meter(QueryLog(AUTHORITY))
+    meter = QueryMeter(QueryLog(AUTHORITY))
     with capturedLogs() as events:
         meter.respond(packet[:at] + junk + packet[at + len(junk) :], "::1", "udp")
     assert sum(counts(meter).values()) == 1

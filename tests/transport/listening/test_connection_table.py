@@ -11,7 +11,7 @@ from ideleg_twisted.wire.access import AddressSet
 from ideleg_twisted.wire.exchange import TCP
 from tests.support.processes import HOST, PATIENCE
 from tests.support.transport import CONNECTED, in_thread, question, receive, text_of
-from tests.transport.test_proxy import PROXY, proxy_header
+from tests.transport.listening.test_proxy import PROXY, proxy_header
 
 FRIEND, OTHER, STRANGER = "192.0.2.1", "192.0.2.2", "203.0.113.1"
 
@@ -123,7 +123,7 @@ async def test_a_refused_client_gives_way_on_every_transport(rig, transport):
     (stranger,) = connect(rig.listeners._server, STRANGER)
     stranger.abort = lambda: rig.listeners._server.remove(stranger)
     assert text_of(await rig.ask(endpoint)) == HOST
-    assert stranger not in rig.listeners._server.places
+    assert stranger not in rig.listeners._server.connections
 
 
 @ensureDeferred
