@@ -90,8 +90,8 @@ class TransferService(Service):
     """The responder that it is attached to must have `handler` as its `TransferHandler`.
 
     Among worker processes one is the `leader`, which alone asks primaries and writes copies.
-    `broadcast` carries a message to `receive` in all the others and in the main process, and may return
-    a Deferred for its arrival there. Both are set before `attach`.
+    `broadcast` carries a message to `receive` in all the others and in the main process, and may
+    return a Deferred for its arrival there. Both are set before `attach`.
     """
 
     def __init__(
@@ -156,7 +156,7 @@ class TransferService(Service):
             self._store,
             self._reactor,
             self.statistics,
-            lambda replica, copy: Deferred.fromCoroutine(self._serve(replica, copy)),
+            self._serve,
         )
         for origin, primaries in self._primaries.items():
             self._replicas[origin] = replica = Replica(origin, responder, self._reactor)

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from twisted.internet.defer import Deferred, DeferredLock, maybeDeferred
+from twisted.internet.defer import DeferredLock
 from twisted.logger import Logger
 
 from ideleg_twisted.authority.responder import AuthorityResponder
@@ -18,8 +18,7 @@ from ideleg_twisted.records.serials import is_newer
 from ideleg_twisted.service.auth.zone_files import ZoneFile
 from ideleg_twisted.service.monitoring.samples import Samples, labelled
 from ideleg_twisted.service.role import Broadcast, Role, Workers, all_succeed
-from ideleg_twisted.transfers.keyring import Keyring
-from ideleg_twisted.transfers.service import TransferService, TransferSettings, WorkerMessage
+from ideleg_twisted.transfers.service import TransferService, TransferSettings
 from ideleg_twisted.wire.access import AddressSet
 from ideleg_twisted.wire.cookies import CookieJar
 from ideleg_twisted.wire.rate_limit import RateLimiter
@@ -58,9 +57,9 @@ class AuthRole(Role):
         self.commands = {
             "take_piece": self._pieces.append,
             "install_zone": self._install_zone,
-            "take_keys": self._take_keys,
-            "finish_reload": self._finish_reload,
-            "transfer_message": self._take_message,
+            "take_keys": self._transfers.keyring.replace_with,
+            "finish_reload": self._transfers.check_zones,
+            "transfer_message": self._transfers.receive,
         }
 
     def _add(self, file: ZoneFile) -> None:
@@ -101,7 +100,8 @@ class AuthRole(Role):
         zones = [self._reload_zone(origin, reading, workers) for origin in self._files]
         is_complete = await all_succeed([self._reload_keys(workers), *zones])
         # Only now, so that a secondary that gets NOTIFY finds the new zone at any worker.
-        is_finished = await workers.ask("finish_reload") if workers else self._finish_reload()
+        self._transfers.check_zones()
+        is_finished = workers is None or await workers.ask("finish_reload")
         return is_complete and is_finished
 
     async def _reload_keys(self, workers: Workers | None) -> bool:
@@ -110,19 +110,8 @@ class AuthRole(Role):
         except ValueError as error:
             _log.error("Keeping the old TSIG keys: {cause}", cause=printable(str(error)))
             return False
-        self._take_keys(keys)
-        return workers is None or await workers.ask("take_keys", keys)
-
-    def _take_keys(self, keys: Keyring) -> bool:
         self._transfers.keyring.replace_with(keys)
-        return True
-
-    def _take_message(self, message: WorkerMessage) -> Deferred[bool]:
-        return maybeDeferred(self._transfers.receive, message).addCallback(lambda _: True)
-
-    def _finish_reload(self) -> bool:
-        self._transfers.check_zones()
-        return True
+        return workers is None or await workers.ask("take_keys", keys)
 
     async def _reload_zone(
         self, origin: bytes, reading: DeferredLock, workers: Workers | None
@@ -157,11 +146,10 @@ class AuthRole(Role):
             raise ZoneError(f"the file now holds the zone {names.to_text(zone.origin)}", file.path)
         return old if has_same_records(zone.content, old.content) else zone, warnings
 
-    async def _install_zone(self, origin: bytes) -> bool:
+    async def _install_zone(self, origin: bytes) -> None:
         pieces = self._pieces.copy()
         self._pieces.clear()
         self._authority.put_zone(await in_background(self._reactor, unpack_zone, origin, pieces))
-        return True
 
     async def samples(self) -> Samples:
         found: Samples = {}

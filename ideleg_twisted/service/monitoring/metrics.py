@@ -79,6 +79,9 @@ async def _answer(request: http.Request, gather: Gather) -> None:
 
 
 class _Connections(WrappingFactory):  # not generic in Twisted 24.7
+    def __init__(self, site: http.HTTPFactory) -> None:
+        WrappingFactory.__init__(self, site)  # type: ignore[arg-type]
+
     def buildProtocol(self, addr: IAddress | None) -> Any:
         return super().buildProtocol(addr) if len(self.protocols) < MAX_CONNECTIONS else None
 
@@ -108,7 +111,7 @@ class MetricsEndpoint:
         self._serving: tuple[Acceptor, _Connections] | None = None
 
     def start(self, gather: Gather) -> None:
-        factory = _Connections(_Site(self._reactor, gather))  # type: ignore[arg-type]
+        factory = _Connections(_Site(self._reactor, gather))
         self._serving = Acceptor(self._reactor, self._socket, factory), factory
 
     async def stop(self) -> None:

@@ -40,12 +40,12 @@ class Channel(Int32StringReceiver):
         self._send(0, command, arguments)
 
     def ask(self, command: str, *arguments: Any) -> Deferred[Any]:
-        """Fires with the command's result; with None if that failed or the other side is gone."""
+        """Fires with the command's result; with False if that failed or the other side is gone."""
         number = next(self._numbers)
         answer = self._waiting[number] = Deferred()
         self._send(number, command, arguments)
         if self.closed.called:
-            self._waiting.pop(number).callback(None)
+            self._waiting.pop(number).callback(False)
         return answer
 
     def _send(self, number: int, command: str | None, content: Any) -> None:
@@ -57,15 +57,19 @@ class Channel(Int32StringReceiver):
         if command is None:
             self._waiting.pop(number).callback(content)
             return
-        result = maybeDeferred(self._commands[command], *content)
-        result.addErrback(lambda failure: _log.failure("{name} failed", failure, name=command))
+        Deferred.fromCoroutine(self._carry_out(number, command, content))
+
+    async def _carry_out(self, number: int, command: str, arguments: Any) -> None:
+        result: Any = False
+        with _log.failuresHandled("{name} failed", name=command):
+            result = await maybeDeferred(self._commands[command], *arguments)
         if number:
-            result.addCallback(lambda value: self._send(number, None, value))
+            self._send(number, None, result)
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         self.closed.callback(None)
         while self._waiting:
-            self._waiting.popitem()[1].callback(None)
+            self._waiting.popitem()[1].callback(False)
 
     # The transport calls these as its buffer fills and empties.
 

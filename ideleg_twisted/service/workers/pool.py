@@ -11,9 +11,9 @@ import socket
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
-from twisted.internet.defer import Deferred, DeferredList
+from twisted.internet.defer import Deferred, DeferredList, maybeDeferred
 from twisted.internet.interfaces import IDelayedCall
 from twisted.logger import Logger, LogLevel
 
@@ -73,7 +73,7 @@ class WorkerPool:
     async def ask(self, command: str, *arguments: Any) -> bool:
         """Give every worker an update that the main process has, and say whether all took it.
 
-        One that does not answer True is replaced, so none goes on with the old data.
+        One that fails, or answers False, is replaced, so none goes on with the old data.
         """
         updates = [self._update(worker, command, *arguments) for worker in self._workers]
         delay = self._reactor.callLater(
@@ -88,11 +88,11 @@ class WorkerPool:
         return self._ask(worker, command, *arguments).addCallback(self._is_updated, worker)
 
     def _is_updated(self, answer: object, worker: _Worker) -> bool:
-        if answer is not True and not self._is_stopping:
+        if answer is False and not self._is_stopping:
             _log.error("Worker {pid} did not take the update, and is replaced", pid=worker.pid)
             if worker in self._workers:
                 os.kill(worker.pid, signal.SIGKILL)
-        return answer is True
+        return answer is not False
 
     async def samples(self) -> Samples:
         asked = [
@@ -106,7 +106,7 @@ class WorkerPool:
             timer.cancel()
         return combined([self._of_the_dead, *(worker.samples for worker in self._workers)])
 
-    def _keep_samples(self, samples: Samples | None, worker: _Worker) -> None:
+    def _keep_samples(self, samples: Samples | Literal[False], worker: _Worker) -> None:
         worker.samples = samples or worker.samples
 
     def _ask(self, worker: _Worker, command: str, *arguments: Any) -> Deferred[Any]:
@@ -164,7 +164,7 @@ class WorkerPool:
             return fork(self._reactor, prepare), ours
 
     def _relay(self, sender: int, command: str, *arguments: Any) -> None:
-        self._role.commands[command](*arguments)  # for the workers yet to be forked
+        maybeDeferred(self._role.commands[command], *arguments)  # for the workers yet to be forked
         for worker in self._workers:
             if worker.pid != sender:
                 self._update(worker, command, *arguments)

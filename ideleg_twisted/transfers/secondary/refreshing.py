@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import random
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -48,7 +48,7 @@ class SecondaryContext:
     store: DirectoryStore
     clock: IReactorTime
     statistics: Counter[str]
-    serve: Callable[[Replica, Copy], Deferred[None]]  # has the replica take a confirmed copy
+    serve: Callable[[Replica, Copy], Awaitable[None]]  # has the replica take a confirmed copy
     limiters: dict[tuple[Endpoint, Limit, bool], Limiter] = field(default_factory=dict)
 
 

@@ -18,7 +18,7 @@ from ideleg_twisted.transport.asking.connection import Connection, ConnectionOwn
 from ideleg_twisted.transport.asking.trust import Trust, server_name
 from ideleg_twisted.transport.asking.udp import ConnectedSocket, describe
 from ideleg_twisted.transport.framing import frame, take_message
-from ideleg_twisted.transport.reactor import Reactor, Timer
+from ideleg_twisted.transport.reactor import Timer
 from ideleg_twisted.wire.exchange import Endpoint, ExchangeError
 from ideleg_twisted.wire.header import MAX_MESSAGE
 
@@ -30,46 +30,19 @@ MAX_OPEN_STREAMS = 1000  # ours end with their queries, unless the server will n
 _BATCH = 64
 
 
-class _Socket(ConnectedSocket):
-    def __init__(self, reactor: Reactor, connection: _QuicConnection) -> None:
-        super().__init__(reactor, connection.endpoint.address, connection.endpoint.port)
-        self._connection = connection
-
-    def doRead(self) -> None:
-        try:
-            for _ in range(_BATCH):
-                self._connection.datagram_received(self._socket.recv(MAX_MESSAGE))
-        except BlockingIOError:
-            pass
-        except OSError as error:
-            self.fail(ExchangeError(describe(error)))
-
-    def send(self, datagram: bytes, address: Any) -> None:
-        """Send to the server that was permitted, wherever QUIC would like to go."""
-        try:
-            self._socket.send(datagram)
-        except ConnectionRefusedError as error:
-            self.fail(ExchangeError(describe(error)))
-        except OSError:
-            pass  # as good as lost on the way
-
-    def fail(self, error: ExchangeError) -> None:
-        self._connection.close(error, may_retry=True)
-
-
-class _QuicConnection(Connection):
+class _QuicConnection(Connection, ConnectedSocket):
     NO_ERROR: int
     CANCELLED: int
 
     def __init__(self, pool: ConnectionOwner, endpoint: Endpoint, trust: Trust) -> None:
-        super().__init__(pool, endpoint)
+        Connection.__init__(self, pool, endpoint)
+        ConnectedSocket.__init__(self, pool.reactor, endpoint.address, endpoint.port)
         self._trust = trust
-        self._socket = _Socket(self._reactor, self)
         self._quic = QuicConnection(configuration=_configuration(endpoint))
-        self._driver = quic.QuicDriver(self._reactor, self._quic, self._socket.send, self._handle)
+        self._driver = quic.QuicDriver(self._reactor, self._quic, self._transmit, self._handle)
         self._silence = Timer(self._reactor, self._check_silence)
         self._has_heard = False
-        self._quic.connect(self._socket.peer, time.monotonic())
+        self._quic.connect(self.peer, time.monotonic())
         self._driver.wake()
 
     def _write_query(self, stream: int, exchange: Exchange) -> None:
@@ -78,10 +51,29 @@ class _QuicConnection(Connection):
     def _handle_streams(self, event: events.QuicEvent) -> None:
         raise NotImplementedError
 
-    def datagram_received(self, datagram: bytes) -> None:
-        self._has_heard = True
-        self._silence.cancel()
-        self._driver.receive(datagram, self._socket.peer)
+    def doRead(self) -> None:
+        try:
+            for _ in range(_BATCH):
+                datagram = self._socket.recv(MAX_MESSAGE)
+                self._has_heard = True
+                self._silence.cancel()
+                self._driver.receive(datagram, self.peer)
+        except BlockingIOError:
+            pass
+        except OSError as error:
+            self._lost(describe(error))
+
+    def fail(self, error: ExchangeError) -> None:
+        self.close(error, may_retry=True)
+
+    def _transmit(self, datagram: bytes, address: Any) -> None:
+        """Send to the server that was permitted, wherever QUIC would like to go."""
+        try:
+            self._socket.send(datagram)
+        except ConnectionRefusedError as error:
+            self._lost(describe(error))
+        except OSError:
+            pass  # as good as lost on the way
 
     def _send(self, exchange: Exchange) -> int | None:
         if self._quic.is_closing():
@@ -95,7 +87,7 @@ class _QuicConnection(Connection):
         return stream
 
     def _check_silence(self) -> None:
-        self._socket.doRead()  # timers run before sockets are read
+        self.doRead()  # timers run before sockets are read
         if not self._has_heard:
             self._lost("the server has gone silent")
 
@@ -106,7 +98,7 @@ class _QuicConnection(Connection):
     def _disconnect(self) -> None:
         self._silence.cancel()
         self._driver.close(self.NO_ERROR)
-        self._socket.close_socket()
+        self.close_socket()
         self._pool.closed(self)
 
     def _handle(self, event: events.QuicEvent) -> None:

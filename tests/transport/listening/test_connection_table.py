@@ -104,7 +104,7 @@ def test_asking_does_not_keep_a_refused_clients_connection_open():
     held = connect(server, STRANGER, FRIEND)
     for _ in range(3):
         for connection in held:
-            server.touch(connection)
+            server.connections.touch(connection)
         server.reactor.advance(1)
     assert [each.is_open for each in held] == [False, True]
 
