@@ -2,7 +2,7 @@
 
 SERVER is an address or a host name, with an optional transport and port:
 
-  @127.0.0.1   @[::1]:5353   @tcp://127.0.0.1
+  @127.0.0.1   @[::1]:5300   @tcp://127.0.0.1
   @tls://ns.example   @quic://ns.example:8853
   @https://ns.example/dns-query   @h3://ns.example
 
