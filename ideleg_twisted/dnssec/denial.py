@@ -15,6 +15,7 @@ from ideleg_twisted.records.bitmaps import make_bitmap
 from ideleg_twisted.records.rrset import RRset
 
 MAX_ITERATIONS = 100  # RFC 9276 §3.2
+NS_ONLY = frozenset({types.NS})
 
 _NXNAME = 128  # RFC 9824
 # The bitmaps of names that have no data: an empty non-terminal, or a compact denial.
@@ -35,14 +36,13 @@ class Denial(NamedTuple):
     strength: Strength
     encloser: bytes | None = None  # the closest name that exists, if the name itself does not
     bitmap: bytes = b""  # the types at the name, or else at its encloser where they are known
-
-    @property
-    def shows_delegation(self) -> bool:
-        return self.encloser is None and _is_delegation(self.bitmap)
+    shows_delegation: bool = False  # the name exists, and is a zone cut
 
 
 class Proofs:
     """Each method returns None if the records do not prove the claim. This base has none."""
+
+    referral_types = NS_ONLY  # the types that mark a zone cut
 
     def name_error(self, name: bytes) -> Denial | None:
         absent = self._absent(name)
@@ -52,11 +52,12 @@ class Proofs:
 
     def no_data(self, name: bytes, rtype: int, *, opt_out_suffices: bool = True) -> Denial | None:
         if (bitmap := self._match(name)) is not None:
-            return Denial(Strength.PROVEN, None, bitmap) if _lacks(name, bitmap, rtype) else None
+            denial = Denial(Strength.PROVEN, None, bitmap, self._is_delegation(bitmap))
+            return denial if self._lacks(name, bitmap, rtype) else None
         if not (absent := self._absent(name)) or not absent.encloser:
             return None
         wildcard = names.WILDCARD + absent.encloser
-        if (bitmap := self._match(wildcard)) is not None and _lacks(wildcard, bitmap, rtype):
+        if (bitmap := self._match(wildcard)) is not None and self._lacks(wildcard, bitmap, rtype):
             return absent
         # An unsigned delegation, or an empty non-terminal above one (RFC 5155 §8.6, erratum 3441).
         return absent if opt_out_suffices and absent.strength is Strength.OPT_OUT else None
@@ -77,33 +78,39 @@ class Proofs:
         """That a name does not exist, and which is its closest encloser."""
         return None
 
+    def _is_delegation(self, bitmap: bytes) -> bool:
+        refers = any(has_type(bitmap, rtype) for rtype in self.referral_types)
+        return refers and not has_type(bitmap, types.SOA)
 
-def read_proofs(zone: bytes, rrsets: Sequence[RRset], charge: Callable[[int], None]) -> Proofs:
+    def _hides_descendants(self, bitmap: bytes) -> bool:
+        """Such a record says nothing about the names below it (RFC 6840 §4.1)."""
+        return self._is_delegation(bitmap) or has_type(bitmap, types.DNAME)
+
+    def _lacks(self, name: bytes, bitmap: bytes, rtype: int) -> bool:
+        if rtype == types.ANY:
+            return bitmap in _NO_DATA_BITMAPS
+        if has_type(bitmap, rtype) or has_type(bitmap, types.CNAME):
+            return False
+        # At a cut, only the parent speaks for DS and its like, and only the child for the rest.
+        if rtype in types.PARENT_SIDE or (rtype != types.NS and rtype in self.referral_types):
+            return name == names.ROOT or not has_type(bitmap, types.SOA)
+        return not self._is_delegation(bitmap)
+
+
+def read_proofs(
+    zone: bytes,
+    rrsets: Sequence[RRset],
+    charge: Callable[[int], None],
+    referral_types: frozenset[int] = NS_ONLY,
+) -> Proofs:
     """`charge` is told of hash rounds before they are done, and may raise to prevent them."""
+    proofs: Proofs
     if any(rrset.rtype == types.NSEC for rrset in rrsets):
-        return _NsecProofs(zone, rrsets)
-    proofs = _Nsec3Proofs(zone, rrsets, charge)
-    return _UnhashedProofs() if proofs.is_too_costly else proofs
-
-
-def _is_delegation(bitmap: bytes) -> bool:
-    return has_type(bitmap, types.NS) and not has_type(bitmap, types.SOA)
-
-
-def _hides_descendants(bitmap: bytes) -> bool:
-    """Such a record says nothing about the names below it (RFC 6840 §4.1)."""
-    return _is_delegation(bitmap) or has_type(bitmap, types.DNAME)
-
-
-def _lacks(name: bytes, bitmap: bytes, rtype: int) -> bool:
-    if rtype == types.ANY:
-        return bitmap in _NO_DATA_BITMAPS
-    if has_type(bitmap, rtype) or has_type(bitmap, types.CNAME):
-        return False
-    # At a cut, only the parent speaks for its types, such as DS, and only the child for the rest.
-    if rtype in types.PARENT_SIDE:
-        return name == names.ROOT or not has_type(bitmap, types.SOA)
-    return not _is_delegation(bitmap)
+        proofs = _NsecProofs(zone, rrsets)
+    elif (proofs := _Nsec3Proofs(zone, rrsets, charge)).is_too_costly:
+        return _UnhashedProofs()
+    proofs.referral_types = referral_types
+    return proofs
 
 
 class _NsecProofs(Proofs):
@@ -143,7 +150,7 @@ class _NsecProofs(Proofs):
         for owner, nsec in self._records:
             low, high = sort_key(owner), sort_key(nsec.next_name)
             is_last = high <= low and names.is_subdomain(name, nsec.next_name)
-            is_hidden = names.is_below(name, owner) and _hides_descendants(nsec.bitmap)
+            is_hidden = names.is_below(name, owner) and self._hides_descendants(nsec.bitmap)
             if low < key and (key < high or is_last) and not is_hidden:
                 return owner, nsec
         return None
@@ -193,7 +200,7 @@ class _Nsec3Proofs(Proofs):
                 break
             if (bitmap := self._match(encloser)) is None:
                 continue
-            if encloser == name or _hides_descendants(bitmap):
+            if encloser == name or self._hides_descendants(bitmap):
                 break
             denial = self.expansion(name, encloser)
             return denial._replace(bitmap=bitmap) if denial else None

@@ -20,7 +20,7 @@ from ideleg_twisted.resolver.budget import Budget
 from ideleg_twisted.resolver.cache.tables import ExpiringTable
 from ideleg_twisted.resolver.clock import ResolverClock
 from ideleg_twisted.resolver.results import Bogus, Security, bogus
-from ideleg_twisted.resolver.settings import ResolverSettings
+from ideleg_twisted.resolver.settings import Dialect, ResolverSettings
 from ideleg_twisted.wire.edns import ErrorCode
 
 MAX_ATTEMPTS = 8  # for one RRset, however many signatures and colliding key tags it brings
@@ -38,7 +38,8 @@ def signers_of(answer: Answer) -> list[bytes]:
 class Verifier:
     """The cryptography, remembered: the same proofs and SOA come in reply after reply."""
 
-    def __init__(self, settings: ResolverSettings, clock: ResolverClock) -> None:
+    def __init__(self, settings: ResolverSettings, dialect: Dialect, clock: ResolverClock) -> None:
+        self.referral_types = dialect.referral_types
         self._fixed_time = settings.validation_time
         self._clock = clock
         size = min(settings.limits.table_entries, _CHECKS_KEPT)
@@ -150,7 +151,8 @@ class ZoneKeys:
                 ttl = min(ttl, valid.ttl)
             kept.append(rrset)
         charge = partial(self._budget.charge_hashes, self._zone)
-        return _Evidence(tuple(kept), read_proofs(self._zone, proofs, charge), ttl, flaw)
+        read = read_proofs(self._zone, proofs, charge, self._verifier.referral_types)
+        return _Evidence(tuple(kept), read, ttl, flaw)
 
     def _verify(self, rrset: RRset, received: float) -> _Valid | Bogus:
         now = self._verifier.date_of(received)

@@ -53,7 +53,7 @@ class Validator:
         self._dialect = dialect
         self._answers = answers
         self._known_zone = delegations.known_zone
-        self._verifier = Verifier(settings, clock)
+        self._verifier = Verifier(settings, dialect, clock)
         self._trust = ExpiringTable[bytes, Trust](size, clock.now)
         # What referrals claim about DS records, not yet validated. `zone` is the one that gave it.
         self._claims = ExpiringTable[bytes, Answer](min(size, _CLAIMS_KEPT), clock.now)

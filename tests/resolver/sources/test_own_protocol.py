@@ -79,6 +79,8 @@ def client_of(net, chain="at legacy"):
         (None, None, "insecure"),
         ("nsec", "nsec", "secure"),
         ("nsec3", "nsec", "secure"),
+        ("nsec", None, "insecure"),
+        ("nsec3", None, "insecure"),
     ],
 )
 def test_its_referrals_need_no_ns(chain, signing, kid_signing, security):
@@ -114,3 +116,16 @@ def test_it_can_refuse_a_forged_referral():
     net = family_with_at("nsec", "nsec", forge)
     outcome = client_of(net).ask("www.kid.example")
     assert (outcome.security, outcome.heard_by("alt")) == ("bogus", [])
+
+
+@pytest.mark.parametrize("signing", ["nsec", "nsec3"])
+def test_the_parent_cannot_deny_names_below_its_cut(signing):
+    net = family_with_at(signing, "nsec")
+    del net["parent"].reply  # as if the flag had been cleared on the way
+    assert client_of(net).ask("www.kid.example").security == "bogus"
+
+
+@pytest.mark.parametrize("signing", ["nsec", "nsec3"])
+def test_the_parent_can_deny_its_type_at_a_legacy_cut(signing):
+    outcome = client_of(family_with_at(signing, None)).ask("two.example", f"TYPE{AT}")
+    assert (outcome.result, outcome.security) == ("NODATA", "secure")
