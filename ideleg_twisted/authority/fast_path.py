@@ -6,6 +6,7 @@ both are remembered in a form that holds for many queries. Anything else is decl
 
 from __future__ import annotations
 
+from ideleg_twisted.authority.referral_writer import write_referral
 from ideleg_twisted.authority.templates import Hosted, MissingNames, Templates
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.types import PARENT_SIDE
@@ -21,9 +22,13 @@ from ideleg_twisted.wire.prepared import (
     link_records,
     shape_of,
 )
+from ideleg_twisted.zone.content import Node
 from ideleg_twisted.zone.index import Zone
 
 MAX_SHAPES = 4096
+# A zone of more names cannot have a template for each cut, so only those that recur soon get one.
+MAX_NAMES_WITH_TEMPLATES = 750_000
+_SEEN_SLOTS = 1 << 15
 
 _NAME_AT = HEADER.size
 _AFTER_NAME = 4 + edns.OPT_SIZE  # type, class, and OPT without its options
@@ -34,6 +39,7 @@ class FastPath:
         self._templates = templates
         self._tables = templates.tables
         self._cookies = cookies
+        self._seen = bytearray(_SEEN_SLOTS)
         self._shapes: dict[bytes, Shape] = {}
 
     def reply(self, packet: bytes, client: str, transport: str) -> bytes | None:
@@ -54,15 +60,19 @@ class FastPath:
             if isinstance(found, Hosted):
                 return None
             found = None
+        below = name  # the ancestor that is one label longer than `suffix`
         while found is None:
-            if (length := suffix[0]) > names.MAX_LABEL or not (suffix := suffix[length + 1 :]):
+            if (length := suffix[0]) > names.MAX_LABEL:
+                return None
+            below = suffix
+            if not (suffix := suffix[length + 1 :]):
                 return None
             found = table.get(suffix)
 
         if type(found) is Template:
             head = found.heads[shape.variant]
             records = found.body % found.pick(SHIFTED_POINTERS[size - len(suffix)])
-        elif parts := self._from_zone(found, name, shape):
+        elif parts := self._from_zone(found, name, below, shape):
             head, records = parts
         else:
             return None
@@ -86,18 +96,24 @@ class FastPath:
         self._shapes[key] = shape
         return shape
 
-    def _from_zone(self, hosted: Hosted, name: bytes, shape: Shape) -> tuple[bytes, bytes] | None:
-        """The head and the records of the reply, making its template if need be."""
+    def _from_zone(
+        self, hosted: Hosted, name: bytes, top: bytes, shape: Shape
+    ) -> tuple[bytes, bytes] | None:
+        """The head and the records of the reply. `top` is the name's ancestor below the apex."""
         if (zone := hosted.zone) is None:
             return None
-        next_closer = encloser = name
-        while encloser not in zone.nodes:
-            next_closer = encloser
-            encloser = encloser[encloser[0] + 1 :]
+        node = zone.stored(top)
+        # Most names are below a cut that is directly below the apex, or else do not exist at all.
+        if node and node[0][1] == types.NS and top is not name and not zone.apex_has_dname:
+            return self._referral(hosted, zone, top, node, len(name), shape)
+        if not node and not zone.children_of(top):
+            encloser, node = zone.origin, ()
+        else:
+            encloser, node = zone.descend(name)
         key = encloser, shape.rtype, shape.dnssec_ok
-        if encloser in zone.cuts and (encloser is not name or shape.rtype not in PARENT_SIDE):
-            template = self._templates.add_referral(hosted, zone, encloser, shape.dnssec_ok)
-        elif encloser is name:
+        if zone.cut_in(encloser, node) and (encloser != name or shape.rtype not in PARENT_SIDE):
+            return self._referral(hosted, zone, encloser, node, len(name), shape)
+        if encloser == name:
             try:
                 template = hosted.existing[key]
             except KeyError:
@@ -108,10 +124,27 @@ class FastPath:
             except KeyError:
                 missing = self._templates.add_missing(hosted, zone, key)
             shift = len(name) - len(encloser)
+            next_closer = top if encloser is zone.origin else names.step_towards(encloser, name)
             return _missing(zone, missing, name, next_closer, shift, shape) if missing else None
         if template is None:
             return None
         pointers = SHIFTED_POINTERS[len(name) - len(encloser)]
+        return template.heads[shape.variant], template.body % template.pick(pointers)
+
+    def _referral(
+        self, hosted: Hosted, zone: Zone, cut: bytes, node: Node, name_size: int, shape: Shape
+    ) -> tuple[bytes, bytes] | None:
+        if len(zone.content.nodes) > MAX_NAMES_WITH_TEMPLATES:
+            code = hash(cut)
+            slot, mark = code & _SEEN_SLOTS - 1, code >> 32 & 0xFF
+            if self._seen[slot] != mark:
+                self._seen[slot] = mark
+                end, ideleg = _NAME_AT + name_size, self._templates.ideleg
+                if written := write_referral(zone, cut, node, end, shape.dnssec_ok, ideleg):
+                    return written[0][shape.variant], written[1]
+        if not (template := self._templates.add_referral(hosted, zone, cut, shape.dnssec_ok)):
+            return None
+        pointers = SHIFTED_POINTERS[name_size - len(cut)]
         return template.heads[shape.variant], template.body % template.pick(pointers)
 
     def _with_options(

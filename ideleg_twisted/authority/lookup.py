@@ -24,7 +24,7 @@ def lookup(zone: Zone, name: bytes, rtype: int, dnssec_ok: bool, ideleg: bool = 
     additional: list[RRset] = []
     optional: list[RRset] = []
     if found.cut:
-        referred, additional, optional = refer(zone, found.cut, dnssec_ok, ideleg)
+        referred, additional, optional = refer(zone, *found.cut, dnssec_ok, ideleg)
         authority = referred + authority
     elif found.is_denial:
         authority = [zone.negative_soa, *authority]

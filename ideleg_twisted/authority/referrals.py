@@ -6,9 +6,13 @@ from typing import NamedTuple
 
 from ideleg_twisted.authority.additional import addresses, alias_targets, services
 from ideleg_twisted.authority.search import Search
-from ideleg_twisted.records import names, points, types
+from ideleg_twisted.records import names, types
+from ideleg_twisted.records.points import DELEG_LABEL
 from ideleg_twisted.records.rrset import RRset
-from ideleg_twisted.zone.index import Zone, rrset_in, unsigned
+from ideleg_twisted.zone.content import Node, rrset_in
+from ideleg_twisted.zone.index import Zone, unsigned
+
+_WILDCARD_POINT = names.WILDCARD + DELEG_LABEL
 
 
 class Referral(NamedTuple):
@@ -19,12 +23,11 @@ class Referral(NamedTuple):
     optional: list[RRset]
 
 
-def refer(zone: Zone, cut: bytes, dnssec_ok: bool, ideleg: bool) -> Referral:
-    ns = zone.cuts[cut]
-    hosts = [host.lower() for host in ns.rdatas]
+def refer(zone: Zone, ns: RRset, node: Node, dnssec_ok: bool, ideleg: bool) -> Referral:
+    cut, hosts = ns.name, [host.lower() for host in ns.rdatas]
     referral = Referral([unsigned(ns)], [], [])
     if dnssec_ok and zone.is_signed:  # RFC 4035 §3.1.4
-        ds = rrset_in(zone.nodes[cut], types.DS)
+        ds = rrset_in(node, types.DS)
         referral.authority.extend([ds] if ds else zone.chain.no_data(cut))
     for glue in addresses(zone.glue, hosts):  # RFC 9471 §3
         is_in_domain = names.is_subdomain(glue.name, cut)
@@ -32,17 +35,31 @@ def refer(zone: Zone, cut: bytes, dnssec_ok: bool, ideleg: bool) -> Referral:
     if ideleg:
         # Never optional: without SVCB glue a resolver would ask in the clear.
         referral.additional.extend(services(zone.glue, hosts))
-        if point := points.point_of(cut, zone.origin):
-            _add_deleg_answer(referral, zone, point, dnssec_ok)
+        referral.authority.extend(deleg_answer(zone, cut, dnssec_ok, referral.additional))
     return referral
 
 
-def _add_deleg_answer(referral: Referral, zone: Zone, point: bytes, dnssec_ok: bool) -> None:
+def deleg_answer(zone: Zone, cut: bytes, dnssec_ok: bool, additional: list[RRset]) -> list[RRset]:
+    """What a query for the cut's point would get, less the SOA. It may add to `additional`."""
+    point = cut[: -len(zone.origin)] + DELEG_LABEL + zone.origin
+    if len(point) > names.MAX_LENGTH:  # draft §7
+        return []
+    if zone.has_plain_deleg and not zone.service_names and cut[cut[0] + 1 :] == zone.origin:
+        # Two kinds of point are so usual that they are worth sparing the search.
+        if node := zone.stored(point):
+            if node[0].rtype == types.IDELEG and (len(node) == 1 or not rrset_in(node, types.NS)):
+                return [node[0]]
+        elif not zone.children_of(point) and (node := zone.stored(_WILDCARD_POINT + zone.origin)):
+            _, rtype, ttl, rdatas, signatures = node[0]
+            if rtype == types.IDELEG:
+                expanded = tuple.__new__(RRset, (point, rtype, ttl, rdatas, signatures))
+                link = zone.chain.cover(point) if dnssec_ok else None
+                return [expanded, link] if link else [expanded]
     found = Search(zone, point, types.IDELEG, dnssec_ok)
     records = found.answer
     if records and found.is_denial:
         # An alias may end at an operator's SVCB records instead (draft §3.1.3).
         records = Search(zone, point, types.SVCB, False).answer
     elif records and records[-1].rtype == types.IDELEG:
-        referral.additional.extend(alias_targets(zone, records[-1]))
-    referral.authority.extend(records + found.proofs)
+        additional += alias_targets(zone, records[-1])
+    return records + found.proofs

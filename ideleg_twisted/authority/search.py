@@ -6,7 +6,8 @@ from ideleg_twisted.records import names, types
 from ideleg_twisted.records.rrset import RRset
 from ideleg_twisted.wire import header
 from ideleg_twisted.zone.chains import NO_CHAIN
-from ideleg_twisted.zone.index import Node, Zone, rrset_in
+from ideleg_twisted.zone.content import Node, rrset_in
+from ideleg_twisted.zone.index import Zone
 
 MAX_ALIASES = 16  # the client follows a longer chain from where we stop
 _DNSSEC_ONLY = (types.RRSIG, types.NSEC, types.NSEC3)
@@ -24,7 +25,7 @@ class Search:
         self.rcode = header.NOERROR
         self.answer: list[RRset] = []
         self.proofs: list[RRset] = []  # NSEC or NSEC3, perhaps with repeats
-        self.cut: bytes | None = None  # where the search left the zone's authority
+        self.cut: tuple[RRset, Node] | None = None  # where the search left the zone's authority
         self.is_denial = False
         visited = [name]
         while (target := self._visit(name)) and target not in visited:
@@ -35,26 +36,28 @@ class Search:
     def _visit(self, name: bytes) -> bytes | None:
         """Take what the zone has for one name, and return the next name, if there is one."""
         zone = self._zone
-        if not (encloser := zone.closest_encloser(name)):
+        encloser, node = zone.descend(name)
+        if not encloser:
             return None
-        if encloser in zone.cuts and (encloser != name or self._rtype not in types.PARENT_SIDE):
-            self.cut = encloser
+        is_parents = encloser == name and self._rtype in types.PARENT_SIDE
+        if (ns := zone.cut_in(encloser, node)) and not is_parents:
+            self.cut = ns, node
             return None
         if encloser == name:
-            return self._visit_existing(name)
-        if dname := zone.dnames.get(encloser):
+            return self._visit_existing(name, node)
+        if dname := rrset_in(node, types.DNAME):
             return self._substitute(name, dname)
         return self._visit_missing(name, encloser)
 
-    def _visit_existing(self, name: bytes) -> bytes | None:
-        if found := _select(self._zone.nodes[name], self._rtype):
+    def _visit_existing(self, name: bytes, node: Node) -> bytes | None:
+        if found := _select(node, self._rtype):
             return self._take(found)
         self.is_denial = True
         self.proofs += self._chain.no_data(name)
         return None
 
     def _visit_missing(self, name: bytes, encloser: bytes) -> bytes | None:
-        wildcard = self._zone.nodes.get(names.WILDCARD + encloser)
+        wildcard = self._zone.node(names.WILDCARD + encloser)
         if wildcard is None:
             self.rcode = header.NXDOMAIN
         elif found := _select(wildcard, self._rtype):

@@ -6,16 +6,24 @@ queries for random names add nothing.
 
 from __future__ import annotations
 
+from collections import OrderedDict
 from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
 
 from ideleg_twisted.authority.lookup import lookup
-from ideleg_twisted.records import names, types
-from ideleg_twisted.wire.prepared import QUESTION_NAME, Template, prepare
+from ideleg_twisted.authority.referral_writer import write_referral
+from ideleg_twisted.records import names, points, types
+from ideleg_twisted.wire.header import HEADER
+from ideleg_twisted.wire.prepared import QUESTION_NAME, Template, prepare, prepare_referral
 from ideleg_twisted.zone.chains import NO_CHAIN
-from ideleg_twisted.zone.index import Zone, rrset_in
+from ideleg_twisted.zone.changes import Change
+from ideleg_twisted.zone.content import rrset_in
+from ideleg_twisted.zone.index import ChangeListener, Zone
 
-MAX_TEMPLATE_BYTES = 256 * 2**20  # about 250,000 signed referrals
-_OVERHEAD = 250  # the memory that an entry takes beyond its template's body
+MAX_TEMPLATE_BYTES = 256 * 2**20  # about 170,000 signed referrals
+# The memory that an entry takes beyond its template's body, and for each name that it rests on.
+_OVERHEAD, _READ_OVERHEAD = 450, 300
 
 Key = tuple[bytes, int, bool]  # name, type and DO
 
@@ -29,19 +37,34 @@ class MissingNames:
     links: frozenset[bytes]  # the owners of those that the template has already
 
 
-@dataclass(slots=True)
+@dataclass(eq=False, slots=True)
+class _Entry:
+    """Where a template is filed, and the names whose change ends it."""
+
+    hosted: Hosted
+    table: dict[Any, Any]
+    key: bytes | Key
+    read: tuple[bytes, ...]
+    size: int
+
+
+@dataclass(eq=False, slots=True)
 class Hosted:
     """One zone, or None while it is unavailable. An entry of None: no template can serve."""
 
     zone: Zone | None
     existing: dict[Key, Template | None] = field(default_factory=dict)
     missing: dict[Key, MissingNames | None] = field(default_factory=dict)
-    cuts: list[bytes] = field(default_factory=list)  # those with a referral in a table
-    size: int = 0
+    entries: set[_Entry] = field(default_factory=set)
+    readers: dict[bytes, set[_Entry]] = field(default_factory=dict)  # by each name that they read
+    # Without and with DO. A referral ends with any change at its cut or point, or below the cut.
+    referrals: tuple[dict[bytes, _Entry], ...] = field(default_factory=lambda: ({}, {}))
+    listener: ChangeListener | None = None
+    view: Zone | None = None  # that notes what is read
 
 
 class Templates:
-    """When they outgrow `max_bytes` all are dropped, and the ones in use are made again."""
+    """When they outgrow `max_bytes`, the oldest go."""
 
     def __init__(self, ideleg: bool, max_bytes: int) -> None:
         self.hosted: dict[bytes, Hosted] = {}
@@ -49,22 +72,31 @@ class Templates:
         # a name that a table has is the referral to give, or else the zone to answer from.
         self.tables: tuple[dict[bytes, Template | Hosted], ...] = ({}, {})
         self.size = 0
-        self._ideleg = ideleg
+        self.ideleg = ideleg
         self._max_bytes = max_bytes
+        self._by_age: OrderedDict[_Entry, None] = OrderedDict()
+        self._read: set[bytes] = set()
 
     def put(self, origin: bytes, zone: Zone | None) -> None:
-        # The closest zone is the one replaced, or else the one that loses names to the new zone.
-        if closest := self.closest(origin):
-            self._drop(closest)
-        self.hosted[origin] = Hosted(zone)
+        if origin in self.hosted:
+            self.remove(origin)
+        elif above := self.closest(origin):  # it loses names to the new zone
+            self._drop_all(above)
+        hosted = self.hosted[origin] = Hosted(zone)
         for table in self.tables:
-            table[origin] = self.hosted[origin]
+            table[origin] = hosted
+        if zone:
+            hosted.listener = partial(self._drop_affected, hosted, origin)
+            zone.listeners.append(hosted.listener)
 
     def remove(self, origin: bytes) -> None:
         if hosted := self.hosted.pop(origin, None):
-            self._drop(hosted)
+            self._drop_all(hosted)
             for table in self.tables:
                 del table[origin]
+            if hosted.zone and hosted.listener:
+                hosted.zone.listeners.remove(hosted.listener)
+                hosted.listener = None
 
     def closest(self, name: bytes) -> Hosted | None:
         return next(filter(None, map(self.hosted.get, names.ancestors(name))), None)
@@ -72,45 +104,92 @@ class Templates:
     def add_referral(self, hosted: Hosted, zone: Zone, cut: bytes, do: bool) -> Template | None:
         if (key := (cut, types.NS, do)) in hosted.existing:
             return None
-        template = prepare(lookup(zone, cut, types.NS, do, self._ideleg), cut, do)
-        self._charge(hosted, template)
-        if template:
-            self.tables[do][cut] = template
-            hosted.cuts.append(cut)
-        else:
-            hosted.existing[key] = None
+        view = self._reading(hosted, zone)
+        _, node = view.descend(cut)
+        written = write_referral(view, cut, node, HEADER.size + len(cut), do, self.ideleg)
+        template = prepare_referral(*written) if written else None
+        template = template or prepare(lookup(view, cut, types.NS, do, self.ideleg), cut, do)
+        if not template:
+            self._file(hosted, hosted.existing, key, None, None)
+            return None
+        self._read.discard(points.point_of(cut, zone.origin) or cut)
+        self._read -= {
+            name for name in self._read if name.endswith(cut) and names.is_subdomain(name, cut)
+        }
+        hosted.referrals[do][cut] = self._file(hosted, self.tables[do], cut, template, template)
         return template
 
     def add_existing(self, hosted: Hosted, zone: Zone, key: Key) -> Template | None:
         name, rtype, do = key
-        template = prepare(lookup(zone, name, rtype, do, self._ideleg), name, do)
-        self._charge(hosted, template)
-        hosted.existing[key] = template
+        response = lookup(self._reading(hosted, zone), name, rtype, do, self.ideleg)
+        self._read.update(rrset.name for rrset in response.authority)  # the SOA among them
+        template = prepare(response, name, do)
+        self._file(hosted, hosted.existing, key, template, template)
         return template
 
     def add_missing(self, hosted: Hosted, zone: Zone, key: Key) -> MissingNames | None:
-        missing = _prepare_missing(zone, *key, self._ideleg)
-        self._charge(hosted, missing.template if missing else None)
-        hosted.missing[key] = missing
+        missing = _prepare_missing(self._reading(hosted, zone), *key, self.ideleg)
+        self._read.add(zone.origin)  # for the SOA
+        self._file(hosted, hosted.missing, key, missing, missing.template if missing else None)
         return missing
 
-    def _charge(self, hosted: Hosted, template: Template | None) -> None:
-        size = _OVERHEAD + (len(template.body) if template else 0)
-        if self.size + size > self._max_bytes:
-            for other in self.hosted.values():
-                self._drop(other)
-        hosted.size += size
-        self.size += size
+    def _reading(self, hosted: Hosted, zone: Zone) -> Zone:
+        self._read.clear()
+        hosted.view = hosted.view or zone.reading_into(self._read)
+        return hosted.view
 
-    def _drop(self, hosted: Hosted) -> None:
-        for table in self.tables:
-            for cut in hosted.cuts:
-                table.pop(cut, None)
-        hosted.cuts.clear()
-        hosted.existing.clear()
-        hosted.missing.clear()
-        self.size -= hosted.size
-        hosted.size = 0
+    def _file(
+        self,
+        hosted: Hosted,
+        table: dict[Any, Any],
+        key: bytes | Key,
+        value: object,
+        template: Template | None,
+    ) -> _Entry:
+        size = (
+            _OVERHEAD + _READ_OVERHEAD * len(self._read) + (len(template.body) if template else 0)
+        )
+        while self._by_age and self.size + size > self._max_bytes:
+            self._drop(next(iter(self._by_age)))
+        entry = _Entry(hosted, table, key, tuple(self._read), size)
+        table[key] = value
+        self.size += size
+        self._by_age[entry] = None
+        hosted.entries.add(entry)
+        for name in entry.read:
+            hosted.readers.setdefault(name, set()).add(entry)
+        return entry
+
+    def _drop_affected(
+        self, hosted: Hosted, origin: bytes, change: Change, touched: set[bytes] | None
+    ) -> None:
+        hosted.view = None
+        if touched is None:
+            self._drop_all(hosted)
+            return
+        affected: set[_Entry] = set()
+        for name in touched:
+            affected.update(hosted.readers.get(name, ()))
+            for cut in *names.ancestors(name), points.cut_of(name, origin) or name:
+                affected.update(filter(None, (table.get(cut) for table in hosted.referrals)))
+        for entry in affected:
+            self._drop(entry)
+
+    def _drop_all(self, hosted: Hosted) -> None:
+        for entry in list(hosted.entries):
+            self._drop(entry)
+
+    def _drop(self, entry: _Entry) -> None:
+        hosted = entry.hosted
+        del entry.table[entry.key], self._by_age[entry]
+        self.size -= entry.size
+        hosted.entries.remove(entry)
+        if isinstance(entry.key, bytes):
+            del hosted.referrals[entry.table is self.tables[True]][entry.key]
+        for name in entry.read:
+            hosted.readers[name].remove(entry)
+            if not hosted.readers[name]:
+                del hosted.readers[name]
 
 
 def _prepare_missing(
@@ -119,12 +198,12 @@ def _prepare_missing(
     """Ask for the wildcard itself: whether it exists or not, that shows what such names share."""
     wildcard = names.WILDCARD + encloser
     chain = zone.chain if dnssec_ok else NO_CHAIN
+    node = zone.node(wildcard)
     if (
-        encloser in zone.dnames
-        or wildcard in zone.cuts
-        or rrset_in(zone.nodes.get(wildcard, ()), types.CNAME)
+        rrset_in(zone.descend(encloser)[1], types.DNAME)
+        or any(rrset.rtype in (types.NS, types.CNAME) for rrset in node or ())
         or chain.skips(encloser)
-        or (wildcard in zone.nodes and chain.skips(wildcard))
+        or (node is not None and chain.skips(wildcard))
     ):
         return None
     response = lookup(zone, wildcard, rtype, dnssec_ok, ideleg)

@@ -27,8 +27,8 @@ MAX_TEMPLATE = 4096  # octets of records
 QUESTION_NAME = b""  # as an owner in a template: the whole name that was asked
 
 _REACH = edns.PAYLOAD  # the offsets that a template's pointers can have
-_POINTERS = tuple((0xC000 | offset).to_bytes(2) for offset in range(_REACH + names.MAX_LENGTH))
-SHIFTED_POINTERS = [_POINTERS[shift : shift + _REACH] for shift in range(names.MAX_LENGTH)]
+POINTERS = tuple((0xC000 | offset).to_bytes(2) for offset in range(_REACH + names.MAX_LENGTH))
+SHIFTED_POINTERS = [POINTERS[shift : shift + _REACH] for shift in range(names.MAX_LENGTH)]
 
 _FLAGS_AND_COUNTS = struct.Struct("!HHHHH")
 _TYPE_AND_CLASS = bytes(4)
@@ -85,21 +85,46 @@ class Template:
 
 def prepare(response: Response, anchor: bytes, dnssec_ok: bool) -> Template | None:
     """The whole response, optional records included; None if it is too large for a template."""
-    writer = _PointerFinder(anchor + _TYPE_AND_CLASS, MAX_TEMPLATE)
+    writer = _AnchoredWriter(anchor + _TYPE_AND_CLASS, MAX_TEMPLATE)
     counts = []
     for section in response.answer, response.authority, [*response.additional, *response.optional]:
         added = [writer.add(rrset, dnssec_ok) for rrset in section]
         if not all(added):
             return None
         counts.append(sum(added))
-    data = bytes(writer.data)
-    targets = tuple([(data[at] & 0x3F) << 8 | data[at + 1] for at in writer.pointers])
+    heads = heads_for(response.flags | response.rcode, *counts)
+    return _with_gaps(heads, bytes(writer.data), writer.pointers)
+
+
+def prepare_referral(heads: tuple[bytes, ...], records: bytes) -> Template | None:
+    """From records written for the anchor alone, where only owners and NS data have pointers."""
+    pointers: list[int] = []
+    at = 0
+    while at < len(records):
+        at = _name_end(records, at, pointers)
+        rtype, _, _, size = RECORD_HEAD.unpack_from(records, at)
+        at += RECORD_HEAD.size
+        if rtype == types.NS:
+            _name_end(records, at, pointers)
+        at += size
+    return _with_gaps(heads, records, pointers) if at <= MAX_TEMPLATE else None
+
+
+def _name_end(records: bytes, at: int, pointers: list[int]) -> int:
+    while 0 < (length := records[at]) <= names.MAX_LABEL:
+        at += length + 1
+    if length:
+        pointers.append(at)
+    return at + (2 if length else 1)
+
+
+def _with_gaps(heads: tuple[bytes, ...], data: bytes, pointers: list[int]) -> Template | None:
+    targets = tuple([(data[at] & 0x3F) << 8 | data[at + 1] for at in pointers])
     if max(targets, default=0) >= _REACH:
         return None
-    starts = [0] + [at + 2 for at in writer.pointers]
-    pieces = zip(starts, [*writer.pointers, len(data)], strict=True)
+    pieces = zip([0] + [at + 2 for at in pointers], [*pointers, len(data)], strict=True)
     body = b"%b".join([data[start:end].replace(b"%", b"%%") for start, end in pieces])
-    return Template(_heads(response.flags | response.rcode, *counts), body, _picker(targets))
+    return Template(heads, body, _picker(targets))
 
 
 @functools.lru_cache(maxsize=1024)
@@ -114,7 +139,7 @@ def link_records(link: RRset, apex_length: int, name_end: int, at: int) -> bytes
     The name in the question ends at the offset `name_end`, with the zone's apex.
     """
     name, rtype, ttl, rdatas, signatures = link
-    pointer = _POINTERS[name_end - apex_length] if apex_length > 1 else names.ROOT
+    pointer = POINTERS[name_end - apex_length] if apex_length > 1 else names.ROOT
     owner = name[:-apex_length] + pointer
     again = (0xC000 | at).to_bytes(2) if len(owner) > 2 else owner
     records = b""
@@ -126,7 +151,7 @@ def link_records(link: RRset, apex_length: int, name_end: int, at: int) -> bytes
     return records
 
 
-class _PointerFinder(RecordWriter):
+class _AnchoredWriter(RecordWriter):
     """Notes where the pointers are that move with the anchor."""
 
     def __init__(self, question: bytes, room: int) -> None:
@@ -135,7 +160,7 @@ class _PointerFinder(RecordWriter):
 
     def _add_name(self, name: bytes) -> None:
         if name == QUESTION_NAME:
-            self.data += _POINTERS[HEADER.size]
+            self.data += POINTERS[HEADER.size]
             return
         end_if_whole = len(self.data) + len(name)
         super()._add_name(name)
@@ -145,7 +170,8 @@ class _PointerFinder(RecordWriter):
 
 # Similar replies share these two, which keeps templates small and the processor's cache warm.
 @functools.lru_cache(maxsize=1024)
-def _heads(flags: int, answers: int, authorities: int, additionals: int) -> tuple[bytes, ...]:
+def heads_for(flags: int, answers: int, authorities: int, additionals: int) -> tuple[bytes, ...]:
+    """A reply's header, less its ID, for each variant of query."""
     return tuple(
         _FLAGS_AND_COUNTS.pack(
             header.QR | flags | echoed, 1, answers, authorities, additionals + has_edns

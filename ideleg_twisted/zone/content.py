@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, MutableMapping
 from dataclasses import dataclass, field
 
 from ideleg_twisted.records import types
 from ideleg_twisted.records.excerpts import shortened
 from ideleg_twisted.records.rrset import RRset
+
+Node = tuple[RRset, ...]  # of one name
 
 MAX_CAUSE = 500  # characters in an error or a warning, as is the next
 MAX_FILE_NAME = 300
@@ -37,18 +39,15 @@ class ZoneError(Exception):
         self.line = line
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, weakref_slot=True)
 class ZoneContent:
     """Each owner's RRsets, glue and NSEC3 included. Empty non-terminals have no entry."""
 
     origin: bytes
-    nodes: dict[bytes, tuple[RRset, ...]] = field(default_factory=dict)
+    nodes: MutableMapping[bytes, Node] = field(default_factory=dict)
 
     def get(self, name: bytes, rtype: int) -> RRset | None:
-        for rrset in self.nodes.get(name, ()):
-            if rrset.rtype == rtype:
-                return rrset
-        return None
+        return rrset_in(self.nodes.get(name, ()), rtype)
 
     def put(self, rrset: RRset) -> None:
         """Add an RRset, in place of any with the same owner and type."""
@@ -77,3 +76,10 @@ class ZoneContent:
     @property
     def is_signed(self) -> bool:
         return bool(self.soa.signatures)
+
+
+def rrset_in(node: Node, rtype: int) -> RRset | None:
+    for rrset in node:
+        if rrset.rtype == rtype:
+            return rrset
+    return None

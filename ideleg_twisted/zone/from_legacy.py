@@ -9,7 +9,7 @@ from ideleg_twisted.records.binding import IPV4HINT, IPV6HINT
 from ideleg_twisted.records.rrset import RRset
 from ideleg_twisted.records.service_text import pack_parameters
 from ideleg_twisted.zone.content import ZoneContent, ZoneError
-from ideleg_twisted.zone.index import Zone
+from ideleg_twisted.zone.outline import Outline
 
 WILDCARD_TTL = 86400  # draft §3
 USE_LEGACY = b"\x00\x00" + names.ROOT  # IDELEG 0 .
@@ -21,7 +21,7 @@ def add_ideleg_delegations(content: ZoneContent, warn: Callable[[str], None]) ->
 
     No existing RRset is changed. Each cut that is passed over gets a warning.
     """
-    zone = Zone(content.copy())
+    zone = Outline(content.copy())
     deleg = points.DELEG_LABEL + zone.origin
     if deleg in zone.cuts or deleg in zone.dnames or zone.origin in zone.dnames:
         raise ZoneError("_deleg is delegated or below a DNAME, so it cannot hold IDELEG records")
@@ -45,7 +45,7 @@ def add_ideleg_delegations(content: ZoneContent, warn: Callable[[str], None]) ->
         content.put(RRset(wildcard, types.IDELEG, WILDCARD_TTL, (USE_LEGACY,)))
 
 
-def _is_taken(zone: Zone, point: bytes) -> bool:
+def _is_taken(zone: Outline, point: bytes) -> bool:
     """Whether the zone says something of this point already, or hides it."""
     if zone.content.get(point, types.IDELEG) or zone.content.get(point, types.CNAME):
         return True
@@ -58,7 +58,7 @@ def _is_taken(zone: Zone, point: bytes) -> bool:
     )
 
 
-def _obstacle(zone: Zone, ns: RRset) -> str | None:
+def _obstacle(zone: Outline, ns: RRset) -> str | None:
     for host in map(bytes.lower, ns.rdatas):
         server, label = names.to_text(host), names.first_label(host)
         service = points.service_name(host)
@@ -74,7 +74,7 @@ def _obstacle(zone: Zone, ns: RRset) -> str | None:
     return None
 
 
-def _hints(zone: Zone, host: bytes) -> bytes:
+def _hints(zone: Outline, host: bytes) -> bytes:
     addresses = {IPV4HINT: zone.glue(host, types.A), IPV6HINT: zone.glue(host, types.AAAA)}
     return pack_parameters(
         {key: b"".join(rrset.rdatas) for key, rrset in addresses.items() if rrset}

@@ -1,9 +1,9 @@
 """The fast path says what the general path says, and its memory is bounded."""
 
-import dataclasses
 import functools
 import random
 import tracemalloc
+from unittest import mock
 
 import dns.edns
 import dns.flags
@@ -14,24 +14,14 @@ from hypothesis import strategies as st
 
 from ideleg_twisted.authority import fast_path, responder
 from ideleg_twisted.authority.responder import AuthorityResponder
-from ideleg_twisted.records import names, types
+from ideleg_twisted.records import types
 from ideleg_twisted.wire import edns, header, prepared
-from ideleg_twisted.wire.cookies import CookieJar
 from ideleg_twisted.wire.message import read_message
 from ideleg_twisted.wire.query import make_query
-from tests.support.authority import CLIENT, DS, SIGNING, server, zone
+from tests.support.authority import CLIENT, DS, SIGNING, server
+from tests.support.random_zones import COOKIE, JAR, meaning, names_in, random_query, random_zone
 from tests.support.records import N
 
-JAR = CookieJar(bytes(16), lambda: 1_700_000_000)
-COOKIE = dns.edns.GenericOption(edns.COOKIE, b"12345678")
-OPTIONS = [
-    COOKIE,
-    dns.edns.GenericOption(edns.COOKIE, b"short"),
-    dns.edns.GenericOption(edns.PADDING, bytes(7)),
-    dns.edns.GenericOption(65001, b"%b"),
-]
-LABELS = [b"a", b"b", b"A", b"ns", b"*", b"_deleg", b"%", b"a\x00", b"x" * 63]
-TYPES = ["A", "A", "NS", "DS", "TXT", "MX", "CNAME", "IDELEG", "ANY", "NSEC", "RRSIG", "AXFR"]
 REGISTRY = f"""
     *._deleg IDELEG 0 .
     *.wild A 192.0.2.2
@@ -45,63 +35,7 @@ REGISTRY = f"""
 """
 
 
-def random_zone(chance, origin, signing):
-    """Few labels, so that cuts, wildcards and aliases meet often."""
-
-    def name():
-        return ".".join(chance.choices(["a", "b", "ns", "_deleg"], k=chance.choice([1, 1, 2, 3])))
-
-    nodes = {}
-    for _ in range(chance.randint(2, 12)):
-        owner = chance.choice([name(), name(), name(), "*", f"*.{name()}", f"{name()}._deleg"])
-        nodes[owner] = chance.choice(
-            [
-                [f"NS ns.{owner}", f"NS {name()}"],
-                [f"NS {name()}", DS],
-                ["A 192.0.2.37", "TXT %b%%"],
-                [f"TXT {index:0200}" for index in range(chance.choice([2, 6, 25]))],
-                [f"MX 1 {name()}"],
-                [f"CNAME {name()}"],
-                [f"DNAME {name()}"],
-                [f"IDELEG {chance.randint(0, 1)} {name()}"],
-            ]
-        )
-    dnames = tuple(f".{owner}" for owner, data in nodes.items() if data[0].startswith("DNAME"))
-    owners = [owner for owner in nodes if not owner.endswith(dnames)]
-    return zone("\n".join(f"{o} {data}" for o in owners for data in nodes[o]), origin, signing)
-
-
-def random_query(chance, known):
-    labels = chance.choices(LABELS, k=chance.choice([0, 0, 1, 1, 2]))
-    name = b"".join(bytes([len(label)]) + label for label in labels) + chance.choice(known)
-    name = name.upper() if chance.random() < 0.3 else name
-    flags = chance.choice([0, dns.flags.RD, dns.flags.CD | dns.flags.AD])
-    query = dns.message.make_query(
-        names.to_dnspython(name), chance.choice(TYPES), flags=flags, id=7
-    )
-    if chance.random() < 0.85:
-        options = chance.sample(OPTIONS, chance.choice([0, 0, 0, 1, 2]))
-        do = dns.flags.DO * (chance.random() < 0.7)
-        query.use_edns(0, do, chance.choice([0, 700, 1232, 4096]), options=options)
-    return query.to_wire()
-
-
-def meaning(wire):
-    """The message, without what depends on compression: padding, and the case of names in data."""
-    message = read_message(wire)
-    sections = [
-        sorted(rrset._replace(rdatas=tuple(map(bytes.lower, rrset.rdatas))) for rrset in section)
-        for section in (message.answer, message.authority, message.additional)
-    ]
-    if message.options and edns.PADDING in message.options:
-        assert len(wire) % edns.RESPONSE_BLOCK == 0
-        message.options[edns.PADDING] = b""
-    question_end = names.end_of(wire, header.HEADER.size) + 4
-    rest = dataclasses.replace(message, answer=[], authority=[], additional=[])
-    return wire[:question_end], sections, rest
-
-
-@settings(max_examples=100)
+@settings(max_examples=150)
 @given(st.integers(), st.sampled_from(list(SIGNING)), st.sampled_from(["example.", "."]))
 def test_both_paths_give_the_same_message(seed, signing, origin):
     chance = random.Random(seed)
@@ -109,11 +43,15 @@ def test_both_paths_give_the_same_message(seed, signing, origin):
     if chance.random() < 0.3:
         zones.append(random_zone(chance, f"a.b.{origin}".replace("..", "."), signing))
     both = AuthorityResponder(zones, ideleg=chance.random() < 0.8, cookies=JAR)
-    known = sorted({name for each in zones for name in (*each.nodes, *each.content.nodes)})
-    for _ in range(60):
-        packet, transport = random_query(chance, known), chance.choice(["udp", "udp", "tcp", "tls"])
-        if fast := both.fast_path.reply(packet, CLIENT, transport):
-            assert meaning(fast) == meaning(both.general_path(packet, CLIENT, transport))
+    known = names_in(*zones)
+    if chance.random() < 0.2:
+        zones[0].share()
+    with mock.patch.object(fast_path, "MAX_NAMES_WITH_TEMPLATES", chance.choice([0, 1000])):
+        for _ in range(60):
+            packet = random_query(chance, known)
+            transport = chance.choice(["udp", "udp", "tcp", "tls"])
+            if fast := both.fast_path.reply(packet, CLIENT, transport):
+                assert meaning(fast) == meaning(both.general_path(packet, CLIENT, transport))
 
 
 @functools.cache
@@ -178,7 +116,7 @@ def test_common_queries_need_no_parsing_once_their_kind_was_seen(
     replies("first")
     monkeypatch.delattr(responder, "read_query")
     monkeypatch.delattr(prepared, "read_query")
-    monkeypatch.delattr(prepared, "_PointerFinder")
+    monkeypatch.delattr(prepared, "_AnchoredWriter")
     assert [read_message(reply).rcode for reply in replies("Never.seen")] == [0, 0, 3, 0, 0, 0, 0]
 
 
@@ -212,3 +150,25 @@ def test_templates_and_shapes_stay_within_their_limits(monkeypatch):
     assert len(small.fast_path._shapes) <= 10
     small.remove_zone(N("example."))
     assert small.template_bytes == 0
+
+
+def ask_for_cut(answering, label):
+    query = make_query(N(f"www.{label}.example."), types.A, dnssec_ok=True)
+    return answering.fast_path.reply(query, CLIENT, "udp")
+
+
+def test_a_full_cache_loses_only_its_oldest_templates():
+    small = server("".join(f"c{n} NS ns.c{n}\n" for n in range(50)), max_template_bytes=20_000)
+    sizes = [ask_for_cut(small, f"c{n}") and small.template_bytes for n in range(50)]
+    assert all(18_000 < size <= 20_000 for size in sizes[30:])
+
+
+def test_in_a_huge_zone_only_a_cut_that_recurs_gets_a_template(monkeypatch):
+    monkeypatch.setattr(fast_path, "MAX_NAMES_WITH_TEMPLATES", 0)
+    huge = server(REGISTRY, "nsec3")
+    huge.fast_path._seen[:] = bytes([hash(N("a.example.")) >> 32 & 0xFF ^ 1]) * len(
+        huge.fast_path._seen
+    )
+    first = ask_for_cut(huge, "a")
+    assert huge.template_bytes == 0
+    assert ask_for_cut(huge, "a") == first and huge.template_bytes > 0

@@ -31,7 +31,9 @@ class Run:
     p99: float | None  # seconds
 
 
-def dnsperf(server, asked, rcode, seconds, *, latency=False, repeat=False, mode="udp", port=None):
+def dnsperf(
+    server, asked, rcode, seconds, *, latency=False, repeat=False, mode="udp", port=None, clients=1
+):
     """Ask for each name once, or with `repeat` again and again, for at most `seconds`.
 
     To learn the latency dnsperf must print every reply, which slows it.
@@ -41,6 +43,7 @@ def dnsperf(server, asked, rcode, seconds, *, latency=False, repeat=False, mode=
         file.flush()
         options = {"-s": HOST, "-p": port or server.port, "-m": mode, "-d": file.name}
         options |= {"-l": seconds, "-t": TIMEOUT, "-q": OUTSTANDING} | ({} if repeat else {"-n": 1})
+        options["-c"] = clients  # each has a port of its own, by which the kernel picks a worker
         options["-b"] = 1024  # KiB; with its default buffer dnsperf drops large replies itself
         command = [peer("dnsperf"), "-D", *(str(word) for pair in options.items() for word in pair)]
         command += ["-v"] * latency

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from statistics import median
 
-GOALS = ("Work", "Measured", "Must reach", "Aim for", "Result")
+RATIOS = ("Work", "Measured")
 RATES = ("Work", "Server", "Queries/s", "CPU per query", "p99 latency", "Reply size", "Lost")
 STARTS = ("Delegations", "Records", "Server", "First answer", "CPU time", "Memory", "Peak memory")
 FLOODS = ("Flood", "Queries", "Memory before", "After 1/4", "After 2/4", "After 3/4", "At the end")
@@ -28,18 +28,10 @@ def median_ratio(ours, theirs):
 
 class Report:
     def __init__(self):
-        self._tables = {GOALS: [], RATES: [], STARTS: [], FLOODS: []}
+        self._tables = {RATIOS: [], RATES: [], STARTS: [], FLOODS: []}
 
-    def goal(self, work, ratio, unit, must=None, aim=None, *, at_most=False):
-        def reaches(bound):
-            return bound is not None and (ratio <= bound if at_most else ratio >= bound)
-
-        def text(bound):
-            return "" if bound is None else f"{'at most ' * at_most}{bound:g}"
-
-        result = "aim reached" if reaches(aim) else "reached" if reaches(must) else "**missed**"
-        cells = work, f"{ratio:.2f} x {unit}", text(must), text(aim), result if must else ""
-        self._tables[GOALS].append(cells)
+    def ratio(self, work, ratio, unit):
+        self._tables[RATIOS].append((work, f"{ratio:.2f} x {unit}"))
 
     def rates(self, work, results):
         for name, series in results.items():

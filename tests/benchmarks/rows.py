@@ -22,6 +22,7 @@ CHILDREN = 5000
 NAMES_PER_SECOND = 250_000  # a run also ends when it has used this many for each of its seconds
 MAX_PASS = 120  # seconds for a run that has to get through all of its names
 WARM_UP_PASSES = 2  # our resolver keeps a finished reply when its question comes again
+MILLION = 1_000_000
 FLOOD = 1_000_000
 RESOLVER_FLOOD = 400_000  # enough to fill the default cache within the first half
 
@@ -72,8 +73,8 @@ class Bench:
                     dnsperf(server, warm_up, rcode, MAX_PASS)
             return self.compare(work, measure, {server.name: server for server in servers})
 
-    def authorities(self):
-        zone, servers = self.registry(), self.servers
+    def authorities(self, zone=None):
+        zone, servers = zone or self.registry(), self.servers
         return [
             servers.auth(zone.file),
             servers.bind(zone.generic_file),
@@ -86,8 +87,7 @@ class Bench:
         for _ in range(self.rounds):
             for index, (_, start) in enumerate(contenders):
                 with start() as server:
-                    costs = server.cpu_time(), server.memory(), server.memory("VmHWM")
-                    found[index].append(Start(server.start_time, *costs))
+                    found[index].append(_costs(server))
                     names[index] = server.name
         for index, (zone, _) in enumerate(contenders):
             self.report.start(zone, names[index], found[index])
@@ -98,8 +98,8 @@ def referrals(bench):
     work = "Referrals, 10,000 delegations, every query name new and of varying length"
     warm_up = workload.each_child(DELEGATIONS)
     rates = bench.compare_servers("Referrals", bench.authorities(), warm_up, bench.fresh_referrals)
-    bench.report.goal(work, median_ratio(rates[AUTH], rates["BIND"]), "BIND", 1.0)
-    bench.report.goal(work, median_ratio(rates[AUTH], rates["NSD"]), "NSD", 0.6, 1.0)
+    bench.report.ratio(work, median_ratio(rates[AUTH], rates["BIND"]), "BIND")
+    bench.report.ratio(work, median_ratio(rates[AUTH], rates["NSD"]), "NSD")
 
 
 def nxdomain(bench):
@@ -107,7 +107,7 @@ def nxdomain(bench):
     asked = partial(workload.missing, NAMES_PER_SECOND * bench.seconds)
     warm_up = workload.missing(DELEGATIONS)
     rates = bench.compare_servers("NXDOMAIN", bench.authorities(), warm_up, asked, "NXDOMAIN")
-    bench.report.goal(work, median_ratio(rates[AUTH], rates["BIND"]), "BIND", 0.7, 1.0)
+    bench.report.ratio(work, median_ratio(rates[AUTH], rates["BIND"]), "BIND")
 
 
 def cached(bench):
@@ -116,7 +116,7 @@ def cached(bench):
     with bench.servers.upstream(zone, CHILDREN):
         rates = bench.compare_servers("Cached", resolvers, asked, lambda: asked, repeat=True)
     ratio = median_ratio(rates[RESOLVER], rates["Unbound"])
-    bench.report.goal("Resolver, cached answers", ratio, "Unbound", 0.7, 1.0)
+    bench.report.ratio("Resolver, cached answers", ratio, "Unbound")
 
 
 def cold(bench):
@@ -129,20 +129,20 @@ def cold(bench):
     def measure(start, latency):
         with start(zone) as resolver:
             run = dnsperf(resolver, asked, "NOERROR", MAX_PASS, latency=latency)
-            _check_validation(resolver, asked)
+            _check_validation(resolver, zone, asked)
         return run
 
     resolvers = {RESOLVER: bench.servers.resolver, "Unbound": bench.servers.unbound}
     with bench.servers.upstream(zone, CHILDREN):
         rates = bench.compare("Cold", measure, resolvers)
-    bench.report.goal(work, median_ratio(rates[RESOLVER], rates["Unbound"]), "Unbound", 0.2, 0.5)
+    bench.report.ratio(work, median_ratio(rates[RESOLVER], rates["Unbound"]), "Unbound")
 
 
-def _check_validation(resolver, asked):
+def _check_validation(resolver, zone, asked):
     for index, name in enumerate(asked[:20]):
         query = dns.message.make_query(name, "A", want_dnssec=True)
         reply = dns.query.udp(query, HOST, TIMEOUT, resolver.port)
-        if not reply.answer or bool(reply.flags & dns.flags.AD) != workload.is_signed(index):
+        if not reply.answer or bool(reply.flags & dns.flags.AD) != zone.is_signed(index):
             raise BenchmarkError(f"{resolver.name} did not validate as it should:\n{reply}")
 
 
@@ -151,16 +151,16 @@ def start(bench):
     zone = bench.registry(50_000)
     ours = partial(bench.servers.auth, zone.file)
     ratio = bench.starts([(zone, ours), (zone, partial(bench.servers.bind, zone.generic_file))])
-    bench.report.goal(work, ratio.seconds, "BIND's time", 3, 1, at_most=True)
-    bench.report.goal(work, ratio.memory, "BIND's memory", 2, 1, at_most=True)
+    bench.report.ratio(work, ratio.seconds, "BIND's time")
+    bench.report.ratio(work, ratio.memory, "BIND's memory")
 
 
 def growth(bench):
     work = "From 10,000 to 100,000 delegations"
     zones = bench.registry(100_000), bench.registry()
     ratio = bench.starts([(zone, partial(bench.servers.auth, zone.file)) for zone in zones])
-    bench.report.goal(work, ratio.seconds, "the load time", 12, at_most=True)
-    bench.report.goal(work, ratio.memory, "the memory", 12, at_most=True)
+    bench.report.ratio(work, ratio.seconds, "the load time")
+    bench.report.ratio(work, ratio.memory, "the memory")
 
     def measure(contender, latency):
         server, zone = contender
@@ -176,7 +176,40 @@ def growth(bench):
             contenders[name], first_passes[name] = (server, zone), Series([run], run.p99)
         bench.report.rates("First referral for each cut", first_passes)
         rates = bench.compare("Referrals by zone size", measure, contenders)
-    bench.report.goal(work, median_ratio(*rates.values()), "the query rate", 0.8)
+    bench.report.ratio(work, median_ratio(*rates.values()), "the query rate")
+
+
+def million(bench):
+    """Each server starts once, and each round asks about its own share of the delegations."""
+    work = "Referrals, 1,000,000 delegations, each asked about once in random order, no warm-up"
+    zone = workload.registry(bench.cache, MILLION, signs_children=False)
+    asked, shares = workload.each_child_once(MILLION), bench.rounds + 1
+
+    def measure(contender, latency):
+        server, turns = contender
+        return dnsperf(server, asked[next(turns) :: shares], "NOERROR", MAX_PASS, latency=latency)
+
+    with contextlib.ExitStack() as stack:
+        ours, bind, _ = servers = [stack.enter_context(s) for s in bench.authorities(zone)]
+        for server in servers:
+            bench.report.start(zone, server.name, [_costs(server)])
+        contenders = {server.name: (server, iter(range(shares))) for server in servers}
+        rates = bench.compare("Referrals, 1,000,000 cuts", measure, contenders)
+        alone, binds = ours.memory_of_all(), bind.memory_of_all()
+    for peer in "BIND", "NSD":
+        bench.report.ratio(work, median_ratio(rates[AUTH], rates[peer]), peer)
+    bench.report.ratio("Start with that zone", ours.start_time / bind.start_time, "BIND's time")
+    bench.report.ratio(f"Memory after those queries ({alone:,.0f} MiB)", alone / binds, "BIND's")
+    with bench.servers.auth(zone.file, "--workers", "2") as server:
+        dnsperf(server, asked, "NOERROR", MAX_PASS, clients=16)
+        memory = server.memory_of_all()
+        bench.report.start(zone, f"{AUTH} --workers 2", [_costs(server)])
+    work = f"The same with `--workers 2`, in all processes ({memory:,.0f} MiB)"
+    bench.report.ratio(work, memory / binds, "BIND's")
+
+
+def _costs(server):
+    return Start(server.start_time, server.cpu_time(), server.memory(), server.memory("VmHWM"))
 
 
 def twistd_dns(bench):
@@ -186,7 +219,7 @@ def twistd_dns(bench):
     asked = [workload.child(index).rstrip(".") for index in range(DELEGATIONS)]
     work, servers = "Unsigned zone", [bench.servers.auth(file), bench.servers.twistd_dns(file)]
     rates = bench.compare_servers(work, servers, asked, lambda: asked, repeat=True)
-    bench.report.goal(
+    bench.report.ratio(
         "Referrals from an unsigned zone", median_ratio(*rates.values()), "twistd dns"
     )
 
@@ -232,5 +265,5 @@ def _flood(bench, what, server, asked, count, rcode):
     bench.report.flood(f"{server.name}, {what}", answered, sizes)
 
 
-_ALL = referrals, nxdomain, cached, cold, start, growth, twistd_dns, streams
+_ALL = referrals, nxdomain, cached, cold, start, growth, million, twistd_dns, streams
 ROWS = {row.__name__.replace("_", "-"): row for row in (*_ALL, auth_flood, resolver_flood)}

@@ -31,15 +31,23 @@ class Server:
     port: int
     start_time: float  # seconds from the start of the process to its first answer
 
-    def cpu_time(self):
-        """Seconds, over all the server's processes and threads."""
-        ticks = 0
+    def _processes(self):
+        """The directory in /proc and the status fields of each process in the server's session."""
         for stat in Path("/proc").glob("[0-9]*/stat"):
             with contextlib.suppress(OSError):
                 fields = stat.read_text().rpartition(")")[2].split()
-                if int(fields[3]) == self.pid:  # its session
-                    ticks += int(fields[11]) + int(fields[12])
+                if int(fields[3]) == self.pid:
+                    yield stat.parent, fields
+
+    def cpu_time(self):
+        """Seconds, over all the server's processes and threads."""
+        ticks = sum(int(fields[11]) + int(fields[12]) for _, fields in self._processes())
         return ticks / os.sysconf("SC_CLK_TCK")
+
+    def memory_of_all(self):
+        """Mebibytes over all its processes, with each shared page counted once."""
+        texts = [(folder / "smaps_rollup").read_text() for folder, _ in self._processes()]
+        return sum(int(text.partition("\nPss:")[2].split()[0]) for text in texts) / 1024
 
     def memory(self, field="VmRSS"):
         """Mebibytes resident in the main process; with `VmHWM`, the most there have been."""

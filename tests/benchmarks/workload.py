@@ -34,6 +34,7 @@ class Registry:
 
     delegations: int
     directory: Path
+    signs_children: bool = True
 
     @property
     def file(self):
@@ -53,6 +54,10 @@ class Registry:
         with self.file.open() as lines:
             return sum(not line.startswith(("$", ";")) for line in lines)
 
+    def is_signed(self, index):
+        """Half of the children with IDELEG, and half of those without; or none."""
+        return self.signs_children and index % 4 < 2
+
     def child_files(self, count):
         return {child(index): self.directory / f"{index}.zone" for index in range(count)}
 
@@ -67,16 +72,12 @@ def has_ideleg(index):
     return index % 2 == 0
 
 
-def is_signed(index):
-    """Half of the children with IDELEG, and half of those without."""
-    return index % 4 < 2
-
-
-def registry(cache, delegations, children=0):
+def registry(cache, delegations, children=0, signs_children=True):
     """The zone, with zone files for its first `children` children."""
     # Any change to this file makes the kept zones stale.
     version = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()[:8]
-    made = Registry(delegations, Path(cache, f"{delegations}-{children}-{version}"))
+    directory = Path(cache, f"{delegations}-{children}-{signs_children:d}-{version}")
+    made = Registry(delegations, directory, signs_children)
     if not made.anchor_file.exists():
         print(f"making a zone of {delegations:,} delegations in {made.directory}", file=sys.stderr)
         shutil.rmtree(made.directory, ignore_errors=True)
@@ -104,7 +105,7 @@ def _write_registry(made, children):
             point = name.replace(".", "._deleg.", 1)
             for number, address in enumerate(CHILD_ADDRESSES, 1):
                 lines.append(f"{point} IDELEG 1 ns{number}.{name} ipv4hint={address}")
-        key = SigningKey.generate(names.from_text(name)) if is_signed(index) else None
+        key = SigningKey.generate(names.from_text(name)) if made.is_signed(index) else None
         if key:
             lines.append(_ds(name, key))
         if name in files:
@@ -142,6 +143,16 @@ def new_label():
 
 def each_child(delegations):
     return [f"www.{child(index)}" for index in range(delegations)]
+
+
+def each_child_once(delegations):
+    asked = each_child(delegations)
+    random.shuffle(asked)
+    return asked
+
+
+def in_random_case(name):
+    return "".join(random.choice((letter.lower(), letter.upper())) for letter in name)
 
 
 def below_cuts(delegations, count):

@@ -3,6 +3,7 @@
 from ideleg_twisted.records import names, types
 from ideleg_twisted.zone.files.writer import write_zone
 from ideleg_twisted.zone.index import Zone, load_zone
+from ideleg_twisted.zone.outline import Outline
 from tests.support.authority import content, zone
 from tests.support.records import N, rrset
 
@@ -20,7 +21,7 @@ def test_empty_non_terminals_exist_and_hidden_names_and_hashes_do_not():
     signed = content(text, signing="nsec3")
     signed.put(rrset("hidden.moved.example.", "A", "192.0.2.3"))
     signed.put(rrset("outside.test.", "A", "192.0.2.4"))
-    assert sorted(map(names.to_text, Zone(signed).nodes)) == [
+    assert sorted(map(names.to_text, Outline(signed).nodes)) == [
         "a.b.c.example.",
         "b.c.example.",
         "c.example.",
@@ -69,9 +70,9 @@ def test_the_soa_of_denials_has_the_negative_ttl():
 
 def test_loading_builds_ns_records_unless_the_zone_is_signed_or_ideleg_is_off(tmp_path):
     write_zone(content(POINT), tmp_path / "unsigned")
-    assert list(load_zone(tmp_path / "unsigned").cuts) == [N("a.example.")]
-    assert not load_zone(tmp_path / "unsigned", ideleg=False).cuts
+    assert load_zone(tmp_path / "unsigned").delegates(N("a.example."))
+    assert not load_zone(tmp_path / "unsigned", ideleg=False).delegates(N("a.example."))
     signed = content(POINT, signing="nsec")
     del signed.nodes[N("a.example.")]
     write_zone(signed, tmp_path / "signed")
-    assert not load_zone(tmp_path / "signed").cuts
+    assert not load_zone(tmp_path / "signed").delegates(N("a.example."))

@@ -124,6 +124,7 @@ def _wire_name(name: bytes | str) -> bytes:
 
 def _all_records(zone: Zone, name: bytes) -> list[RRset]:
     """On the wire one RRset answers ANY, but `getHostByName` counts on `lookupAllRecords`."""
-    encloser = zone.closest_encloser(name)
-    node = zone.nodes[name if encloser == name else names.WILDCARD + encloser]
+    encloser, node = zone.descend(name)
+    if encloser != name:
+        node = zone.node(names.WILDCARD + encloser) or ()
     return [rrset._replace(name=name) for rrset in node]

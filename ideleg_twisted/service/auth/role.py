@@ -78,12 +78,16 @@ class AuthRole(Role):
 
     def _holds(self, name: bytes) -> bool:
         zones = self._authority.zones
-        return any(apex in zones and name in zones[apex].nodes for apex in names.ancestors(name))
+        return any(
+            apex in zones and zones[apex].closest_encloser(name) == name
+            for apex in names.ancestors(name)
+        )
 
     def prepare_for_workers(self) -> None:
-        if self._transfers.origins:
-            with starting_up():
-                self._transfers.load_copies()
+        with starting_up():
+            self._transfers.load_copies()
+            for zone in self._authority.zones.values():
+                zone.share()
 
     def start(self, is_leader: bool, broadcast: Broadcast | None) -> None:
         self._transfers.leader = is_leader

@@ -8,14 +8,12 @@ from dataclasses import dataclass
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.embedded_names import canonical_rdata
 from ideleg_twisted.records.rrset import RRset, describe
-from ideleg_twisted.zone.content import ZoneContent, ZoneError
+from ideleg_twisted.zone.content import Node, ZoneContent, ZoneError
 from ideleg_twisted.zone.files.parser import Record
 from ideleg_twisted.zone.files.report import Listener, Place, Report
 
 MAX_TYPES_PER_NAME = 256
 MAX_RRSET_SIZE = 65535 - 12 - 259 - 11  # a message, less header, question and EDNS
-
-Node = tuple[RRset, ...]
 
 _RECORD_OVERHEAD = 12  # a compressed owner, type, class, TTL and length
 _LARGE = 32  # records in an RRset, from which a search through them is too slow

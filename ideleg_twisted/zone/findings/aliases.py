@@ -11,7 +11,7 @@ from ideleg_twisted.records.binding import Binding, read_binding
 from ideleg_twisted.records.rrset import RRset
 from ideleg_twisted.wire import header
 from ideleg_twisted.zone.findings.collector import Ask, Findings, title
-from ideleg_twisted.zone.index import Zone
+from ideleg_twisted.zone.outline import Outline
 
 MAX_STEPS = 8  # what a resolver follows in one branch
 
@@ -43,7 +43,7 @@ class Ends:
 
 
 class AliasWalker:
-    def __init__(self, zone: Zone, ask: Ask, findings: Findings) -> None:
+    def __init__(self, zone: Outline, ask: Ask, findings: Findings) -> None:
         self.reached: set[bytes] = set()  # the owners of all the RRsets that aliases led to
         self._zone = zone
         self._ask = ask

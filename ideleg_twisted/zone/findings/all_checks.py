@@ -16,12 +16,12 @@ from ideleg_twisted.zone.findings.denial import check_denial
 from ideleg_twisted.zone.findings.ds_signals import check_ds_signals
 from ideleg_twisted.zone.findings.records import check_records
 from ideleg_twisted.zone.findings.signatures import check_digest, check_signatures
-from ideleg_twisted.zone.index import Zone
+from ideleg_twisted.zone.outline import Outline
 from ideleg_twisted.zone.progress import Track, untracked
 from ideleg_twisted.zone.synthesis import add_legacy_delegations
 
 # The server's lookup lives further down the import order, and so is passed in.
-Lookup = Callable[[Zone, bytes, int, bool], Response]
+Lookup = Callable[[Outline, bytes, int, bool], Response]
 
 
 def read_for_checks(path: str, origin: bytes | None, findings: Findings) -> ZoneContent | None:
@@ -47,7 +47,7 @@ def check_zone(
     if not has_signatures:  # judge it as it is served
         content = content.copy()
         add_legacy_delegations(content)
-    zone = Zone(content)
+    zone = Outline(content)
     ask = partial(lookup, zone)
     check_records(zone, ask, findings, check_delegations(zone, ask, findings, track))
     check_ds_signals(content, findings)

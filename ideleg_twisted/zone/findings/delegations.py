@@ -8,13 +8,13 @@ from ideleg_twisted.wire import edns, header
 from ideleg_twisted.wire.render import RecordWriter
 from ideleg_twisted.zone.findings.aliases import AliasWalker, Ends, Service
 from ideleg_twisted.zone.findings.collector import Ask, Findings, listing, title
-from ideleg_twisted.zone.index import Zone
+from ideleg_twisted.zone.outline import Outline
 from ideleg_twisted.zone.progress import Track
 
 MAX_CUT_LENGTH = names.MAX_LENGTH - len(points.DELEG_LABEL)
 
 
-def check_delegations(zone: Zone, ask: Ask, findings: Findings, track: Track) -> set[bytes]:
+def check_delegations(zone: Outline, ask: Ask, findings: Findings, track: Track) -> set[bytes]:
     """Returns the owners of the IDELEG and SVCB records that delegations make use of."""
     walker = AliasWalker(zone, ask, findings)
     deleg = points.deleg_name(zone.origin)
@@ -39,12 +39,12 @@ def check_delegations(zone: Zone, ask: Ask, findings: Findings, track: Track) ->
     return walker.reached
 
 
-def addresses_of(zone: Zone, host: bytes) -> set[str]:
+def addresses_of(zone: Outline, host: bytes) -> set[str]:
     found = (zone.glue(host, rtype) for rtype in (types.A, types.AAAA))
     return {address_to_text(rdata) for rrset in found if rrset for rdata in rrset.rdatas}
 
 
-def lacks_address(zone: Zone, ask: Ask, host: bytes) -> bool:
+def lacks_address(zone: Outline, ask: Ask, host: bytes) -> bool:
     """Whether this zone is authoritative for a host, and has no address for it."""
     return (
         names.is_subdomain(host, zone.origin)
@@ -53,7 +53,7 @@ def lacks_address(zone: Zone, ask: Ask, host: bytes) -> bool:
     )
 
 
-def _cuts_named_by_points(zone: Zone) -> list[bytes]:
+def _cuts_named_by_points(zone: Outline) -> list[bytes]:
     return [
         cut
         for name in zone.nodes
@@ -64,7 +64,7 @@ def _cuts_named_by_points(zone: Zone) -> list[bytes]:
 
 
 def _check_delegation(
-    zone: Zone, cut: bytes, ns: RRset | None, ends: Ends, findings: Findings
+    zone: Outline, cut: bytes, ns: RRset | None, ends: Ends, findings: Findings
 ) -> None:
     if ends.start is None:
         return
@@ -91,7 +91,7 @@ def _check_delegation(
         _compare_addresses(zone, ends.services, findings)
 
 
-def _why_not_delegated(zone: Zone, cut: bytes) -> str:
+def _why_not_delegated(zone: Outline, cut: bytes) -> str:
     subzone = names.to_text(cut)
     if (above := zone.closest_encloser(cut)) in zone.cuts:
         return f"{subzone} lies in the subzone {names.to_text(above)}, so its IDELEG has no effect"
@@ -130,7 +130,7 @@ def _compare_hosts(ns: RRset, ends: Ends, findings: Findings) -> None:
         findings.warning("ns-mismatch", ns, message)
 
 
-def _compare_addresses(zone: Zone, services: list[Service], findings: Findings) -> None:
+def _compare_addresses(zone: Outline, services: list[Service], findings: Findings) -> None:
     by_host: dict[bytes, list[Service]] = {}
     for service in services:
         if service.binding.hints:
@@ -148,7 +148,7 @@ def _compare_addresses(zone: Zone, services: list[Service], findings: Findings) 
             )
 
 
-def _check_referral_size(zone: Zone, ns: RRset, ask: Ask, findings: Findings) -> None:
+def _check_referral_size(zone: Outline, ns: RRset, ask: Ask, findings: Findings) -> None:
     """The smallest referral with DO: for the cut's own name, and without optional glue."""
     referral = ask(ns.name, types.A, True)
     question = ns.name + bytes(4)

@@ -20,14 +20,14 @@ from ideleg_twisted.records import names, types
 from ideleg_twisted.records.bitmaps import types_in
 from ideleg_twisted.records.rrset import RRset
 from ideleg_twisted.zone.findings.collector import Findings, title
-from ideleg_twisted.zone.index import Zone
+from ideleg_twisted.zone.outline import Outline
 from ideleg_twisted.zone.signing import denial_records
 from ideleg_twisted.zone.signing.denial_records import TypesByName
 
 Links = dict[bytes, tuple[RRset, Nsec3]]  # by the hash that the owner spells
 
 
-def check_denial(zone: Zone, findings: Findings) -> None:
+def check_denial(zone: Outline, findings: Findings) -> None:
     content = zone.content
     owners = denial_records.types_by_name(zone)
     nsec = [rrset for rrset in content.rrsets() if rrset.rtype == types.NSEC]
@@ -44,7 +44,7 @@ def check_denial(zone: Zone, findings: Findings) -> None:
         findings.error("nsec-chain", content.soa, message)
 
 
-def _check_nsec(zone: Zone, owners: TypesByName, links: list[RRset], findings: Findings) -> None:
+def _check_nsec(zone: Outline, owners: TypesByName, links: list[RRset], findings: Findings) -> None:
     broken = partial(findings.error, "nsec-chain")
     for link in links:
         if link.name not in owners:
@@ -65,7 +65,7 @@ def _check_nsec(zone: Zone, owners: TypesByName, links: list[RRset], findings: F
 
 
 def _check_nsec3(
-    zone: Zone, owners: TypesByName, announced: RRset, nsec3: list[RRset], findings: Findings
+    zone: Outline, owners: TypesByName, announced: RRset, nsec3: list[RRset], findings: Findings
 ) -> None:
     chains = _chains_by_parameters(zone.origin, nsec3, findings)
     for rdata in announced.rdatas:
@@ -112,7 +112,12 @@ def _chains_by_parameters(
 
 
 def _check_nsec3_chain(
-    zone: Zone, owners: TypesByName, links: Links, salt: bytes, iterations: int, findings: Findings
+    zone: Outline,
+    owners: TypesByName,
+    links: Links,
+    salt: bytes,
+    iterations: int,
+    findings: Findings,
 ) -> None:
     broken = partial(findings.error, "nsec3-chain")
     apex = zone.origin

@@ -8,7 +8,7 @@ from ideleg_twisted.records.rrset import RRset
 from ideleg_twisted.zone.findings.aliases import records_of
 from ideleg_twisted.zone.findings.collector import Ask, Findings, title
 from ideleg_twisted.zone.findings.delegations import addresses_of, lacks_address
-from ideleg_twisted.zone.index import Zone
+from ideleg_twisted.zone.outline import Outline
 
 _OVER_HTTP = b"h2", b"h3"
 _TRANSPORTS = frozenset({b"dot", b"doq", *_OVER_HTTP})
@@ -16,7 +16,7 @@ _AT_A_CUT = types.NS, *types.PARENT_SIDE, types.NSEC, types.NSEC3, types.RRSIG
 _GLUE = types.A, types.AAAA, types.SVCB
 
 
-def check_records(zone: Zone, ask: Ask, findings: Findings, in_use: set[bytes]) -> None:
+def check_records(zone: Outline, ask: Ask, findings: Findings, in_use: set[bytes]) -> None:
     """`in_use` has the owners of the IDELEG and SVCB records that delegations lead to."""
     if not zone.content.get(zone.origin, types.NS):
         findings.error("no-apex-ns", zone.content.soa, "the zone has no NS records at its apex")
@@ -45,7 +45,7 @@ def check_records(zone: Zone, ask: Ask, findings: Findings, in_use: set[bytes]) 
                     report(code, rrset, f"{title(rrset)} {fault}", rdata)
 
 
-def _check_deleg_label(zone: Zone, findings: Findings) -> None:
+def _check_deleg_label(zone: Outline, findings: Findings) -> None:
     if not (deleg := points.deleg_name(zone.origin)):
         return
     label = names.to_text(deleg)
@@ -69,7 +69,7 @@ def _check_deleg_label(zone: Zone, findings: Findings) -> None:
 
 
 def _check_ideleg_place(
-    zone: Zone, rrset: RRset, cut: bytes | None, findings: Findings, in_use: set[bytes]
+    zone: Outline, rrset: RRset, cut: bytes | None, findings: Findings, in_use: set[bytes]
 ) -> None:
     name, deleg = rrset.name, points.DELEG_LABEL + zone.origin
     if names.is_subdomain(name, deleg):
@@ -91,7 +91,7 @@ def _check_ideleg_place(
         findings.warning("ideleg-outside-deleg", rrset, message)
 
 
-def _is_idle_at_a_point(zone: Zone, svcb: RRset, in_use: set[bytes]) -> bool:
+def _is_idle_at_a_point(zone: Outline, svcb: RRset, in_use: set[bytes]) -> bool:
     return bool(
         points.cut_of(svcb.name, zone.origin)
         and svcb.name not in in_use
@@ -106,7 +106,7 @@ def _check_hidden(rrset: RRset, cut: bytes, findings: Findings) -> None:
         findings.warning("hidden-data", rrset, message)
 
 
-def _check_name_servers(zone: Zone, ask: Ask, ns: RRset, findings: Findings) -> None:
+def _check_name_servers(zone: Outline, ask: Ask, ns: RRset, findings: Findings) -> None:
     for rdata in ns.rdatas:
         host = rdata.lower()
         if zone.authoritative(host, types.CNAME):
@@ -142,7 +142,7 @@ def _check_readable(rrset: RRset, findings: Findings, in_use: set[bytes]) -> Non
                 findings.error("malformed-service", rrset, message, rdata)
 
 
-def _service_faults(zone: Zone, ask: Ask, binding: Binding) -> list[tuple[str, str]]:
+def _service_faults(zone: Outline, ask: Ask, binding: Binding) -> list[tuple[str, str]]:
     if binding.is_alias:
         return []
     faults = []

@@ -11,7 +11,7 @@ from ideleg_twisted.records.rrset import RRset
 from ideleg_twisted.zone.content import ZoneContent
 from ideleg_twisted.zone.files.rdata_writer import time_text
 from ideleg_twisted.zone.findings.collector import ERROR, WARNING, Findings, title
-from ideleg_twisted.zone.index import Zone
+from ideleg_twisted.zone.outline import Outline
 from ideleg_twisted.zone.progress import Track
 from ideleg_twisted.zone.signing import zonemd
 from ideleg_twisted.zone.signing.denial_records import is_signable
@@ -26,7 +26,7 @@ _UNTIMELY = {
 }
 
 
-def check_signatures(zone: Zone, now: int, findings: Findings, track: Track) -> None:
+def check_signatures(zone: Outline, now: int, findings: Findings, track: Track) -> None:
     dnskeys = zone.content.get(zone.origin, types.DNSKEY)
     if not dnskeys:
         findings.error("no-dnskey", zone.content.soa, "the zone is signed but has no DNSKEY record")

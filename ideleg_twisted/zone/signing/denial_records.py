@@ -12,7 +12,7 @@ from ideleg_twisted.records import names, types
 from ideleg_twisted.records.bitmaps import make_bitmap
 from ideleg_twisted.records.rrset import RRset
 from ideleg_twisted.zone.content import ZoneError
-from ideleg_twisted.zone.index import Zone
+from ideleg_twisted.zone.outline import Outline
 
 # The types at each name, as a denial record lists them, less RRSIG and NSEC.
 TypesByName = Mapping[bytes, frozenset[int]]
@@ -24,14 +24,14 @@ _SIGNED_AT_A_CUT = types.PARENT_SIDE | {types.NSEC}
 _HASH_LABEL_SIZE = 33
 
 
-def is_signable(zone: Zone, rrset: RRset) -> bool:
+def is_signable(zone: Outline, rrset: RRset) -> bool:
     """Whether the zone is authoritative for an RRset (RFC 4035 §2.2)."""
     if rrset.name in zone.cuts:
         return rrset.rtype in _SIGNED_AT_A_CUT and rrset.name in zone.nodes
     return rrset.rtype == types.NSEC3 or (rrset.name in zone.nodes and rrset.rtype != types.RRSIG)
 
 
-def types_by_name(zone: Zone) -> TypesByName:
+def types_by_name(zone: Outline) -> TypesByName:
     """The names that have data, down to and including the cuts."""
     found = {}
     shared: dict[frozenset[int], frozenset[int]] = {}

@@ -11,7 +11,8 @@ from ideleg_twisted.records import names, types
 from ideleg_twisted.records.rrset import RRset, negative_ttl
 from ideleg_twisted.records.types import CDNSKEY, CDS
 from ideleg_twisted.zone.content import ZoneContent, ZoneError
-from ideleg_twisted.zone.index import Zone, unsigned
+from ideleg_twisted.zone.index import unsigned
+from ideleg_twisted.zone.outline import Outline
 from ideleg_twisted.zone.progress import Track, untracked
 from ideleg_twisted.zone.signing import denial_records, zonemd
 from ideleg_twisted.zone.signing.key_records import at_apex, put_at_apex
@@ -61,7 +62,7 @@ def sign_zone(
     if nsec3 or opt_out:
         parameters = denial_records.nsec3_parameters(salt, iterations)
         signed.put(RRset(apex, types.NSEC3PARAM, ttl, (parameters,)))
-    zone = Zone(signed.copy())
+    zone = Outline(signed.copy())
     owners = denial_records.types_by_name(zone)
     if nsec3 or opt_out:
         chain = denial_records.nsec3_records(owners, apex, ttl, salt, iterations, opt_out)

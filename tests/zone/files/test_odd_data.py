@@ -15,6 +15,7 @@ from ideleg_twisted.zone.content import ZoneError
 from ideleg_twisted.zone.files.reader import parse_zone
 from ideleg_twisted.zone.files.writer import zone_lines
 from ideleg_twisted.zone.index import load_zone
+from ideleg_twisted.zone.outline import Outline
 from tests.support.records import N
 from tests.support.zone_files import HEAD, ideleg
 
@@ -116,7 +117,7 @@ def test_a_referral_carries_it_from_the_point_and_as_glue(tmp_path):
         + line("bare._deleg", "IDELEG", "0001 026e7300 ff")
     )
     zone = load_zone(path)
-    assert list(zone.cuts) == [N("c.example")]
+    assert list(Outline(zone.content).cuts) == [N("c.example")]
     response = lookup(zone, N("www.c.example"), types.A, False)
     assert [each.rdatas for each in (response.authority[-1], *response.additional)] == [
         (b"\x01",),
