@@ -13,6 +13,7 @@ from aioquic.quic.configuration import QuicConfiguration
 from aioquic.quic.events import StreamDataReceived
 
 from ideleg_twisted.records import names, types
+from ideleg_twisted.wire import edns
 from ideleg_twisted.wire.query import make_query
 from tests.benchmarks.servers import BenchmarkError
 from tests.support.processes import HOST, peer
@@ -32,7 +33,17 @@ class Run:
 
 
 def dnsperf(
-    server, asked, rcode, seconds, *, latency=False, repeat=False, mode="udp", port=None, clients=1
+    server,
+    asked,
+    rcode,
+    seconds,
+    *,
+    latency=False,
+    repeat=False,
+    mode="udp",
+    port=None,
+    clients=1,
+    cookie=b"",
 ):
     """Ask for each name once, or with `repeat` again and again, for at most `seconds`.
 
@@ -45,6 +56,8 @@ def dnsperf(
         options |= {"-l": seconds, "-t": TIMEOUT, "-q": OUTSTANDING} | ({} if repeat else {"-n": 1})
         options["-c"] = clients  # each has a port of its own, by which the kernel picks a worker
         options["-b"] = 1024  # KiB; with its default buffer dnsperf drops large replies itself
+        if cookie:
+            options["-E"] = f"{edns.COOKIE}:{cookie.hex()}"
         command = [peer("dnsperf"), "-D", *(str(word) for pair in options.items() for word in pair)]
         command += ["-v"] * latency
         before = server.cpu_time()

@@ -1,6 +1,7 @@
 """What is measured. Each function in `ROWS` adds its lines to the report."""
 
 import contextlib
+import itertools
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -22,6 +23,7 @@ CHILDREN = 5000
 NAMES_PER_SECOND = 250_000  # a run also ends when it has used this many for each of its seconds
 MAX_PASS = 120  # seconds for a run that has to get through all of its names
 WARM_UP_PASSES = 2  # our resolver keeps a finished reply when its question comes again
+CLIENT_COOKIE = bytes(range(8))
 MILLION = 1_000_000
 FLOOD = 1_000_000
 RESOLVER_FLOOD = 400_000  # enough to fill the default cache within the first half
@@ -111,12 +113,32 @@ def nxdomain(bench):
 
 
 def cached(bench):
-    zone, asked = bench.registry(), workload.each_child(CHILDREN)
+    asked = workload.each_child(CHILDREN)
+    _cached(bench, "Cached", "Resolver, cached answers", lambda: asked, repeat=True)
+
+
+def cached_case(bench):
+    def asked():
+        names = itertools.cycle(workload.each_child(CHILDREN))
+        return map(
+            workload.in_random_case, itertools.islice(names, NAMES_PER_SECOND * bench.seconds)
+        )
+
+    _cached(bench, "Cached, new case", "Cached answers, each query in a new letter case", asked)
+
+
+def cached_cookie(bench):
+    work, asked = "Cached answers, with a client cookie", workload.each_child(CHILDREN)
+    _cached(bench, "Cached, cookie", work, lambda: asked, repeat=True, cookie=CLIENT_COOKIE)
+
+
+def _cached(bench, label, work, asked, **options):
+    """The resolvers are warmed with each name in lower case, and no cookie."""
+    zone, warm_up = bench.registry(), workload.each_child(CHILDREN)
     resolvers = [bench.servers.resolver(zone), bench.servers.unbound(zone)]
     with bench.servers.upstream(zone, CHILDREN):
-        rates = bench.compare_servers("Cached", resolvers, asked, lambda: asked, repeat=True)
-    ratio = median_ratio(rates[RESOLVER], rates["Unbound"])
-    bench.report.ratio("Resolver, cached answers", ratio, "Unbound")
+        rates = bench.compare_servers(label, resolvers, warm_up, asked, **options)
+    bench.report.ratio(work, median_ratio(rates[RESOLVER], rates["Unbound"]), "Unbound")
 
 
 def cold(bench):
@@ -124,7 +146,17 @@ def cold(bench):
         "Resolver, cold and validating: 5,000 names, each in its own child of that zone,"
         " served by NSD"
     )
-    zone, asked = bench.registry(), workload.each_child(CHILDREN)
+    _cold(bench, "Cold", work, bench.registry())
+
+
+def cold_unsigned(bench):
+    work = "Cold lookups: 5,000 unsigned children of an NSEC3 parent on NSD, half with IDELEG"
+    zone = workload.registry(bench.cache, DELEGATIONS, CHILDREN, signs_children=False)
+    _cold(bench, "Cold, unsigned", work, zone)
+
+
+def _cold(bench, label, work, zone):
+    asked = workload.each_child(CHILDREN)
 
     def measure(start, latency):
         with start(zone) as resolver:
@@ -134,7 +166,7 @@ def cold(bench):
 
     resolvers = {RESOLVER: bench.servers.resolver, "Unbound": bench.servers.unbound}
     with bench.servers.upstream(zone, CHILDREN):
-        rates = bench.compare("Cold", measure, resolvers)
+        rates = bench.compare(label, measure, resolvers)
     bench.report.ratio(work, median_ratio(rates[RESOLVER], rates["Unbound"]), "Unbound")
 
 
@@ -265,5 +297,8 @@ def _flood(bench, what, server, asked, count, rcode):
     bench.report.flood(f"{server.name}, {what}", answered, sizes)
 
 
-_ALL = referrals, nxdomain, cached, cold, start, growth, million, twistd_dns, streams
-ROWS = {row.__name__.replace("_", "-"): row for row in (*_ALL, auth_flood, resolver_flood)}
+_ALL = (
+    *(referrals, nxdomain, cached, cached_case, cached_cookie, cold, cold_unsigned),
+    *(start, growth, million, twistd_dns, streams, auth_flood, resolver_flood),
+)
+ROWS = {row.__name__.replace("_", "-"): row for row in _ALL}
