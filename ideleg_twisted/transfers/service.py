@@ -2,33 +2,32 @@
 
 from __future__ import annotations
 
-import ipaddress
-import os
 from collections import Counter
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypedDict
 
 import dns.rdata
 from twisted.application.service import Service
-from twisted.internet.defer import Deferred, gatherResults
+from twisted.internet.defer import Deferred, gatherResults, succeed
 from twisted.internet.interfaces import IDelayedCall
 
 from ideleg_twisted.authority.responder import AuthorityResponder
-from ideleg_twisted.options import values
+from ideleg_twisted.records import names
 from ideleg_twisted.transfers.key_file import parse_key_file
 from ideleg_twisted.transfers.keyring import Keyring
 from ideleg_twisted.transfers.network import SocketPeerNetwork
+from ideleg_twisted.transfers.primary.following import FollowedZone
 from ideleg_twisted.transfers.primary.handler import RequestHandler
 from ideleg_twisted.transfers.primary.notifier import Notifier
-from ideleg_twisted.transfers.secondary.refreshing import REST, Secondary, SecondaryContext
+from ideleg_twisted.transfers.secondary.refreshing import REST, Outcome, Secondary, SecondaryContext
 from ideleg_twisted.transfers.secondary.replica import Copy, Replica
 from ideleg_twisted.transfers.secondary.sharing import Confirmation, Piece, SharedCopies
 from ideleg_twisted.transfers.secondary.store import DirectoryStore
-from ideleg_twisted.wire.access import AddressSet
+from ideleg_twisted.transfers.settings import TransferSettings
 from ideleg_twisted.wire.exchange import Endpoint
 from ideleg_twisted.zone.content import ZoneError
 from ideleg_twisted.zone.files.text import read_text
+from ideleg_twisted.zone.index import Zone
 
 COUNTERS = (
     "transfers_out",
@@ -43,37 +42,13 @@ COUNTERS = (
 )
 
 
-class SecondaryZone(NamedTuple):
-    origin: bytes
-    primary: Endpoint
+class ZoneStatus(TypedDict):
+    """Times are seconds since 1970. Only a secondary zone has more than a serial."""
 
-
-@dataclass(frozen=True, slots=True)
-class TransferSettings:
-    secondaries: Sequence[SecondaryZone] = ()
-    allow: AddressSet = field(default_factory=AddressSet)
-    notify: Sequence[Endpoint] = ()
-    key_file: str | None = None
-    directory: str = os.curdir
-    interfaces: Sequence[str] = ()  # the addresses that we serve on
-
-
-def parse_peer(text: str) -> Endpoint:
-    """Read `IP[:PORT]`. An IPv6 address needs brackets before a port. Raises `ValueError`."""
-    has_port = text.count(":") == 1 or "]:" in text
-    peer = Endpoint(*values.address_and_port(text)) if has_port else Endpoint(values.address(text))
-    address = ipaddress.ip_address(peer.address)
-    if not peer.port or address.is_unspecified or address.is_multicast:
-        raise ValueError(f"{text!r} is not the address of one server")
-    return peer
-
-
-def parse_secondary(text: str) -> SecondaryZone:
-    """Read `IP[:PORT]/DOMAIN`. Raises `ValueError`."""
-    peer, slash, domain = text.partition("/")
-    if not slash:
-        raise ValueError(f"{text!r} is not IP[:PORT]/DOMAIN")
-    return SecondaryZone(values.zone_name(domain), parse_peer(peer))
+    serial: int | None  # None if the zone is not served
+    last_refresh: float | None  # when a primary last confirmed the copy
+    expires: float | None
+    last_error: str | None  # of a primary that has not answered well since; only the leader knows
 
 
 class Notification(NamedTuple):
@@ -91,7 +66,16 @@ class TransferService(Service):
 
     Among worker processes one is the `leader`, which alone asks primaries and writes copies.
     `broadcast` carries a message to `receive` in all the others and in the main process, and may
-    return a Deferred for its arrival there. Both are set before `attach`.
+    return a Deferred for its arrival there. Both are set before `attach`, which only the processes
+    that answer call. The main process calls `prepare_for_workers` instead.
+
+    - To change the settings, get `keys = read_keys(settings)`, which checks them, and then call
+      `configure(settings, keys)` in the main process and in every worker. Both can be pickled.
+    - Call `check_zones` in each process after putting zones in the responder or removing them.
+      From then on each `Zone.apply` is kept for IXFR and announced with NOTIFY. A zone that is
+      replaced, rather than changed, loses its history.
+    - `origins` are the secondary zones. The service puts them in the responder and removes them.
+    - `retransfer` and `status` are for the leader.
     """
 
     def __init__(
@@ -108,62 +92,128 @@ class TransferService(Service):
         self._reactor = reactor
         self._settings = settings
         self.keyring = self.read_keys()
+        self.origins: frozenset[bytes] = frozenset()
         self._primaries: dict[bytes, list[Endpoint]] = {}
-        for origin, primary in dict.fromkeys(settings.secondaries):
-            self._primaries.setdefault(origin, []).append(primary)
-        self.origins = frozenset(self._primaries)
+        self._followed: dict[bytes, FollowedZone] = {}
+        self._responder = AuthorityResponder()
+        self._is_attached = False
+        self._leaving: set[Deferred[None]] = set()  # secondaries that are saving for the last time
         self._secondaries: dict[bytes, Secondary] = {}
         self._replicas: dict[bytes, Replica] = {}
         self._store = DirectoryStore(reactor, settings.directory)
         self._copies = SharedCopies(reactor)
-        self._are_copies_loaded = False
+        self._looked_for: set[bytes] | None = None  # the copies, at start-up
         self._pauses: dict[Notification, IDelayedCall] = {}
         self._repeated: set[Notification] = set()  # during its pause
         self._to_primaries = SocketPeerNetwork(reactor)
         self._to_secondaries = SocketPeerNetwork(reactor, settings.interfaces)
         self._notifier = Notifier(
-            settings.notify, self._to_secondaries, self.keyring, reactor, self.statistics
+            lambda origin: self._settings.notified(origin),
+            self._to_secondaries,
+            self.keyring,
+            reactor,
+            self.statistics,
         )
         self.handler = RequestHandler(
             lambda origin: self._responder.zones.get(origin),
-            settings.allow,
+            lambda origin: self._settings.allowed(origin),
             self.keyring,
             self._primaries,
             lambda origin, sender: self._tell_leader(Notification(origin, sender)),
             reactor.seconds,
             self.statistics,
         )
-        if self.origins:
-            # A transfer may bring any type, when we no longer have the right to import its module.
-            dns.rdata.load_all_types(disable_dynamic_load=False)
+        self._context = SecondaryContext(
+            self._to_primaries, self.keyring, self._store, reactor, self.statistics, self._serve
+        )
+        # A transfer may bring any type, when we no longer have the right to import its module.
+        dns.rdata.load_all_types(disable_dynamic_load=False)
+        self.configure(settings, self.keyring)
 
-    def load_copies(self) -> None:
-        """Read the saved copies, once: a worker inherits them, or later ones. This blocks."""
-        if self.leader:  # the one before it may have been killed
-            self._store.remove_unfinished(self.origins)
-        if not self._are_copies_loaded:
-            self._are_copies_loaded = True
-            for copy in filter(None, map(self._store.load, self._primaries)):
-                self._copies.keep(copy)
+    def configure(self, settings: TransferSettings, keys: Keyring) -> None:
+        """Replace the set of zones, the defaults and the keys; not the directory or interfaces.
+
+        A secondary zone that stays is not disturbed. One that comes has its saved copy read in
+        the background. One that goes is no longer served, and its saved copy is left alone.
+        """
+        self._settings = settings
+        self.keyring.replace_with(keys)
+        self.keyring.zone_keys = settings.key_names()
+        primaries = settings.primaries()
+        for origin in self.origins - primaries.keys():
+            self._remove_secondary(origin)
+        self._primaries.update(primaries)
+        self.origins = frozenset(primaries)
+        for origin in primaries if self._is_attached else ():
+            if origin not in self._replicas:
+                self._add_secondary(origin)
+            elif self.leader:
+                self._secondaries[origin].use_primaries(primaries[origin])
+
+    def prepare_for_workers(self, responder: AuthorityResponder) -> None:
+        """In the main process. Workers inherit the copies, and the zones' history. This blocks."""
+        self._responder = responder
+        self._load_copies()
+        self._copies.share()
+        self.check_zones()
 
     def attach(self, responder: AuthorityResponder) -> None:
         """Give the responder the copies. This blocks."""
-        self._responder = responder
-        self.load_copies()
-        context = SecondaryContext(
-            self._to_primaries,
-            self.keyring,
-            self._store,
-            self._reactor,
-            self.statistics,
-            self._serve,
+        self._responder, self._is_attached = responder, True
+        self._load_copies()
+        for origin in self._primaries:
+            self._add_secondary(origin)
+
+    def retransfer(self, origin: bytes) -> Deferred[Outcome]:
+        """Take the whole zone from the first primary that gives it, whatever its serial."""
+        if origin not in self.origins:
+            return succeed(Outcome(None, "it is not a secondary zone"))
+        if origin not in self._secondaries or not self.running:
+            return succeed(Outcome(None, "this process does not transfer zones"))
+        return self._secondaries[origin].retransfer()
+
+    def status(self, origin: bytes) -> ZoneStatus:
+        zone, replica = self._responder.zones.get(origin), self._replicas.get(origin)
+        secondary = self._secondaries.get(origin)
+        return ZoneStatus(
+            serial=zone.serial if zone else None,
+            last_refresh=replica.confirmed_at if replica and replica.zone else None,
+            expires=replica.expires_at if replica else None,
+            last_error=secondary.last_error if secondary else None,
         )
-        for origin, primaries in self._primaries.items():
-            self._replicas[origin] = replica = Replica(origin, responder, self._reactor)
-            if copy := self._copies.take(origin):
-                replica.confirm(*copy)
-            if self.leader:
-                self._secondaries[origin] = Secondary(replica, primaries, context)
+
+    def _load_copies(self) -> None:
+        """Once: a worker inherits them, or later ones."""
+        if self.leader:  # the one before it may have been killed
+            self._store.remove_unfinished(self.origins)
+        if self._looked_for is None:
+            self._looked_for = set(self.origins)
+            for copy in filter(None, map(self._store.load, self._primaries)):
+                self._copies.keep(copy)
+
+    def _add_secondary(self, origin: bytes) -> None:
+        self._replicas[origin] = replica = Replica(origin, self._responder, self._reactor)
+        if copy := self._copies.take(origin):
+            replica.confirm(*copy)
+        if self.leader:
+            secondary = Secondary(replica, self._primaries[origin], self._context)
+            self._secondaries[origin] = secondary
+            if copy is None and origin not in (self._looked_for or ()):
+                secondary.restore()
+            if self.running:
+                secondary.refresh()
+
+    def _remove_secondary(self, origin: bytes) -> None:
+        del self._primaries[origin]
+        self._copies.forget(origin)
+        if self._looked_for:
+            self._looked_for.discard(origin)
+        if secondary := self._secondaries.pop(origin, None):
+            self._leaving.add(saved := secondary.stop())
+            saved.addBoth(lambda _: self._leaving.remove(saved))
+        if replica := self._replicas.pop(origin, None):
+            replica.withdraw()
+            self._follow_zones()
 
     def _tell_leader(self, message: Notification) -> None:
         """A NOTIFY over UDP may be forged, so a flood must not queue up between the processes."""
@@ -193,18 +243,28 @@ class TransferService(Service):
         saved = [secondary.stop() for secondary in reversed(self._secondaries.values())]
         for replica in self._replicas.values():
             replica.stop()
-        return gatherResults([*saved, self._to_primaries.closed()])
+        while self._followed:
+            self._followed.popitem()[1].stop()
+        return gatherResults([*saved, *self._leaving, self._to_primaries.closed()])
 
-    def read_keys(self) -> Keyring:
-        """What the key file now holds. Raises `ValueError`."""
-        file = self._settings.key_file
+    def read_keys(self, settings: TransferSettings | None = None) -> Keyring:
+        """What the key file now holds. Raises `ValueError`, also if a zone's key is not there."""
+        settings = settings or self._settings
+        file = settings.key_file
         try:
-            return Keyring() if file is None else parse_key_file(read_text(file), file)
+            keys = Keyring() if file is None else parse_key_file(read_text(file), file)
         except ZoneError as error:
             raise ValueError(str(error)) from None
+        for origin, name in settings.key_names().items():
+            if name not in keys.keys:
+                lack = f"is not in {file}" if file else "needs --tsig-keys"
+                zone, key = names.to_text(origin), names.to_text(name)
+                raise ValueError(f"the tsig-key {key} of the zone {zone} {lack}")
+        return keys
 
     def check_zones(self) -> None:
         """To be called once the responder has its reloaded zones."""
+        self._follow_zones()
         if self.running:
             self._notifier.announce_all(self._responder.zones)
             for secondary in self._secondaries.values():
@@ -213,14 +273,16 @@ class TransferService(Service):
     def receive(self, message: WorkerMessage) -> Deferred[None] | None:
         """Take what another worker has broadcast."""
         match message:
-            case Notification(origin, sender) if self.running and self.leader:
-                self._secondaries[origin].notified(sender)
             case Piece():
                 self._copies.add(message)
-            case Confirmation() if not self._replicas:  # the main process serves nothing
+            case _ if message.origin not in self.origins:
+                pass  # the zone went while this was on its way
+            case Notification(origin, sender) if self.running and self.leader:
+                self._secondaries[origin].notified(sender)
+            case Confirmation() if not self._is_attached:  # the main process serves nothing
                 self._copies.note(message)
             case Confirmation() if self.running:
-                return Deferred.fromCoroutine(self._follow(message))
+                return Deferred.fromCoroutine(self._take(message, self._replicas[message.origin]))
         return None
 
     async def _serve(self, replica: Replica, copy: Copy) -> None:
@@ -230,11 +292,27 @@ class TransferService(Service):
         replica.confirm(*copy)
         self._announce(replica)
 
-    async def _follow(self, message: Confirmation) -> None:
-        await self._copies.follow(message, self._replicas[message.origin])
-        self._announce(self._replicas[message.origin])
+    async def _take(self, message: Confirmation, replica: Replica) -> None:
+        await self._copies.follow(message, replica)
+        self._announce(replica)
 
     def _announce(self, replica: Replica) -> None:
         """Every worker notifies, so a secondary that asked one which lagged is told again."""
         if self.running and replica.zone is not None and replica.is_served:
-            self._notifier.announce(replica.zone)
+            self._follow(replica.zone).announce_soon()
+
+    def _follow_zones(self) -> None:
+        zones = self._responder.zones
+        for origin in self._followed.keys() - zones.keys():
+            self._followed.pop(origin).stop()
+        for zone in zones.values():
+            self._follow(zone)
+
+    def _follow(self, zone: Zone) -> FollowedZone:
+        followed = self._followed.get(zone.origin)
+        if followed is None or followed.zone is not zone:
+            if followed is not None:
+                followed.stop()
+            followed = self._followed[zone.origin] = FollowedZone(zone, self._reactor)
+        followed.announce = self._notifier.announce if self.running else None
+        return followed

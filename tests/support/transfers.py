@@ -94,7 +94,7 @@ class Server:
         self.statistics = Counter()
         handler = RequestHandler(
             lambda origin: self.responder.zones.get(origin),
-            AddressSet(allow),
+            lambda origin: AddressSet(allow),
             make_keyring(keys),
             primaries or {},
             lambda origin, sender: self.notified.append(origin),

@@ -5,6 +5,7 @@ import socket
 
 import dns.message
 import dns.opcode
+import dns.tsig
 import pytest
 import pytest_twisted
 from hypothesis import given
@@ -18,21 +19,23 @@ from ideleg_twisted.transfers.secondary.refreshing import REST
 from ideleg_twisted.transfers.secondary.replica import Copy
 from ideleg_twisted.transfers.secondary.sharing import Piece, SharedCopies
 from ideleg_twisted.transfers.secondary.store import DirectoryStore, file_name
-from ideleg_twisted.transfers.service import (
+from ideleg_twisted.transfers.service import TransferService
+from ideleg_twisted.transfers.settings import (
     SecondaryZone,
-    TransferService,
     TransferSettings,
+    ZoneSettings,
     parse_peer,
     parse_secondary,
 )
 from ideleg_twisted.transport.listeners import ListenAddress, Listeners
-from ideleg_twisted.wire.access import LOOPBACK
+from ideleg_twisted.wire.access import LOOPBACK, AddressSet
 from ideleg_twisted.wire.exchange import TCP, UDP, Endpoint, ExchangeError, TimedOutError
 from ideleg_twisted.zone.files.reader import read_zone
 from ideleg_twisted.zone.files.writer import write_atomically
 from tests.support.processes import HOST, PATIENCE, free_port
 from tests.support.records import N
 from tests.support.transfers import (
+    KEY,
     KEY_FILE,
     ORIGIN,
     bulk,
@@ -332,6 +335,73 @@ def test_a_flood_of_notifies_is_merged_on_its_way_to_the_leader(tmp_path):
     responder.respond(notify.to_wire(), HOST, UDP)
     service.stopService()
     assert (len(news), clock.getDelayedCalls()) == (3, [])
+
+
+@pytest_twisted.ensureDeferred
+async def test_secondary_zones_come_and_go_in_every_worker(start, tmp_path):
+    other, third = N("other."), N("third.")
+    (tmp_path / "third.secondary").write_text(zone_text(9, origin="third."))
+    primary = start([make_zone(1), make_zone(2, origin="other.")])
+    follower = start(source=primary.endpoint, leader=False)
+    workers = start(source=primary.endpoint, broadcast=follower.service.receive), follower
+
+    async def configure(*origins):
+        zones = dict.fromkeys(origins, ZoneSettings([primary.endpoint]))
+        for worker in workers:
+            worker.service.configure(TransferSettings(zones=zones), worker.service.keyring)
+        await until(lambda: all(set(one.responder.zones) == set(origins) for one in workers))
+
+    await configure(ORIGIN)
+    kept = follower.responder.zones[ORIGIN]
+    await configure(ORIGIN, other, third)
+    assert follower.responder.zones[ORIGIN] is kept
+    await until(lambda: workers[0].service.status(third)["last_error"])
+    status = workers[0].service.status(third)
+    assert (status["serial"], status["expires"]) == (9, status["last_refresh"] + 1000)
+    assert "REFUSED" in status["last_error"]
+    await configure(other)
+    query = dns.message.make_query("example", "SOA").to_wire()
+    assert dns.message.from_wire(follower.respond(query, HOST, UDP)).rcode().name == "REFUSED"
+
+
+@pytest_twisted.ensureDeferred
+async def test_a_forced_transfer_takes_any_serial_and_tells_its_outcome(start, tmp_path):
+    primary = start([make_zone(5)])
+    secondary = start(source=primary.endpoint)
+    await until(lambda: secondary.serial == 5)
+    for zone in make_zone(5, more="new A 127.0.0.9"), make_zone(3):
+        primary.publish(zone)
+        assert await secondary.service.retransfer(ORIGIN) == (zone.serial, None)
+        saved = DirectoryStore(reactor, str(tmp_path)).load(ORIGIN).zone
+        for held in saved, secondary.responder.zones[ORIGIN]:
+            assert records_in(held.content) == records_in(zone.content)
+    primary.responder.remove_zone(ORIGIN)
+    assert "NOTAUTH" in (await secondary.service.retransfer(ORIGIN)).error
+    assert "not a secondary" in (await primary.service.retransfer(ORIGIN)).error
+
+
+def test_a_zone_has_its_own_key_and_addresses(tmp_path):
+    (tmp_path / "keys").write_text(KEY_FILE + KEY_FILE.replace("xfr", "own"))
+    own = dns.tsig.Key("own.", KEY.secret)
+    zones = {ORIGIN: ZoneSettings(allow=AddressSet(["127.0.0.9"]), key=N("own."))}
+    settings = TransferSettings(allow=LOOPBACK, key_file=str(tmp_path / "keys"), zones=zones)
+    service = TransferService(reactor, settings)
+    responder = AuthorityResponder([make_zone(), make_zone(origin="b.")], transfers=service.handler)
+    service.attach(responder)
+
+    def is_given(zone, key, client):
+        query = dns.message.make_query(zone, "AXFR")
+        query.use_tsig(key)
+        return not isinstance(responder.respond(query.to_wire(), client, TCP), bytes)
+
+    assert is_given("example", own, "127.0.0.9")
+    assert not is_given("example", KEY, "127.0.0.9")
+    assert not is_given("example", own, HOST)
+    assert is_given("b", KEY, HOST)
+    assert service.keyring.key_for(HOST, ORIGIN) == own
+    (tmp_path / "keys").write_text(KEY_FILE)
+    with pytest.raises(ValueError, match=r"tsig-key own\. of the zone example\. is not in"):
+        service.read_keys()
 
 
 def test_a_missing_key_file_is_one_line(tmp_path):

@@ -18,7 +18,8 @@ from ideleg_twisted.records.serials import is_newer
 from ideleg_twisted.service.auth.zone_files import ZoneFile
 from ideleg_twisted.service.monitoring.samples import Samples, labelled
 from ideleg_twisted.service.role import Broadcast, Role, Workers, all_succeed
-from ideleg_twisted.transfers.service import TransferService, TransferSettings
+from ideleg_twisted.transfers.service import TransferService
+from ideleg_twisted.transfers.settings import TransferSettings
 from ideleg_twisted.wire.access import AddressSet
 from ideleg_twisted.wire.cookies import CookieJar
 from ideleg_twisted.wire.rate_limit import RateLimiter
@@ -85,7 +86,7 @@ class AuthRole(Role):
 
     def prepare_for_workers(self) -> None:
         with starting_up():
-            self._transfers.load_copies()
+            self._transfers.prepare_for_workers(self._authority)
             for zone in self._authority.zones.values():
                 zone.share()
 

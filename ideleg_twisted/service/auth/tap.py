@@ -12,7 +12,7 @@ from ideleg_twisted.service.auth.role import AuthRole
 from ideleg_twisted.service.auth.zone_files import bind_zone_file, python_zone_file
 from ideleg_twisted.service.options import SHARED_OPTIONS, ServiceOptions
 from ideleg_twisted.service.tap import make_service
-from ideleg_twisted.transfers.service import parse_peer, parse_secondary
+from ideleg_twisted.transfers.settings import parse_peer, parse_secondary
 
 AUTH_OPTIONS = (
     Option("bindzone", "[ORIGIN=]FILE", "Serve a zone file", bind_zone_file, repeatable=True),

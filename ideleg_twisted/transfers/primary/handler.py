@@ -40,7 +40,7 @@ class RequestHandler:
     """The `TransferHandler` of an `AuthorityResponder`."""
 
     find_zone: Callable[[bytes], Zone | None]
-    allow: AddressSet
+    allowed: Callable[[bytes], AddressSet]  # to transfer a zone
     keyring: Keyring
     primaries: Mapping[bytes, Sequence[Endpoint]]  # of each zone that we are a secondary for
     notified: Callable[[bytes, str], None]  # with the zone and the sender
@@ -109,7 +109,7 @@ class RequestHandler:
     def _transfer(
         self, query: Query, packet: bytes, client: str, transport: str, key: Key | None
     ) -> bytes | Iterator[bytes]:
-        if refusal := self._transfer_refusal(client, transport, key):
+        if refusal := self._transfer_refusal(query.name, client, transport, key):
             self.statistics["transfers_refused"] += 1
             return self._refuse(query, client, "transfer", refusal)
         if query.rclass != types.CLASS_IN:
@@ -140,23 +140,26 @@ class RequestHandler:
             serial=zone.serial,
             client=client,
         )
-        return transfer_messages(query, zone.content)
+        return transfer_messages(query, zone.snapshot())
 
     def _notify_refusal(self, origin: bytes, client: str, key: Key | None) -> _Refusal | None:
         primaries = self.primaries.get(origin, ())
         if packed_address(client) not in [packed_address(peer.address) for peer in primaries]:
             return _Refusal("the address is not a primary of the zone")
-        return self._key_refusal(client, key)
+        return self._key_refusal(origin, client, key)
 
-    def _transfer_refusal(self, client: str, transport: str, key: Key | None) -> _Refusal | None:
-        if client not in self.allow:
+    def _transfer_refusal(
+        self, origin: bytes, client: str, transport: str, key: Key | None
+    ) -> _Refusal | None:
+        if client not in self.allowed(origin):
             return _Refusal("the address is not allowed")
-        return self._key_refusal(client, key) or _tls_refusal(transport)
+        return self._key_refusal(origin, client, key) or _tls_refusal(transport)
 
-    def _key_refusal(self, client: str, key: Key | None) -> _Refusal | None:
-        if self.keyring.accepts(key, client):
+    def _key_refusal(self, origin: bytes, client: str, key: Key | None) -> _Refusal | None:
+        if self.keyring.accepts(key, client, origin):
             return None
-        cause = "the key is not the one for the address" if key else "it is not signed with TSIG"
+        holder = "zone" if origin in self.keyring.zone_keys else "address"
+        cause = f"the key is not the one for the {holder}" if key else "it is not signed with TSIG"
         return _Refusal(cause)
 
     def _refuse(self, query: Query, client: str, what: str, refusal: _Refusal) -> bytes:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections import Counter, defaultdict
+from collections.abc import Callable, Mapping, Sequence
 
 from twisted.internet.defer import CancelledError, Deferred, DeferredSemaphore
 from twisted.internet.interfaces import IReactorTime
@@ -30,37 +30,43 @@ log = Logger("ideleg.transfers")
 class Notifier:
     def __init__(
         self,
-        secondaries: Iterable[Endpoint],
+        secondaries_of: Callable[[bytes], Sequence[Endpoint]],
         network: PeerNetwork,
         keyring: Keyring,
         clock: IReactorTime,
         statistics: Counter[str],
     ) -> None:
-        self._semaphores = {
-            secondary: DeferredSemaphore(MAX_IN_FLIGHT) for secondary in secondaries
-        }
+        self._secondaries_of = secondaries_of
+        self._semaphores: defaultdict[Endpoint, DeferredSemaphore] = defaultdict(
+            lambda: DeferredSemaphore(MAX_IN_FLIGHT)
+        )
         self._network = network
         self._keyring = keyring
         self._clock = clock
         self._statistics = statistics
-        self._serials: dict[bytes, int] = {}
+        self._serials: dict[tuple[bytes, Endpoint], int] = {}
         self._running: dict[tuple[bytes, Endpoint], Deferred[None]] = {}
 
     def announce(self, zone: Zone) -> None:
-        """Notify every secondary, unless this serial has been announced already."""
-        if self._serials.get(zone.origin) == zone.serial:
-            return
-        self._serials[zone.origin] = zone.serial
-        for secondary in self._semaphores:
+        """Notify each of the zone's secondaries that has not been told of this serial."""
+        for secondary in self._secondaries_of(zone.origin):
             job = zone.origin, secondary
+            if self._serials.get(job) == zone.serial:
+                continue
+            self._serials[job] = zone.serial
             if job in self._running:
                 self._running[job].cancel()
             self._running[job] = task = Deferred.fromCoroutine(self._notify(*job))
             task.addBoth(self._finished, job)
 
     def announce_all(self, zones: Mapping[bytes, Zone]) -> None:
-        """The same for each zone. One that is no longer among them is forgotten."""
-        self._serials = {origin: self._serials[origin] for origin in self._serials.keys() & zones}
+        """The same for each zone. Zones and secondaries that have gone are forgotten."""
+        for job in reversed(list(self._serials)):
+            origin, secondary = job
+            if origin not in zones or secondary not in self._secondaries_of(origin):
+                del self._serials[job]
+                if job in self._running:
+                    self._running[job].cancel()
         for zone in zones.values():
             self.announce(zone)
 
@@ -82,7 +88,7 @@ class Notifier:
             await deferLater(self._clock, pause)
 
     async def _send(self, origin: bytes, secondary: Endpoint) -> None:
-        key = self._keyring.key_for(secondary.address)
+        key = self._keyring.key_for(secondary.address, origin)
         request = Request(origin, types.SOA, key, self._clock.seconds, _FLAGS)
         request.check(await self._network.ask(secondary, request.packet, TIMEOUT))
         self._statistics["notifies_out"] += 1

@@ -23,7 +23,7 @@ log = Logger("ideleg.transfers")
 def transfer_messages(query: Query, content: ZoneContent) -> Iterator[bytes]:
     """Each message is made when it is asked for, so a slow reader costs no memory.
 
-    The content of a served zone never changes: a reload halfway does not show in the transfer.
+    The content must not change meanwhile: of a served zone, give a snapshot.
     """
     room = room_for_records(query)
     writer, count, pointers = RecordWriter(query.question, room), 0, 0

@@ -116,7 +116,8 @@ class PrimaryClient:
         return transfer.records
 
     def _request(self, primary: Endpoint, origin: bytes, rtype: int) -> Request:
-        return Request(origin, rtype, self._keyring.key_for(primary.address), self._clock.seconds)
+        key = self._keyring.key_for(primary.address, origin)
+        return Request(origin, rtype, key, self._clock.seconds)
 
 
 def _serial_from(request: Request, reply: bytes, origin: bytes) -> int:

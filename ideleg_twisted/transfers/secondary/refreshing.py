@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import random
 from collections import Counter
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from twisted.internet.defer import CancelledError, Deferred, DeferredLock
 from twisted.internet.interfaces import IDelayedCall, IReactorTime
@@ -39,6 +39,13 @@ JITTER = 0.1  # timers run up to this share early, so that zones do not stay in 
 log = Logger("ideleg.transfers")
 
 
+class Outcome(NamedTuple):
+    """Of a forced transfer: the serial that is now served, or else what went wrong."""
+
+    serial: int | None
+    error: str | None = None
+
+
 @dataclass(slots=True)
 class SecondaryContext:
     """What all the secondary zones of a process share."""
@@ -64,6 +71,7 @@ class _Primary:
     rest_until: float = 0.0
     first_retry: float = MIN_INTERVAL
     fault: str | None = None  # a lasting one is logged once
+    failed_at: float = 0.0
 
 
 @dataclass(eq=False, slots=True)
@@ -97,7 +105,37 @@ class Secondary:
         self._next_to_transfer: list[Deferred[None]] = []
         self._updating = DeferredLock()  # of the saved copy and the replica
         self._is_saved = replica.zone is None or context.store.holds(replica.zone)
-        self._is_stopped = False
+        self._is_stopped = self._is_restoring = False
+        self._tasks: set[Deferred[Any]] = set()  # other than checks
+
+    @property
+    def last_error(self) -> str | None:
+        failing = [primary for primary in self._primaries if primary.fault]
+        latest = max(failing, key=lambda primary: primary.failed_at, default=None)
+        return _from(latest.endpoint, latest.fault) if latest else None
+
+    def use_primaries(self, endpoints: Sequence[Endpoint]) -> None:
+        """Those that stay keep their schedules."""
+        old = {primary.endpoint: primary for primary in self._primaries}
+        self._primaries = [old.get(endpoint) or _Primary(endpoint) for endpoint in endpoints]
+        for primary in old.values():
+            if primary not in self._primaries:
+                _give_up(primary)
+        for primary in self._primaries:
+            if primary.endpoint not in old:
+                self._schedule(primary, 0)
+
+    def restore(self) -> None:
+        """Serve the saved copy, if there is one. No primary is checked until that is known."""
+        self._is_restoring = True
+        self._start(self._restore()).addErrback(lambda failure: failure.trap(CancelledError))
+
+    def retransfer(self) -> Deferred[Outcome]:
+        def stopped(failure: Failure) -> Outcome:
+            failure.trap(CancelledError)
+            return Outcome(None, "the zone was removed, or the server is stopping")
+
+        return self._start(self._retransfer()).addErrback(stopped)
 
     def refresh(self) -> None:
         """Check the primaries as soon as may be, and from then on as the SOA's timers say."""
@@ -115,12 +153,45 @@ class Secondary:
         """Fires after a last attempt to save a version that is only in memory."""
         self._is_stopped = True
         for primary in self._primaries:
-            if primary.timer is not None and primary.timer.active():
-                primary.timer.cancel()
-            for check in primary.checks[::-1]:
-                check.task.cancel()
+            _give_up(primary)
+        for task in list(self._tasks):
+            task.cancel()
         self.replica.stop()
         return Deferred.fromCoroutine(self._save_again())
+
+    def _start(self, work: Coroutine[Any, Any, Any]) -> Deferred[Any]:
+        def forget(result: Any) -> Any:
+            self._tasks.remove(task)
+            return result
+
+        self._tasks.add(task := Deferred.fromCoroutine(work))
+        return task.addBoth(forget)
+
+    async def _restore(self) -> None:
+        try:
+            async with self._updating:
+                if copy := await self._context.store.load_later(self.replica.origin):
+                    await self._context.serve(self.replica, copy)
+        finally:
+            self._is_restoring = False
+            self.refresh()
+
+    async def _retransfer(self) -> Outcome:
+        faults = []
+        for primary in self._primaries:
+            try:
+                endpoint, origin = primary.endpoint, self.replica.origin
+                records = await self._client.records(endpoint, origin, lambda _: None)
+                async with self._updating:
+                    zone = await self._build(records)
+                    await self._confirm(zone)
+            except (ExchangeError, TransferError, ZoneError) as error:
+                self._report(primary, str(error))
+                faults.append(_from(primary.endpoint, primary.fault))
+            else:
+                primary.fault = None
+                return Outcome(zone.serial)
+        return Outcome(None, "; ".join(faults))
 
     # When a primary is checked.
 
@@ -131,7 +202,7 @@ class Secondary:
         if primary.timer is not None and primary.timer.active():
             if primary.timer.getTime() > clock.seconds() + delay:
                 primary.timer.reset(delay)
-        elif not self._is_stopped:
+        elif primary in self._primaries and not (self._is_stopped or self._is_restoring):
             primary.timer = clock.callLater(delay, self._begin, primary)
 
     def _begin(self, primary: _Primary) -> None:
@@ -260,15 +331,13 @@ class Secondary:
         return records
 
     async def _take(self, records: list[Record], check: _Check) -> None:
-        context, serial = self._context, soa_serial(records[0].rdata)
+        serial = soa_serial(records[0].rdata)
         async with self._updating:
             if not self._lacks(serial, check):
                 if self.replica.zone is check.held:
                     raise TransferError(f"it announced serial {check.serial} but sent {serial}")
                 return
-            zone = await context.store.build(self.replica.origin, records)
-            context.statistics["transfers_in"] += 1
-            log.info("Received {zone} with serial {serial}", zone=self._name, serial=serial)
+            zone = await self._build(records)
             if (old := self.replica.zone) is not None and not is_newer(serial, old.serial):
                 log.warn(
                     "The zone {zone} goes back from serial {old}, which has expired, to {serial}",
@@ -277,6 +346,12 @@ class Secondary:
                     serial=serial,
                 )
             await self._confirm(zone)
+
+    async def _build(self, records: list[Record]) -> Zone:
+        zone = await self._context.store.build(self.replica.origin, records)
+        self._context.statistics["transfers_in"] += 1
+        log.info("Received {zone} with serial {serial}", zone=self._name, serial=zone.serial)
+        return zone
 
     async def _renew(self, check: _Check) -> None:
         async with self._updating:
@@ -305,6 +380,7 @@ class Secondary:
 
     def _report(self, primary: _Primary, cause: str) -> None:
         self._context.statistics["refresh_failures"] += 1
+        primary.failed_at = self._context.clock.seconds()
         if primary.fault != cause:
             primary.fault = cause
             log.warn(
@@ -313,3 +389,14 @@ class Secondary:
                 peer=primary.endpoint,
                 cause=cause,
             )
+
+
+def _give_up(primary: _Primary) -> None:
+    if primary.timer is not None and primary.timer.active():
+        primary.timer.cancel()
+    for check in primary.checks[::-1]:
+        check.task.cancel()
+
+
+def _from(primary: Endpoint, cause: str | None) -> str:
+    return f"{primary.address} port {primary.port}: {cause}"

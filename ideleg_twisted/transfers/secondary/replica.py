@@ -50,10 +50,17 @@ class Replica:
         self._host = host
         self._clock = clock
         self._expiry = Timer(clock, self._expire)
+        self._is_withdrawn = False
         host.mark_unavailable(origin)
+
+    @property
+    def expires_at(self) -> float | None:
+        return None if self.zone is None else self.confirmed_at + Timers.of(self.zone).expire
 
     def confirm(self, zone: Zone, at: float) -> None:
         """Serve a zone that a primary had at that time, for as long as that allows."""
+        if self._is_withdrawn:
+            return
         self.stop()
         is_new = zone is not self.zone or not self.is_served
         now = self._clock.seconds()
@@ -69,6 +76,13 @@ class Replica:
 
     def stop(self) -> None:
         self._expiry.cancel()
+
+    def withdraw(self) -> None:
+        """For good. A zone from a file that has taken the copy's place stays."""
+        self.stop()
+        self.is_served, self._is_withdrawn = False, True
+        if self._host.zones.get(self.origin, self.zone) is self.zone:
+            self._host.remove_zone(self.origin)
 
     def _expire(self) -> None:
         self.is_served = False

@@ -43,6 +43,15 @@ class SharedCopies:
     def keep(self, copy: Copy) -> None:
         self._kept[copy.zone.origin] = copy
 
+    def share(self) -> None:
+        for version, _ in self._kept.values():
+            if isinstance(version, Zone):
+                version.share()
+
+    def forget(self, origin: bytes) -> None:
+        self._kept.pop(origin, None)
+        self._following.pop(origin, None)
+
     def take(self, origin: bytes) -> Copy | None:
         """Blocks, so it is for start-up."""
         if origin not in self._kept:
@@ -66,8 +75,10 @@ class SharedCopies:
 
     def note(self, message: Confirmation) -> None:
         """In the main process."""
-        version = self._take_pieces() if message.is_new else self._kept[message.origin][0]
-        self._kept[message.origin] = version, message.at
+        if message.is_new:
+            self._kept[message.origin] = self._take_pieces(), message.at
+        elif message.origin in self._kept:
+            self._kept[message.origin] = self._kept[message.origin][0], message.at
 
     async def follow(self, message: Confirmation, replica: Replica) -> None:
         """In a worker that does not lead."""

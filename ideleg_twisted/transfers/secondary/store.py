@@ -70,6 +70,7 @@ class DirectoryStore:
 
     def build(self, origin: bytes, records: list[Record]) -> Deferred[Zone]:
         """Check and index what was transferred. Fails with `ZoneError`."""
+        self._saved.pop(origin, None)  # it may have the same serial
         return in_background(self._reactor, _build, origin, records)
 
     def save(self, copy: Copy) -> Deferred[bool]:
@@ -79,6 +80,9 @@ class DirectoryStore:
     def holds(self, zone: Zone) -> bool:
         """Whether this version is known to be the saved one."""
         return zone.origin in self._saved and self._saved[zone.origin].serial == zone.serial
+
+    def load_later(self, origin: bytes) -> Deferred[Copy | None]:
+        return in_background(self._reactor, self.load, origin)
 
     def load(self, origin: bytes) -> Copy | None:
         """The saved copy, if there is a usable one. Blocks, so it is for start-up."""

@@ -22,7 +22,9 @@ class World:
         self.secondary = Server(self.clock, keys=KEY_FILE, primaries={ORIGIN: [PRIMARY]})
         self.network = MemoryNetwork(self.clock, {LIVE: self.secondary})
         self.counts = Counter()
-        self.notifier = Notifier(peers, self.network, make_keyring(keys), self.clock, self.counts)
+        self.notifier = Notifier(
+            lambda origin: peers, self.network, make_keyring(keys), self.clock, self.counts
+        )
 
 
 def test_each_serial_is_announced_once_though_another_secondary_is_dead():
