@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from ideleg_twisted.records import types
+import functools
+
+from ideleg_twisted.records import names, types
 from ideleg_twisted.resolver.answers import PROOF_TYPES
 from ideleg_twisted.resolver.cache.answers import PREFETCH_SHARE
-from ideleg_twisted.resolver.cache.replies import CachedReply, Key, ReplyCache
+from ideleg_twisted.resolver.cache.replies import CachedReply, ReplyCache, key_of
 from ideleg_twisted.resolver.resolver import Resolver
 from ideleg_twisted.resolver.results import Resolution, Security
 from ideleg_twisted.wire import edns, header
@@ -15,6 +17,15 @@ from ideleg_twisted.wire.edns import ErrorCode
 from ideleg_twisted.wire.exchange import UDP, Reply
 from ideleg_twisted.wire.query import Query, error_reply, read_query, room_for_records
 from ideleg_twisted.wire.render import Response, render
+from ideleg_twisted.wire.shapes import (
+    FROM_NAME,
+    HEAD,
+    ID,
+    OPTIONS,
+    UP_TO_OPTIONS,
+    Shapes,
+    with_options,
+)
 
 MAX_RECURSIONS = 1000
 REPLY_CACHE_SHARE = 4  # finished replies may take a quarter as much again as the cache
@@ -30,28 +41,49 @@ class ResolverResponder:
         cookies: CookieJar | None = None,
     ) -> None:
         self._resolver = resolver
-        self._allow = allow
+        self._is_allowed = functools.lru_cache(_CLIENTS_REMEMBERED)(allow.__contains__)
         self._max_recursions = max_recursions
         self._cookies = cookies
-        self._allowed: set[str] = set()
+        self._shapes = Shapes()
         self._replies = ReplyCache(resolver.settings.cache_size // REPLY_CACHE_SHARE)
-        self._cached_reply = self._replies.entries.get
         self._now = resolver.clock.seconds
         self._statistics = resolver.statistics
 
     def respond(self, packet: bytes, client: str, transport: str) -> Reply:
-        key = packet[2:] if transport == UDP else (packet[2:], transport)
-        entry = self._cached_reply(key)
-        if entry is not None and client in self._allowed:
-            now = self._now()
-            if entry.since <= now < entry.until or entry.count_down(now):
-                self._statistics.cache_hits += 1
-                if entry.addresses:
-                    entry.rotate()
-                return packet[:2] + entry.tail
-        return self._respond_afresh(packet, client, transport, key)
+        """The fast path: a finished reply that fits whole, for an ordinary query, unparsed."""
+        # A label may hold a zero too. Then these are not all, and no reply is filed under them.
+        labels, _, rest = packet[FROM_NAME].partition(names.ROOT)
+        key = packet[HEAD] + rest[UP_TO_OPTIONS]
+        shape = self._shapes.known.get(key) or self._shapes.learn(key, packet, len(rest))
+        if not shape or len(rest) != shape.size_after_name or not self._is_allowed(client):
+            return self.general_path(packet, client, transport)
 
-    def _respond_afresh(self, packet: bytes, client: str, transport: str, key: Key) -> Reply:
+        key, now = labels.lower() + shape.subject, self._now()
+        kept = self._replies.proven.get(key)
+        if kept is None or not kept.since <= now < kept.until:
+            kept = self._replies.get(key, now)
+        if kept is None:
+            return self.general_path(packet, client, transport)
+
+        head = kept.heads[shape.variant]
+        reply: bytes | None
+        reply = b"".join((packet[ID], head, labels, shape.question_end, kept.records, shape.opt))
+        limit = shape.udp_limit if transport == UDP else header.MAX_MESSAGE
+        if shape.has_options:
+            reply = with_options(reply, rest[OPTIONS], client, transport, limit, self._cookies)
+        if reply is None or len(reply) > limit:
+            return self.general_path(packet, client, transport)
+        self._statistics.cache_hits += 1
+        if kept.addresses:
+            kept.rotate()
+        return reply
+
+    def flush(self, name: bytes) -> None:
+        """Drop the finished replies at and below a name, and those whose aliases lead there."""
+        self._replies.flush(name.lower())
+
+    def general_path(self, packet: bytes, client: str, transport: str) -> Reply:
+        """Answer any packet."""
         query = read_query(packet, transport, cookies=self._cookies is not None)
         if not isinstance(query, Query):
             return query
@@ -62,34 +94,41 @@ class ResolverResponder:
         if refusal := (cookies and cookies.screen(query, client)) or _refusal(query):
             return refusal
 
+        if kept := self._replies.get(key_of(query), self._now()):
+            self._statistics.cache_hits += 1
+            return _reply_from(kept, query)
         unchecked = bool(query.flags & header.CD)
         if resolution := self._resolver.cached(query.name, query.rtype, unchecked):
-            return self._render_and_keep(query, resolution, key)
+            kept = self._keep(query, resolution)
+            return _reply_from(kept, query) if kept else _render(resolution, query)
         if not self._resolver.make_room(query.name, query.rtype, unchecked, self._max_recursions):
             text = f"the resolver is busy with {self._max_recursions} other queries"
             return _error(query, header.SERVFAIL, ErrorCode.OTHER, text)
         resolving = self._resolver.resolve(query.name, query.rtype, checking_disabled=unchecked)
         return resolving.addCallback(_render, query)
 
-    def _is_allowed(self, client: str) -> bool:
-        if client not in self._allowed:
-            if client not in self._allow:
-                return False
-            if len(self._allowed) >= _CLIENTS_REMEMBERED:
-                self._allowed.clear()
-            self._allowed.add(client)
-        return True
-
-    def _render_and_keep(self, query: Query, resolution: Resolution, key: Key) -> bytes:
-        """Only a question that comes a second time is kept, so a flood of new names evicts none."""
-        offsets: list[int] = []
-        reply = render(query, response_for(query, resolution), offsets)
+    def _keep(self, query: Query, resolution: Resolution) -> CachedReply | None:
+        """Only what the cache answered is kept: most names are never asked for a second time."""
         ttl = min((rrset.ttl for rrset in resolution.answer + resolution.authority), default=0)
+        if ttl <= 1 or resolution.error:
+            return None
         # With prefetch, the resolver must see the question again in time.
         life = ttl * PREFETCH_SHARE / 2 if self._resolver.settings.prefetch else ttl - 1
-        if ttl > 1 and not resolution.error and not query.reply_options:
-            self._replies.put(key, CachedReply(reply, offsets, self._now(), life))
-        return reply
+        response, now = response_for(query, resolution), self._now()
+        if resolution.security is Security.SECURE:
+            response.flags |= header.AD  # for the next client, if not for this one
+        try:
+            kept = CachedReply(query, response, now, life)
+        except OverflowError:
+            return None
+        self._replies.put(key_of(query), kept, now)
+        return kept
+
+
+def _reply_from(kept: CachedReply, query: Query) -> bytes:
+    reply = kept.reply_to(query)
+    kept.rotate()
+    return reply
 
 
 def _refusal(query: Query) -> bytes | None:
@@ -113,8 +152,8 @@ def _render(resolution: Resolution, query: Query) -> bytes | None:
 
 def response_for(query: Query, resolution: Resolution) -> Response:
     response = Response(resolution.rcode, header.RA, resolution.answer, resolution.authority)
-    if resolution.security is Security.SECURE and (query.dnssec_ok or query.flags & header.AD):
-        response.flags |= header.AD  # RFC 6840 §5.8
+    if resolution.security is Security.SECURE and query.wants_ad:
+        response.flags |= header.AD
     if not query.dnssec_ok:  # RFC 3225 §3
         response.authority = [r for r in resolution.authority if r.rtype not in PROOF_TYPES]
         if query.rtype == types.ANY:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import hmac
+import struct
 from collections.abc import Callable
 
 from siphashc import siphash
@@ -20,20 +22,25 @@ LIFETIME = 3600
 RENEWAL_AGE = 1800
 CLOCK_SKEW = 300
 
+_REMEMBERED = 1024
 _CLIENT_SIZE = 8
 _VALID_SIZES = frozenset({_CLIENT_SIZE, *range(16, 41)})  # RFC 7873 §5.2.2
-_VERSION_AND_RESERVED = b"\x01\x00\x00\x00"
+_VERSION = 1
+_FIELDS = struct.Struct("!8sB3xI")  # the client's part, the version and the time (RFC 9018 §4)
+_HASH = struct.Struct("<Q")
 _TIME_MASK = 0xFFFFFFFF
 
 
 class CookieJar:
-    """Makes and checks cookies. It keeps no state, so jars with one secret are interchangeable."""
+    """Makes and checks cookies. Jars with one secret are interchangeable."""
 
     def __init__(self, secret: bytes, now: Callable[[], float]) -> None:
         if len(secret) != SECRET_SIZE:
             raise ValueError(f"a cookie secret has {SECRET_SIZE} octets, not {len(secret)}")
         self._secret = secret
         self._now = now
+        # A busy client sends the same cookie many times in a second.
+        self._option_at = functools.lru_cache(_REMEMBERED)(self._make_option)
 
     def screen(self, query: Query, client: str) -> bytes | None:
         """Give the reply to a query with a cookie its own; or return the reply to send instead.
@@ -55,26 +62,28 @@ class CookieJar:
         """The whole EDNS option that answers a client's cookie; None if that is malformed."""
         if len(cookie) not in _VALID_SIZES:
             return None
-        age = self._age(cookie, client)
-        if age is None or age > RENEWAL_AGE:
-            timestamp = (int(self._now()) & _TIME_MASK).to_bytes(4)
-            cookie = cookie[:_CLIENT_SIZE] + _VERSION_AND_RESERVED + timestamp
-            cookie += self._hash(cookie, client)
-        return OPTION_HEAD + cookie
+        return self._option_at(cookie, client, int(self._now()))
 
     def is_valid(self, query: Query, client: str) -> bool:
         """Whether the query has a cookie that proves it to come from that address."""
-        return self._age(query.options.get(edns.COOKIE, b""), client) is not None
+        return self._age(query.options.get(edns.COOKIE, b""), client, int(self._now())) is not None
 
-    def _age(self, cookie: bytes, client: str) -> int | None:
+    def _make_option(self, cookie: bytes, client: str, now: int) -> bytes:
+        age = self._age(cookie, client, now)
+        if age is None or age > RENEWAL_AGE:
+            cookie = _FIELDS.pack(cookie, _VERSION, now & _TIME_MASK)
+            cookie += self._hash(cookie, client)
+        return OPTION_HEAD + cookie
+
+    def _age(self, cookie: bytes, client: str, now: int) -> int | None:
         """Seconds since we gave this client the cookie; None if we did not, or it has expired."""
         if len(cookie) != COOKIE_SIZE:
             return None
         issued = int.from_bytes(cookie[12:16])
-        age = ((int(self._now()) - issued + CLOCK_SKEW) & _TIME_MASK) - CLOCK_SKEW
+        age = ((now - issued + CLOCK_SKEW) & _TIME_MASK) - CLOCK_SKEW
         if age > LIFETIME or not hmac.compare_digest(cookie[16:], self._hash(cookie[:16], client)):
             return None
         return age
 
     def _hash(self, fields: bytes, client: str) -> bytes:
-        return siphash(self._secret, fields + packed_address(client)).to_bytes(8, "little")
+        return _HASH.pack(siphash(self._secret, fields + packed_address(client)))

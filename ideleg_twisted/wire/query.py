@@ -39,6 +39,11 @@ class Query:
     def opcode(self) -> int:
         return (self.flags & header.OPCODE_MASK) >> 11
 
+    @property
+    def wants_ad(self) -> bool:
+        """Whether the reply may have AD set (RFC 6840 §5.8)."""
+        return self.dnssec_ok or bool(self.flags & header.AD)
+
 
 def read_query(packet: bytes, transport: str, cookies: bool = False) -> Query | bytes | None:
     """The query; or else the error reply that it deserves, which may be silence.

@@ -86,11 +86,8 @@ class RecordWriter:
         self.data += name
 
 
-def render(query: Query, response: Response, ttl_offsets: list[int] | None = None) -> bytes:
-    """The reply to a query. Signatures are included if it has DO.
-
-    `ttl_offsets`, if given, receives the offset of each record's TTL in the reply.
-    """
+def render(query: Query, response: Response) -> bytes:
+    """The reply to a query. Signatures are included if it has DO."""
     writer = RecordWriter(query.question, room_for_records(query))
     counts = [0, 0, 0]
     flags = response.flags
@@ -102,7 +99,5 @@ def render(query: Query, response: Response, ttl_offsets: list[int] | None = Non
         counts[index] += added
     else:
         counts[2] += sum(writer.add(rrset, query.dnssec_ok) for rrset in response.optional)
-    if ttl_offsets is not None:
-        ttl_offsets += [HEADER.size + len(query.question) + at for at in writer.ttl_offsets]
     totals = counts[0], counts[1], counts[2]
     return finish_reply(query, response.rcode, flags, totals, bytes(writer.data), response.options)

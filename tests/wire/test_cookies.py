@@ -118,3 +118,11 @@ def test_any_other_server_cookie_is_replaced_and_costs_no_answer(theirs):
     reply = ask(COOKIE[:8] + theirs)
     assert reply.answer
     assert cookie_in(reply) == COOKIE
+
+
+def test_one_jar_answers_a_repeated_cookie_by_the_time_and_the_address():
+    times = [ISSUED, ISSUED, ISSUED + 1800, ISSUED + 1801]
+    jar = CookieJar(SECRET, iter(times).__next__)
+    clients = CLIENT, "198.51.100.101", CLIENT, CLIENT
+    echoed = [jar.reply_option(COOKIE, client)[4:] == COOKIE for client in clients]
+    assert echoed == [True, False, True, False]
