@@ -19,8 +19,7 @@ from ideleg_twisted.zone.signing import continuity, key_directory
 from ideleg_twisted.zone.signing.continuity import LiveZone
 from ideleg_twisted.zone.signing.key_records import zone_keys
 from ideleg_twisted.zone.signing.key_schedule import KeyPlan, ScheduledKey, plan_keys
-
-_RSASHA1 = 5
+from ideleg_twisted.zone.signing.signer import check_algorithms
 
 
 def choose_keys(
@@ -68,8 +67,7 @@ def _algorithms(plan: KeyPlan, published: list[bytes], arguments: argparse.Names
     )
     if wanted and wanted not in algorithms:
         raise CommandError(f"--algorithm is for new keys, and {arguments.keys} has others already")
-    if (arguments.nsec3 or arguments.opt_out) and _RSASHA1 in algorithms:
-        raise CommandError("an RSASHA1 key cannot sign with NSEC3 (RFC 5155 §2)")
+    check_algorithms(algorithms, arguments.nsec3 or arguments.opt_out)
     return algorithms
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from ideleg_twisted.records import types
 from ideleg_twisted.zone.content import Node, ZoneContent
+from ideleg_twisted.zone.cuts import DELEGATING, is_cut
 from ideleg_twisted.zone.index import Zone
 
 
@@ -16,8 +17,8 @@ class Outline(Zone):
 
     def __init__(self, content: ZoneContent) -> None:
         super().__init__(content)
-        found = [r for r in content.rrsets() if r.rtype == types.NS or r.rtype == types.DNAME]
-        self.cuts = {r.name: r for r in found if r.rtype == types.NS and r.name != self.origin}
+        found = [r for r in content.rrsets() if r.rtype in DELEGATING or r.rtype == types.DNAME]
+        self.cuts = {r.name: r for r in found if is_cut(r.name, (r,), self.origin)}
         self.dnames = {r.name: r for r in found if r.rtype == types.DNAME}
         self.nodes: dict[bytes, Node] = {self.origin: content.nodes[self.origin]}
         for name in content.nodes:

@@ -3,57 +3,96 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 from ideleg_twisted.records import names, points, types
 from ideleg_twisted.records.binding import read_binding
 from ideleg_twisted.records.rrset import RRset, address_from_text
-from ideleg_twisted.zone.content import ZoneContent
+from ideleg_twisted.zone.content import Node, ZoneContent, rrset_in
+from ideleg_twisted.zone.cuts import Stored, hides_names_below, is_cut, is_hidden, path_to
+
+_BARRING_NS = frozenset({types.NS, types.CNAME, types.DNAME})
 
 
-def add_legacy_delegations(content: ZoneContent) -> None:
+def add_legacy_delegations(content: ZoneContent) -> dict[bytes, Node]:
     """Delegate each cut that has ServiceMode records at its point, and no NS records.
 
-    No existing RRset is changed.
+    No existing RRset is changed. Returns what each name that gains records had before.
     """
-    # Higher cuts come first, since they hide the ones below them.
-    for cut, ideleg in sorted(_cuts_without_ns(content), key=lambda found: len(found[0])):
-        if _can_delegate(content, cut, ideleg.name) and (servers := _servers(ideleg)):
-            content.put(RRset(cut, types.NS, ideleg.ttl, tuple(servers)))
-            for host, hints in servers.items():
-                if names.is_subdomain(host, cut) or host == ideleg.name:
-                    _add_addresses(content, host, ideleg.ttl, hints)
+    apex, nodes = content.origin, content.nodes
+    deleg = points.DELEG_LABEL + apex
+    cuts = (points.cut_of(name, apex) for name in nodes if name.endswith(deleg))
+    built = [rrset for cut in cuts if cut for rrset in _legacy_records(nodes.get, cut, apex)]
+    before = {rrset.name: nodes.get(rrset.name, ()) for rrset in built}
+    for rrset in built:
+        content.put(rrset)
+    return before
 
 
-def _cuts_without_ns(content: ZoneContent) -> list[tuple[bytes, RRset]]:
-    deleg = points.DELEG_LABEL + content.origin
-    return [
-        (cut, ideleg)
-        for name in content.nodes
-        if name.endswith(deleg)
-        and (ideleg := content.get(name, types.IDELEG))
-        and (cut := points.cut_of(name, content.origin))
-        and not content.get(cut, types.NS)
-    ]
+def with_legacy_delegations(
+    edits: Mapping[bytes, Node],
+    old: Stored,
+    apex: bytes,
+    names_below: Callable[[bytes], Iterable[bytes]],
+) -> dict[bytes, Node]:
+    """The nodes to serve at the edited names, and wherever else built records may come or go.
+
+    `edits` has new nodes, and `old` gives those before them, both without built records.
+    """
+
+    def new(name: bytes) -> Node:
+        return edits[name] if name in edits else old(name) or ()
+
+    def records_for(cut: bytes) -> tuple[list[RRset], list[RRset]]:
+        return _legacy_records(old, cut, apex), _legacy_records(new, cut, apex)
+
+    cuts = {cut for name in edits for cut in path_to(points.cut_of(name, apex) or name, apex)}
+    built = {cut: records_for(cut) for cut in cuts}
+    for cut, (before, after) in list(built.items()):
+        if (point := points.point_of(cut, apex)) and (
+            bool(before) != bool(after)
+            or any(
+                hides_names_below(name, old(name), apex) != hides_names_below(name, new(name), apex)
+                for name in edits.keys() & (cut, point)
+            )
+        ):
+            lower = filter(None, (points.cut_of(name, apex) for name in names_below(point)))
+            built.update({each: records_for(each) for each in lower if each not in built})
+    owners = [rrset.name for before, after in built.values() for rrset in before + after]
+    nodes = {name: new(name) for name in (*edits, *owners)}
+    for _, after in built.values():
+        for rrset in after:
+            nodes[rrset.name] += (rrset,)
+    return nodes
 
 
-def _can_delegate(content: ZoneContent, cut: bytes, point: bytes) -> bool:
-    return not (
-        cut.startswith(names.WILDCARD)  # NS at a wildcard has no meaning (RFC 4592 §4.2)
-        or names.is_subdomain(cut, points.DELEG_LABEL + content.origin)
-        or content.get(cut, types.CNAME)
-        or content.get(cut, types.DNAME)
-        or _is_hidden(content, cut)
-        or _is_hidden(content, point)
-    )
+def _legacy_records(stored: Stored, cut: bytes, apex: bytes) -> list[RRset]:
+    if not (records := _unless_hidden(stored, cut, apex)):
+        return []
+    is_below_built_cut = any(_unless_hidden(stored, up, apex) for up in path_to(cut, apex)[1:-1])
+    return [] if is_below_built_cut or is_hidden(stored, cut, apex) else records
 
 
-def _is_hidden(content: ZoneContent, name: bytes) -> bool:
-    """Whether a name is at or below a cut, or below a DNAME."""
-    while name != content.origin:
-        if content.get(name, types.NS) or content.get(names.parent(name), types.DNAME):
-            return True
-        name = names.parent(name)
-    return False
+def _unless_hidden(stored: Stored, cut: bytes, apex: bytes) -> list[RRset]:
+    """The NS records and glue for a cut, if nothing above it hides it."""
+    if cut == apex or any(rrset.rtype in _BARRING_NS for rrset in stored(cut) or ()):
+        return []
+    point = points.point_of(cut, apex)
+    if (
+        not point
+        or not (ideleg := rrset_in(stored(point) or (), types.IDELEG))
+        or cut.startswith(names.WILDCARD)  # NS at a wildcard has no meaning (RFC 4592 §4.2)
+        or names.is_subdomain(cut, points.DELEG_LABEL + apex)
+        or is_cut(point, stored(point), apex)
+        or is_hidden(stored, point, apex)
+        or not (servers := _servers(ideleg))
+    ):
+        return []
+    records = [RRset(cut, types.NS, ideleg.ttl, tuple(servers))]
+    for host, hints in servers.items():
+        if names.is_subdomain(host, cut) or host == point:
+            records += _addresses(host, stored(host) or (), ideleg.ttl, hints)
+    return records
 
 
 def _servers(ideleg: RRset) -> dict[bytes, list[str]]:
@@ -71,9 +110,9 @@ def _servers(ideleg: RRset) -> dict[bytes, list[str]]:
     return servers
 
 
-def _add_addresses(content: ZoneContent, host: bytes, ttl: int, hints: list[str]) -> None:
+def _addresses(host: bytes, node: Node, ttl: int, hints: list[str]) -> Iterator[RRset]:
     addresses = [address_from_text(hint) for hint in dict.fromkeys(hints)]
     for rtype in (types.A, types.AAAA):
         rdatas = tuple(rdata for kind, rdata in addresses if kind == rtype)
-        if rdatas and not content.get(host, rtype) and not content.get(host, types.CNAME):
-            content.put(RRset(host, rtype, ttl, rdatas))
+        if rdatas and not rrset_in(node, rtype) and not rrset_in(node, types.CNAME):
+            yield RRset(host, rtype, ttl, rdatas)

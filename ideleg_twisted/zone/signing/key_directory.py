@@ -7,6 +7,7 @@ import dataclasses
 import fcntl
 import os
 import re
+import shlex
 import stat
 import string
 from collections.abc import Iterable, Iterator
@@ -64,6 +65,19 @@ def read_keys(directory: str, origin: bytes) -> list[StoredKey]:
     matches = map(_FILE_NAME.fullmatch, os.listdir(directory))
     stems = {match[1] for match in matches if match and _spells(match[2], origin)}
     return [_read_key(os.path.join(directory, stem), origin) for stem in sorted(stems)]
+
+
+def require_keys(directory: str, origin: bytes) -> list[StoredKey]:
+    """For those who never make keys. Raises `ZoneError` if there are none, or they are unusable."""
+    try:
+        keys = read_keys(directory, origin) if os.path.lexists(directory) else []
+    except OSError as error:
+        raise ZoneError(f"cannot read the keys: {error.strerror}", directory) from None
+    if not keys:
+        zone = names.to_text(origin)
+        command = shlex.join(["ideleg", "keygen", zone[:-1] or zone, "--keys", directory])
+        raise ZoneError(f"there are no keys for {zone} in {directory}: make them with `{command}`")
+    return keys
 
 
 def is_key_file(path: str) -> bool:

@@ -78,6 +78,30 @@ def plan_keys(keys: Iterable[ScheduledKey], now: int, in_zone: Collection[bytes]
     return KeyPlan(tuple(uses.values()), min(coming, default=None))
 
 
+def plan_between(old: KeyPlan, new: KeyPlan) -> KeyPlan:
+    """The plan that keeps a zone valid while its signatures are replaced, a few at a time.
+
+    A key stays for as long as the zone needs its signatures, and a new algorithm is not published
+    until it has signed everything (RFC 6781 §4.1.4).
+    """
+    before, after = ({key.algorithm for key in plan.active} for plan in (old, new))
+    uses = {
+        identity_of(use.key.dnskey): use
+        if use.key.algorithm in before
+        else dataclasses.replace(use, is_published=False, gains_cds=False)
+        for use in new.uses
+    }
+    needed = in_role(old.active, is_ksk=False)
+    for use in old.uses:
+        successor = uses.get(identity := identity_of(use.key.dnskey))
+        stays = successor and successor.is_published and successor.key == use.key
+        if use.key.algorithm in before - after:
+            uses[identity] = use
+        elif use.key in needed and not stays:
+            uses[identity] = dataclasses.replace(use, signs=False)
+    return KeyPlan(tuple(uses.values()), new.next_change)
+
+
 def in_role(keys: Collection[SigningKey], *, is_ksk: bool) -> list[SigningKey]:
     """Every algorithm must fill both roles (RFC 4035 §2.2), so a key with no counterpart does."""
     filled = {key.algorithm for key in keys if key.is_ksk == is_ksk}

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 
 from ideleg_twisted.dnssec.keys import SigningKey
 from ideleg_twisted.dnssec.signing import sign_rrset
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.rrset import RRset, negative_ttl
 from ideleg_twisted.records.types import CDNSKEY, CDS
-from ideleg_twisted.zone.content import ZoneContent, ZoneError
+from ideleg_twisted.zone.content import Node, ZoneContent, ZoneError
 from ideleg_twisted.zone.index import unsigned
 from ideleg_twisted.zone.outline import Outline
 from ideleg_twisted.zone.progress import Track, untracked
 from ideleg_twisted.zone.signing import denial_records, zonemd
+from ideleg_twisted.zone.signing.denial_records import Denial
 from ideleg_twisted.zone.signing.key_records import at_apex, put_at_apex
 from ideleg_twisted.zone.signing.key_schedule import in_role
 from ideleg_twisted.zone.synthesis import add_legacy_delegations
@@ -22,6 +23,7 @@ from ideleg_twisted.zone.synthesis import add_legacy_delegations
 VALIDITY = 30 * 86400
 CLOCK_SKEW = 3600  # signatures hold from this long ago, for validators whose clocks are behind
 
+_RSASHA1 = 5
 _REPLACED = denial_records.MADE_BY_SIGNING | {types.NSEC3PARAM}
 
 
@@ -47,59 +49,84 @@ def sign_zone(
     now = int(time.time())
     start = now - CLOCK_SKEW if inception is None else inception
     end = max(now, start) + VALIDITY if expiration is None else expiration
-    apex = content.origin
-    apex_signers, data_signers = _roles(keys, unpublished, apex)
+    roles = Roles(keys, unpublished, content.origin)
+    denial = Denial(content.origin, nsec3 or opt_out, opt_out, salt, iterations)
 
     def sign(rrset: RRset) -> RRset:
-        signers = apex_signers.get(rrset.rtype) if rrset.name == apex else None
-        return sign_rrset(rrset, signers or data_signers, start, end)
+        return sign_rrset(rrset, roles.signers_of(rrset), start, end)
 
     signed = without_signatures(content)
     add_legacy_delegations(signed)
     dnskeys = [*at_apex(signed, types.DNSKEY), *(key.dnskey for key in keys)]
     put_at_apex(signed, types.DNSKEY, dnskeys)
-    ttl = negative_ttl(signed.soa)  # RFC 9077 §3
-    if nsec3 or opt_out:
-        parameters = denial_records.nsec3_parameters(salt, iterations)
-        signed.put(RRset(apex, types.NSEC3PARAM, ttl, (parameters,)))
-    zone = Outline(signed.copy())
-    owners = denial_records.types_by_name(zone)
-    if nsec3 or opt_out:
-        chain = denial_records.nsec3_records(owners, apex, ttl, salt, iterations, opt_out)
-    else:
-        chain = denial_records.nsec_records(owners, ttl)
-    signable = [rrset for rrset in signed.rrsets() if denial_records.is_signable(zone, rrset)]
-    for rrset in track([*signable, *chain], "Signing"):
-        signed.put(sign(rrset))
+    announce_chain(signed, denial)
+    sign_in_place(signed, denial, sign, track)
     if digest := zonemd.recomputed(signed):
         signed.put(sign(digest))
     return signed
+
+
+def check_algorithms(algorithms: Collection[int], nsec3: bool) -> None:
+    if nsec3 and _RSASHA1 in algorithms:
+        raise ZoneError("an RSASHA1 key cannot sign with NSEC3 (RFC 5155 §2)")
+
+
+def announce_chain(content: ZoneContent, denial: Denial) -> None:
+    if denial.is_hashed:
+        parameters = denial_records.nsec3_parameters(denial.salt, denial.iterations)
+        ttl = negative_ttl(content.soa)
+        content.put(RRset(content.origin, types.NSEC3PARAM, ttl, (parameters,)))
+
+
+def sign_in_place(
+    content: ZoneContent, denial: Denial, sign: Callable[[RRset], RRset], track: Track = untracked
+) -> Collection[bytes]:
+    """Add the chain and the signatures. Returns the names that have a link."""
+    zone = Outline(content.copy())
+    linked = denial.linked(denial_records.types_by_name(zone))
+    bitmaps = {denial.owner_for(name): denial.bitmap(rtypes) for name, rtypes in linked.items()}
+    chain = denial.links(bitmaps, negative_ttl(content.soa))  # RFC 9077 §3
+    signable = [rrset for rrset in content.rrsets() if denial_records.is_signable(zone, rrset)]
+    for rrset in track([*signable, *chain], "Signing"):
+        content.put(sign(rrset))
+    return linked
 
 
 def without_signatures(content: ZoneContent) -> ZoneContent:
     """A copy with no RRSIG, NSEC, NSEC3 or NSEC3PARAM records."""
     bare = ZoneContent(content.origin)
     for name, node in content.nodes.items():
-        if kept := tuple([unsigned(rrset) for rrset in node if rrset.rtype not in _REPLACED]):
+        if kept := bare_node(node):
             bare.nodes[name] = kept
     return bare
 
 
-def _roles(
-    keys: Sequence[SigningKey], unpublished: Sequence[SigningKey], apex: bytes
-) -> tuple[dict[int, list[SigningKey]], list[SigningKey]]:
-    """The keys that sign each RRset of keys at the apex, and those that sign the rest."""
-    if any(key.origin != apex for key in (*keys, *unpublished)):
-        raise ZoneError(f"a key is not for the zone {names.to_text(apex)}")
-    usable = [key for key in keys if not key.is_revoked]
-    if not usable:
-        raise ZoneError("there is no key to sign with")
+def bare_node(node: Node | None) -> Node:
+    return tuple([unsigned(rrset) for rrset in node or () if rrset.rtype not in _REPLACED])
 
-    def signers(is_ksk: bool) -> list[SigningKey]:
-        # A key that validators cannot see relieves no other of its role.
-        early = in_role([*usable, *unpublished], is_ksk=is_ksk)
-        return list(dict.fromkeys(in_role(usable, is_ksk=is_ksk) + early))
 
-    revoked = [key for key in keys if key.is_revoked]  # they sign their revocation (RFC 5011 §2.1)
-    for_parent = dict.fromkeys((CDS, CDNSKEY), signers(is_ksk=True))  # RFC 7344 §4.1
-    return {types.DNSKEY: signers(is_ksk=True) + revoked, **for_parent}, signers(is_ksk=False)
+class Roles:
+    """Which keys sign what. Raises `ZoneError` if they cannot sign the zone."""
+
+    def __init__(
+        self, keys: Sequence[SigningKey], unpublished: Sequence[SigningKey], apex: bytes
+    ) -> None:
+        if any(key.origin != apex for key in (*keys, *unpublished)):
+            raise ZoneError(f"a key is not for the zone {names.to_text(apex)}")
+        usable = [key for key in keys if not key.is_revoked]
+        if not usable:
+            raise ZoneError("there is no key to sign with")
+
+        def signers(is_ksk: bool) -> list[SigningKey]:
+            # A key that validators cannot see relieves no other of its role.
+            early = in_role([*usable, *unpublished], is_ksk=is_ksk)
+            return list(dict.fromkeys(in_role(usable, is_ksk=is_ksk) + early))
+
+        self.for_data = signers(is_ksk=False)
+        self._apex = apex
+        self._at_apex = dict.fromkeys((CDS, CDNSKEY), signers(is_ksk=True))  # RFC 7344 §4.1
+        revoked = [key for key in keys if key.is_revoked]  # they sign that (RFC 5011 §2.1)
+        self._at_apex[types.DNSKEY] = signers(is_ksk=True) + revoked
+
+    def signers_of(self, rrset: RRset) -> list[SigningKey]:
+        return (rrset.name == self._apex and self._at_apex.get(rrset.rtype)) or self.for_data

@@ -1,0 +1,30 @@
+"""What makes a zone cut, and what a cut or a DNAME hides."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from ideleg_twisted.records import names, types
+from ideleg_twisted.zone.content import Node, rrset_in
+
+Stored = Callable[[bytes], Node | None]  # gives the records of a name, even if they are hidden
+
+DELEGATING = frozenset({types.NS})  # below the apex, each of these types makes a cut
+
+
+def is_cut(name: bytes, node: Node | None, apex: bytes) -> bool:
+    return name != apex and any(rrset.rtype in DELEGATING for rrset in node or ())
+
+
+def hides_names_below(name: bytes, node: Node | None, apex: bytes) -> bool:
+    return bool(node and (rrset_in(node, types.DNAME) or is_cut(name, node, apex)))
+
+
+def is_hidden(stored: Stored, name: bytes, apex: bytes) -> bool:
+    """Whether a name of the zone is below a cut or a DNAME."""
+    return any(hides_names_below(above, stored(above), apex) for above in path_to(name, apex)[1:])
+
+
+def path_to(name: bytes, apex: bytes) -> list[bytes]:
+    """A name of the zone, then each parent up to and including the apex."""
+    return [above for above in names.ancestors(name) if len(above) >= len(apex)]

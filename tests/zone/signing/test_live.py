@@ -1,0 +1,239 @@
+"""A zone that is signed as it changes is the zone that a fresh signing gives."""
+
+import random
+
+import pytest
+
+from ideleg_twisted.authority.lookup import lookup
+from ideleg_twisted.dnssec.keys import KSK_FLAGS, ZSK_FLAGS, SigningKey
+from ideleg_twisted.dnssec.rdata import read_signature
+from ideleg_twisted.records import types
+from ideleg_twisted.records.rrset import RRset, soa_serial
+from ideleg_twisted.records.serials import is_newer
+from ideleg_twisted.zone.content import ZoneContent, ZoneError
+from ideleg_twisted.zone.findings.collector import ERROR, Findings
+from ideleg_twisted.zone.findings.denial import check_denial
+from ideleg_twisted.zone.findings.signatures import check_signatures
+from ideleg_twisted.zone.index import Zone
+from ideleg_twisted.zone.outline import Outline
+from ideleg_twisted.zone.progress import untracked
+from ideleg_twisted.zone.signing.continuity import set_serial
+from ideleg_twisted.zone.signing.key_schedule import ScheduledKey
+from ideleg_twisted.zone.signing.live import LiveSigner, Settings
+from ideleg_twisted.zone.signing.signer import sign_zone
+from tests.support.records import N
+
+APEX = N("example")
+START = 1_800_000_000
+DAY = 86400
+KINDS = [{}, {"nsec3": True}, {"opt_out": True}]
+ADDRESS = bytes([192, 0, 2, 1])
+
+
+def key(flags, algorithm=13, **times):
+    times = {"Publish": 0, "Activate": 0} | {event: START + at for event, at in times.items()}
+    return ScheduledKey(SigningKey.generate(APEX, algorithm, flags), times)
+
+
+KEYS = [key(KSK_FLAGS), key(ZSK_FLAGS)]
+
+
+def apex_node(serial=1, minimum=300):
+    numbers = b"".join(number.to_bytes(4) for number in (serial, 7200, 900, DAY, minimum))
+    soa = RRset(APEX, types.SOA, 3600, (N("ns.test") + N("me.test") + numbers,))
+    return soa, RRset(APEX, types.NS, 3600, (N("ns.test"),))
+
+
+def host(name):
+    return {N(name): (RRset(N(name), types.A, 60, (ADDRESS,)),)}
+
+
+def source_of(hosts=0):
+    source = ZoneContent(APEX, {APEX: apex_node()})
+    for number in range(hosts):
+        source.nodes |= host(f"h{number}.example")
+    return source
+
+
+def started(source, keys=KEYS, warn=print, **settings):
+    signer = LiveSigner(keys, Settings(**settings), warn)
+    return signer, Zone(signer.sign(source, START))
+
+
+def random_edit(rng):
+    labels = ".".join(rng.choices(["a", "b", "c", "*"], [4, 4, 2, 1], k=rng.randint(1, 3)))
+    if rng.random() < 0.06:
+        dname = (RRset(APEX, types.DNAME, 60, (N("test"),)),) * (rng.random() < 0.2)
+        return APEX, apex_node(rng.randint(1, 200), rng.choice([300, 300, 60])) + dname
+    is_point = rng.random() < 0.4
+    name = N(f"{labels}._deleg.example" if is_point else f"{labels}.example")
+    name = N("_deleg.example") if rng.random() < 0.03 else name
+    targets = [N(f"{below}{labels}.example") for below in ("", "a.", "b.a.")] + [b"\0", N("test")]
+    hints = b"\x00\x04\x00\x04" + rng.randbytes(4)
+    data = {
+        types.A: ADDRESS,
+        types.NS: N("ns.test"),
+        types.DS: b"\x00\x01\x0d\x02" + bytes(32),
+        types.DNAME: N("test"),
+        types.CNAME: N("test"),
+        types.IDELEG: b"\x00\x01" + rng.choice(targets) + hints,
+    }
+    plain = [[], [], [], [types.A], [types.A], [types.NS], [types.NS, types.DS, types.A]]
+    choices = [*plain, [types.DNAME], [types.CNAME], [types.DS]] + [[types.IDELEG]] * 12 * is_point
+    ttl = rng.choice([60, 60, 120])
+    return name, tuple(RRset(name, rtype, ttl, (data[rtype],)) for rtype in rng.choice(choices))
+
+
+def gist(content):
+    """All but the times and values of the signatures."""
+    return {
+        (*rrset[:3], frozenset(rrset.rdatas), frozenset(s[:8] + s[16:18] for s in rrset.signatures))
+        for rrset in content.rrsets()
+    }
+
+
+def faults(content, now):
+    findings, zone = Findings(""), Outline(content.copy())
+    check_signatures(zone, now, findings, untracked)
+    check_denial(zone, findings)
+    return [finding.message for finding in findings.in_order() if finding.severity == ERROR]
+
+
+def expirations(content):
+    signatures = (signature for rrset in content.rrsets() for signature in rrset.signatures)
+    return [read_signature(signature).expiration for signature in signatures]
+
+
+def signed_rrsets(change):
+    return [(name, int.from_bytes(s[:2])) for name, t, _, s in change.added if t == types.RRSIG]
+
+
+def random_history(seed, kind, steps, start=START):
+    """Gives the zone, its source and the time after each step."""
+    rng, source, now = random.Random(seed), source_of(), start
+    signer = LiveSigner(KEYS, Settings(lifetime=30 * DAY, **kind))
+    zone = Zone(signer.sign(source, now))
+    for _ in range(steps):
+        edits = dict(random_edit(rng) for _ in range(rng.choice([1, 1, 2, 5])))
+        source.nodes = {name: node for name, node in (source.nodes | edits).items() if node}
+        serial = zone.serial
+        if rng.random() < 0.1:
+            signer = LiveSigner(KEYS, Settings(lifetime=30 * DAY, **kind))
+            change = signer.replace(zone.snapshot(), source, now)
+        else:
+            change = signer.change(zone, edits, now)
+        zone.apply(change)
+        assert is_newer(zone.serial, serial) == bool(change)
+        now += rng.choice([0, 0, 1, 5 * DAY])
+        while signer.next_due <= now:
+            zone.apply(signer.renew(zone, now, 5))
+        yield zone, source, now
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("seed", range(3))
+def test_any_history_gives_what_a_fresh_signing_does(seed, kind):
+    for step, (zone, source, now) in enumerate(random_history(seed, kind, 50)):
+        fresh = source.copy()
+        set_serial(fresh, zone.serial)
+        assert gist(zone.content) == gist(sign_zone(fresh, [each.key for each in KEYS], **kind))
+        assert min(expirations(zone.content)) > now + 11 * DAY
+        if step % 10 == 9:
+            assert not faults(zone.content, now)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_change_signs_only_what_it_touches(kind):
+    signer, zone = started(source_of(50), **kind)
+    change = signer.change(zone, host("new.example"), START)
+    link = types.NSEC3 if kind else types.NSEC
+    assert sorted(t for _, t in signed_rrsets(change)) == [types.A, types.SOA, link, link]
+    zone.apply(change)
+    assert lookup(zone, N("new.example"), types.A, True).answer[0].signatures
+    assert not signer.change(zone, host("new.example"), START)
+
+
+def test_a_restart_keeps_the_signatures_and_the_serial_never_goes_back():
+    source = source_of(5)
+    signer, zone = started(source)
+    zone.apply(signer.change(zone, host("new.example"), START))
+    source.nodes |= host("new.example")
+    assert not LiveSigner(KEYS, Settings()).replace(zone.snapshot(), source, START + DAY)
+    again = LiveSigner(KEYS, Settings(nsec3=True)).sign(source, START + DAY, zone.snapshot())
+    assert soa_serial(again.soa) == 3
+    assert again.get(N("h1.example"), types.A) == zone.content.get(N("h1.example"), types.A)
+    assert not faults(again, START + DAY)
+    assert soa_serial(signer.sign(source, START, after_serial=70).soa) == 71
+
+
+@pytest.mark.parametrize("lifetime", [10, 30 * DAY, 3650 * DAY])
+def test_renewals_come_early_in_batches_and_spread_out(lifetime):
+    signer, zone = started(source_of(24), lifetime=lifetime)
+    moments = []
+    while (now := signer.next_due) < START + lifetime:
+        assert min(expirations(zone.content)) >= now + lifetime * 3 // 8
+        change = signer.renew(zone, now, 4)
+        assert 0 < len({name for name, _ in signed_rrsets(change)} - {APEX}) + bool(change) <= 5
+        zone.apply(change)
+        moments.append(now)
+    assert moments[0] >= START + lifetime // 4
+    assert len(set(moments)) >= (3 if lifetime == 10 else 24)
+    assert not faults(zone.content, START + lifetime)
+
+
+ROLLOVERS = {
+    "zone key": lambda: [key(KSK_FLAGS), key(ZSK_FLAGS, Delete=9), key(ZSK_FLAGS, Activate=9)],
+    "revoked": lambda: [key(KSK_FLAGS, Revoke=9), key(KSK_FLAGS, Activate=9, SyncPublish=9)],
+    "algorithm": lambda: [key(KSK_FLAGS, Delete=9), key(KSK_FLAGS, 15, Publish=9, Activate=9)],
+    "second algorithm": lambda: [key(KSK_FLAGS), key(KSK_FLAGS, 15, Publish=9, Activate=9)],
+    "key-signing key": lambda: [key(KSK_FLAGS, Delete=9), key(KSK_FLAGS, Activate=9), KEYS[1]],
+}
+
+
+@pytest.mark.parametrize("rollover", ROLLOVERS)
+def test_the_zone_is_valid_throughout_a_rollover(rollover):
+    keys, source, now = ROLLOVERS[rollover](), source_of(8), START + 9
+    signer, zone = started(source, keys)
+    assert signer.next_due == now
+    while signer.next_due <= now:
+        zone.apply(signer.renew(zone, now, 3))
+        assert not faults(zone.content, now)
+        source.nodes |= (edit := host(f"n{zone.serial}.example") | {APEX: apex_node()})
+        zone.apply(signer.change(zone, edit, now))
+    set_serial(source, zone.serial)
+    assert gist(zone.content) == gist(LiveSigner(keys, Settings()).sign(source, now))
+
+
+def test_keys_that_would_break_the_zone_are_not_followed():
+    warnings = []
+    signer, zone = started(source_of(), [key(KSK_FLAGS, Inactive=9)], warnings.append)
+    assert not signer.renew(zone, START + 9)
+    signer.use_keys([key(KSK_FLAGS)])
+    assert not signer.renew(zone, START + 9)
+    assert signer.next_due > START + DAY
+    assert "is active now" in warnings[0]
+    assert "missing key" in warnings[1]
+    with pytest.raises(ZoneError, match="would break"):
+        signer.replace(zone.snapshot(), source_of(), START + 9)
+
+
+def test_a_refused_change_leaves_the_signer_as_it_was():
+    signer, zone = started(source_of(), nsec3=True)
+    name = N("a.b.example")
+    clash = (*host("a.b.example")[name], RRset(name, types.CNAME, 60, (APEX,)))
+    for edits in {name: clash}, host("elsewhere.test"), {APEX: ()}:
+        with pytest.raises(ZoneError):
+            signer.change(zone, edits, START)
+    for edits in host("a.b.example"), {name: ()}:
+        zone.apply(signer.change(zone, edits, START))
+        assert not faults(zone.content, START)
+
+
+def test_a_zonemd_record_is_left_out_with_one_warning():
+    source, warnings = source_of(), []
+    source.put(RRset(APEX, types.ZONEMD, 60, (bytes(4) + b"\x01\x01" + bytes(48),)))
+    signer, zone = started(source, warn=warnings.append)
+    zone.apply(signer.change(zone, dict(source.nodes), START))
+    assert not zone.content.get(APEX, types.ZONEMD)
+    assert len(warnings) == 1
+    assert "ZONEMD" in warnings[0]
