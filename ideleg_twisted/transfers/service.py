@@ -20,10 +20,11 @@ from ideleg_twisted.transfers.primary.following import FollowedZone
 from ideleg_twisted.transfers.primary.handler import RequestHandler
 from ideleg_twisted.transfers.primary.notifier import Notifier
 from ideleg_twisted.transfers.secondary.refreshing import REST, Outcome, Secondary, SecondaryContext
-from ideleg_twisted.transfers.secondary.replica import Copy, Replica
+from ideleg_twisted.transfers.secondary.replica import Replica
 from ideleg_twisted.transfers.secondary.sharing import Confirmation, Piece, SharedCopies
 from ideleg_twisted.transfers.secondary.store import DirectoryStore
 from ideleg_twisted.transfers.settings import TransferSettings
+from ideleg_twisted.transfers.storage.saved_zone import Copy
 from ideleg_twisted.wire.exchange import Endpoint
 from ideleg_twisted.zone.content import ZoneError
 from ideleg_twisted.zone.files.text import read_text

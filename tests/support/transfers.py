@@ -18,6 +18,7 @@ from ideleg_twisted.transfers.primary.handler import RequestHandler
 from ideleg_twisted.wire.access import AddressSet
 from ideleg_twisted.wire.exchange import TCP, UDP, Endpoint, ExchangeError, TimedOutError
 from ideleg_twisted.wire.message import read_name
+from ideleg_twisted.zone.changes import difference_of_zones
 from ideleg_twisted.zone.files.reader import parse_zone
 from ideleg_twisted.zone.index import Zone
 from tests.support.records import N
@@ -60,6 +61,10 @@ def records_in(content):
         (rrset.name, rrset.rtype, rrset.ttl, frozenset(rrset.rdatas), frozenset(rrset.signatures))
         for rrset in content.rrsets()
     }
+
+
+def change_between(old, new):
+    return difference_of_zones(old.content, new.content)
 
 
 def make_keyring(text=KEY_FILE):

@@ -16,7 +16,6 @@ from twisted.internet.task import Clock, deferLater
 from ideleg_twisted.authority.responder import AuthorityResponder
 from ideleg_twisted.transfers.network import SocketPeerNetwork, source_for
 from ideleg_twisted.transfers.secondary.refreshing import REST
-from ideleg_twisted.transfers.secondary.replica import Copy
 from ideleg_twisted.transfers.secondary.sharing import Piece, SharedCopies
 from ideleg_twisted.transfers.secondary.store import DirectoryStore, file_name
 from ideleg_twisted.transfers.service import TransferService
@@ -27,6 +26,7 @@ from ideleg_twisted.transfers.settings import (
     parse_peer,
     parse_secondary,
 )
+from ideleg_twisted.transfers.storage.saved_zone import Copy
 from ideleg_twisted.transport.listeners import ListenAddress, Listeners
 from ideleg_twisted.wire.access import LOOPBACK, AddressSet
 from ideleg_twisted.wire.exchange import TCP, UDP, Endpoint, ExchangeError, TimedOutError

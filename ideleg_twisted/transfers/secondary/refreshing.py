@@ -22,8 +22,9 @@ from ideleg_twisted.transfers.keyring import Keyring
 from ideleg_twisted.transfers.requests import PeerNetwork, Record, TransferError
 from ideleg_twisted.transfers.secondary.incoming import PrimaryClient
 from ideleg_twisted.transfers.secondary.limiter import PATIENCE, Limit, Limiter, Permit
-from ideleg_twisted.transfers.secondary.replica import MIN_INTERVAL, Copy, Replica, Timers
+from ideleg_twisted.transfers.secondary.replica import MIN_INTERVAL, Replica, Timers
 from ideleg_twisted.transfers.secondary.store import DirectoryStore
+from ideleg_twisted.transfers.storage.saved_zone import Copy
 from ideleg_twisted.wire.access import packed_address
 from ideleg_twisted.wire.exchange import Endpoint, ExchangeError
 from ideleg_twisted.zone.content import ZoneError
@@ -157,7 +158,8 @@ class Secondary:
         for task in list(self._tasks):
             task.cancel()
         self.replica.stop()
-        return Deferred.fromCoroutine(self._save_again())
+        saved = Deferred.fromCoroutine(self._save_again())
+        return saved.addCallback(lambda _: self._context.store.close(self.replica.origin))
 
     def _start(self, work: Coroutine[Any, Any, Any]) -> Deferred[Any]:
         def forget(result: Any) -> Any:

@@ -21,11 +21,6 @@ MIN_EXPIRE = 2
 log = Logger("ideleg.transfers")
 
 
-class Copy(NamedTuple):
-    zone: Zone
-    confirmed_at: float
-
-
 class Timers(NamedTuple):
     refresh: float
     retry: float

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 from twisted.internet.defer import DeferredLock, maybeDeferred
 
-from ideleg_twisted.transfers.secondary.replica import Copy, Replica
+from ideleg_twisted.transfers.secondary.replica import Replica
+from ideleg_twisted.transfers.storage.saved_zone import Copy
 from ideleg_twisted.zone.background import in_background
 from ideleg_twisted.zone.index import Zone
 from ideleg_twisted.zone.packing import pack_zone, unpack_zone

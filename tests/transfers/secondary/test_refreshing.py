@@ -44,6 +44,9 @@ class MemoryStore:
             self.copy = copy
         return succeed(not self.is_full)
 
+    def close(self, origin):
+        return succeed(None)
+
     def holds(self, zone):
         return self.copy is not None and self.copy.zone is zone
 

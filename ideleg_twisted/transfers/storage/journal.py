@@ -1,0 +1,86 @@
+"""The journal's format: a line that names it, and then one entry for each change.
+
+An entry is the length of its body (4 octets), the body, and the first 16 octets of the SHA-256 of
+both. That checksum also names the version of the zone which the change makes. The body is the
+version that it starts from, the number of removed records (4 octets), and the removed and the added
+records in uncompressed wire format.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import shutil
+import struct
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from ideleg_twisted.records import names, types
+from ideleg_twisted.wire.header import RECORD_HEAD
+from ideleg_twisted.zone.changes import Change
+from ideleg_twisted.zone.files.writer import _sync_directory
+
+HEADER = b"ideleg journal 1\n"
+VERSION_SIZE = 16
+
+_COUNT = struct.Struct("!I")
+
+
+class Entry(NamedTuple):
+    base: bytes
+    version: bytes
+    change: Change
+    end: int  # its offset in the file
+
+
+def encode(base: bytes, change: Change) -> bytes:
+    """The entry, which ends with the new version."""
+    body = bytearray(base + _COUNT.pack(len(change.removed)))
+    for records in change:
+        for name, rtype, ttl, rdata in records:
+            body += name + RECORD_HEAD.pack(rtype, types.CLASS_IN, ttl, len(rdata)) + rdata
+    framed = _COUNT.pack(len(body)) + body
+    return framed + _checksum(framed)
+
+
+def entries(journal: bytes) -> Iterator[Entry]:
+    """Those before the first that is torn or damaged."""
+    at = len(HEADER) if journal.startswith(HEADER) else len(journal)
+    while at < len(journal):
+        start = at + _COUNT.size
+        end = start + int.from_bytes(journal[at:start])
+        version = journal[end : end + VERSION_SIZE]
+        if version != _checksum(journal[at:end]):
+            return
+        try:
+            change = _decode(journal[start + VERSION_SIZE : end])
+        except (IndexError, ValueError, struct.error):
+            return
+        at = end + VERSION_SIZE
+        yield Entry(journal[start : start + VERSION_SIZE], version, change, at)
+
+
+def write(path: str, encoded: bytes, like: str) -> None:
+    """Replace the journal in one step, with the mode of the file `like`. Raises `OSError`."""
+    temporary = f"{path}.new"
+    with open(temporary, "wb") as file:
+        shutil.copymode(like, temporary)
+        file.write(HEADER + encoded)
+        file.flush()
+        os.fsync(file.fileno())
+    os.replace(temporary, path)
+    _sync_directory(os.path.dirname(path) or os.curdir)
+
+
+def _decode(data: bytes) -> Change:
+    (removed,), at, records = _COUNT.unpack_from(data), _COUNT.size, []
+    while at < len(data):
+        end = names.end_of(data, at)
+        rtype, _, ttl, length = RECORD_HEAD.unpack_from(data, end)
+        name, at = data[at:end], end + RECORD_HEAD.size + length
+        records.append((name, rtype, ttl, data[at - length : at]))
+    return Change(tuple(records[:removed]), tuple(records[removed:]))
+
+
+def _checksum(data: bytes) -> bytes:
+    return hashlib.sha256(data).digest()[:VERSION_SIZE]

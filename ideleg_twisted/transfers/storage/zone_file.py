@@ -1,0 +1,55 @@
+"""A saved zone's file: a standard one, whose comments give its version and a digest."""
+
+from __future__ import annotations
+
+import hashlib
+import itertools
+import re
+from collections.abc import Iterator, Mapping
+
+from ideleg_twisted.transfers.storage.journal import VERSION_SIZE
+from ideleg_twisted.zone.content import Node, ZoneContent, ZoneError
+from ideleg_twisted.zone.files.writer import zone_lines
+
+NAMES_PER_BATCH = 2000  # only these are in order, since sorting holds the GIL throughout
+
+# Part of a zone file can be a valid zone, and with the right serial it would be served for good.
+_FIRST_LINE = "; A saved zone. It is used only if the digest on its last line holds.\n"
+_OLDER_FIRST_LINE = "; A secondary's copy. It is used only if the digest on its last line holds.\n"
+_VERSION_LINE = "; Version {}. Any later changes are in the journal beside this file.\n"
+_LAST_LINE = "; SHA-256 {}\n"
+_VERSION = re.compile(rb"; Version ([0-9a-f]{%d})\." % (2 * VERSION_SIZE))
+
+
+def file_text(content: ZoneContent, changed: Mapping[bytes, Node], version: bytes) -> Iterator[str]:
+    """The content, with the `changed` nodes in place of its own."""
+    digest = hashlib.sha256()
+    yield _FIRST_LINE
+    for text in itertools.chain([_VERSION_LINE.format(version.hex())], _batches(content, changed)):
+        digest.update(text.encode())
+        yield text
+    yield _LAST_LINE.format(digest.hexdigest())
+
+
+def checked_version(path: str) -> bytes:
+    """Raises `ZoneError` or `OSError`. A file that announces no digest is taken on trust."""
+    with open(path, "rb") as file:
+        if file.readline() not in (_FIRST_LINE.encode(), _OLDER_FIRST_LINE.encode()):
+            file.seek(0)
+            return hashlib.file_digest(file, "sha256").digest()[:VERSION_SIZE]
+        digest, last = hashlib.sha256(), file.readline()
+        stated = _VERSION.match(last)
+        for line in file:
+            digest.update(last)
+            last = line
+    if last != _LAST_LINE.format(digest.hexdigest()).encode():
+        raise ZoneError("the file has been cut short or altered", path)
+    return bytes.fromhex(stated[1].decode()) if stated else digest.digest()[:VERSION_SIZE]
+
+
+def _batches(content: ZoneContent, changed: Mapping[bytes, Node]) -> Iterator[str]:
+    first = {content.origin: content.nodes[content.origin], **changed}
+    rest = (item for item in content.nodes.items() if item[0] not in first)
+    nodes = itertools.chain(first.items(), rest)
+    while batch := dict(itertools.islice(nodes, NAMES_PER_BATCH)):
+        yield "".join(f"{line}\n" for line in zone_lines(ZoneContent(content.origin, batch)))
