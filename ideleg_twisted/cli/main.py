@@ -25,6 +25,7 @@ COMMANDS = {
     "check": "find the faults in a zone file",
     "sign": "sign a zone with DNSSEC",
     "convert": "rewrite a zone for stock servers, or add IDELEG or NS records to it",
+    "control": "ask a running service for its status, or have it reload",
     "testbed": "run a hierarchy on loopback, or measure what IDELEG costs",
 }
 _EPILOG = """\

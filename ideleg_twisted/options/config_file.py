@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import os
 import re
 import tomllib
 import unicodedata
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 from ideleg_twisted.options.option import Option, OptionError
 from ideleg_twisted.options.values import suggestion
@@ -20,20 +23,121 @@ _WHOLE_NUMBERS = ("N", "SECONDS")  # text on the command line, but not here
 _RUNNER_OPTIONS = {"uid", "gid", "pidfile", "logfile", "nodaemon", "syslog", "rundir", "chroot"}
 
 
-def read_config(path: str, options: Mapping[str, Option]) -> dict[str, Any]:
-    """The value of each option that the file sets. Raises `OptionError`."""
+class TableKind(NamedTuple):
+    """Tables such as `[zones."example.com"]`, which have options of their own."""
+
+    key: str
+    example: str  # of a name
+    read_name: Callable[[str], Any]  # raises ValueError
+    options: Mapping[str, Option]
+
+
+@dataclass(frozen=True)
+class _File:
+    path: str
+    text: str
+    options: Mapping[str, Option]
+
+    @functools.cached_property
+    def header_lines(self) -> dict[tuple[str, ...], int]:
+        """tomllib keeps no positions, so each table's header is looked for."""
+        found = {}
+        for number, line in enumerate(self.lines):
+            if line.lstrip().startswith("["):
+                with contextlib.suppress(ValueError, RecursionError):
+                    for key, inner in tomllib.loads(line.strip()).items():
+                        if isinstance(inner, dict):
+                            found[key, *inner] = number
+        return found
+
+    @functools.cached_property
+    def lines(self) -> list[str]:
+        return self.text.split("\n")
+
+    def place_of(self, key: str, table: tuple[str, ...] = ()) -> str:
+        pattern = re.compile(rf"""[ \t\[]*["']?{re.escape(key)}["']?[ \t]*[=.\]]""")
+        if table and table not in self.header_lines:  # it is written inline
+            return self.place_of(table[-1])
+        for number in range(self.header_lines.get(table, 0), len(self.lines)):
+            if pattern.match(self.lines[number]):
+                return f"{self.path}:{number + 1}"
+        return self.path
+
+    def value_of(self, option: Option, given: object, table: tuple[str, ...] = ()) -> Any:
+        try:
+            if option.metavar in _WHOLE_NUMBERS and isinstance(given, str):
+                raise OptionError(f"{option.name}: {option.wrong_type(given)}")
+            return option.read(given, option.name, os.path.dirname(self.path))
+        except OptionError as error:
+            raise OptionError(f"{self.place_of(option.name, table)}: {error}") from None
+
+
+@dataclass(frozen=True)
+class Table:
+    """It is read apart from the rest, so that a mistake in it need not spoil the others."""
+
+    kind: TableKind
+    name: str
+    given: Mapping[str, object]
+    file: _File
+
+    @property
+    def place(self) -> str:
+        line = self.file.header_lines.get((self.kind.key, self.name))
+        return self.file.place_of(self.name) if line is None else f"{self.file.path}:{line + 1}"
+
+    def read(self) -> dict[str, Any]:
+        """The value of each option that it sets. Raises `OptionError`."""
+        options, header = self.kind.options, (self.kind.key, self.name)
+        for key in self.given:
+            if key not in options:
+                hint = suggestion(key, options) or f"; a table has {', '.join(options)}"
+                if key in self.file.options:
+                    hint = f" in a table; as an option it goes above the first table{hint}"
+                raise OptionError(f"{self.file.place_of(key, header)}: unknown key {key!r}{hint}")
+        return {
+            key: self.file.value_of(options[key], given, header)
+            for key, given in self.given.items()
+        }
+
+
+def read_config(
+    path: str, options: Mapping[str, Option], tables: TableKind | None = None
+) -> dict[str, Any]:
+    """The value of each option that the file sets, and its tables by name. Raises `OptionError`."""
     try:
-        text = read_text(path)
+        file = _File(path, read_text(path), options)
     except ZoneError as error:
         raise OptionError(error) from None
     found = {}
-    for key, given in _parse(text, path).items():
-        place = _place_of(key, text, path)
-        if key == "config" or key not in options:
-            raise OptionError(f"{place}: {_unknown(key, given, options)}")
-        if options[key].metavar in _WHOLE_NUMBERS and isinstance(given, str):
-            raise OptionError(f"{place}: {key}: {options[key].wrong_type(given)}")
-        found[key] = options[key].read(given, f"{place}: {key}", os.path.dirname(path))
+    for key, given in _parse(file.text, path).items():
+        if tables and key == tables.key:
+            found[key] = _tables_in(file, tables, given)
+        elif key == "config" or key not in options:
+            raise OptionError(f"{file.place_of(key)}: {_unknown(key, given, options, tables)}")
+        else:
+            found[key] = file.value_of(options[key], given)
+    return found
+
+
+def _tables_in(file: _File, kind: TableKind, given: object) -> dict[Any, Table]:
+    form = f'[{kind.key}."{kind.example}"]'
+    if not isinstance(given, dict) or not all(isinstance(each, dict) for each in given.values()):
+        raise OptionError(f"{file.place_of(kind.key)}: expected tables such as {form}")
+    found: dict[Any, Table] = {}
+    for text, keys in given.items():
+        table = Table(kind, text, keys, file)
+        if any(isinstance(value, dict) for value in keys.values()):
+            raise OptionError(f"{table.place}: a name with dots needs quotes, as in {form}")
+        try:
+            if text != text.strip():
+                raise ValueError(f"the name {text!r} begins or ends with a space")
+            name = kind.read_name(text)
+        except ValueError as error:
+            raise OptionError(f"{table.place}: {error}") from None
+        if name in found:
+            raise OptionError(f"{table.place}: {text!r} has a table at {found[name].place} too")
+        found[name] = table
     return found
 
 
@@ -57,21 +161,15 @@ def _syntax_error(message: str, text: str, path: str) -> str:
     return f"{path}:{line}: bad TOML: {_POSITION.sub('', message)}{culprit}".rstrip()
 
 
-def _place_of(key: str, text: str, path: str) -> str:
-    """tomllib keeps no positions, so the key is looked for."""
-    pattern = rf"""^[ \t\[]*["']?{re.escape(key)}["']?[ \t]*[=.\]]"""
-    if match := re.search(pattern, text, re.MULTILINE):
-        line = text.count("\n", 0, match.start()) + 1
-        return f"{path}:{line}"
-    return path
-
-
-def _unknown(key: str, given: object, options: Mapping[str, Option]) -> str:
+def _unknown(
+    key: str, given: object, options: Mapping[str, Option], tables: TableKind | None
+) -> str:
     if key == "config":
         return "one configuration file cannot name another"
     if key in _RUNNER_OPTIONS:
         return f"{key!r} is an option of twistd: put --{key} before the service's name"
     if isinstance(given, dict):
-        return f"unknown table {key!r}; all keys go at the top level"
+        hint = suggestion(key, [tables.key] if tables else [])
+        return f"unknown table {key!r}{hint or '; all keys go at the top level'}"
     hint = suggestion(key, sorted(options.keys() - {"config"}))
     return f"unknown key {key!r}{hint or '; the keys are the long options in --help'}"

@@ -47,7 +47,7 @@ class Option:
     @property
     def is_path(self) -> bool:
         """Whether `reader` also takes the directory that the path is relative to."""
-        return self.metavar.endswith(("FILE", "DIR"))
+        return self.metavar.endswith(("FILE", "DIR", "PATH"))
 
     @property
     def absent(self) -> Any:

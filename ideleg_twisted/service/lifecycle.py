@@ -1,7 +1,8 @@
-"""The Twisted service: start, SIGHUP and shutdown, with or without workers."""
+"""The Twisted service: start, SIGHUP, control and shutdown, with or without workers."""
 
 from __future__ import annotations
 
+import os
 import signal
 from collections import Counter
 from collections.abc import Sequence
@@ -9,21 +10,29 @@ from types import FrameType
 from typing import TYPE_CHECKING, Any
 
 from twisted.application.service import Service
-from twisted.internet.defer import Deferred
+from twisted.internet.defer import Deferred, maybeDeferred
 from twisted.logger import Logger
 
+from ideleg_twisted.service.control.commands import ControlCommand, merged, read_arguments
+from ideleg_twisted.service.control.endpoint import ControlEndpoint
+from ideleg_twisted.service.control.messages import DONE, FAILED, Outcome
+from ideleg_twisted.service.control.status import service_status
 from ideleg_twisted.service.monitoring.samples import Samples, labelled
 from ideleg_twisted.service.process import heed_one_stop_signal, tell_systemd
 from ideleg_twisted.service.reloads import sighup
 from ideleg_twisted.service.reloads.fixed_files import FixedFiles
-from ideleg_twisted.service.role import all_succeed
+from ideleg_twisted.service.reloads.reload import Reload
+from ideleg_twisted.service.role import Workers
 from ideleg_twisted.service.server import Server, reload_certificate
 from ideleg_twisted.service.workers.pool import WorkerPool
 from ideleg_twisted.transport.listeners import Certificate
 from ideleg_twisted.zone.background import in_background
+from ideleg_twisted.zone.content import printable
 
 if TYPE_CHECKING:
     from ideleg_twisted.service.monitoring.metrics import MetricsEndpoint
+
+STATUS_TIME = 10.0  # seconds that `status` waits for a worker
 
 _log = Logger("ideleg")
 
@@ -35,17 +44,23 @@ class DnsService(Service):
         servers: Sequence[Server],
         certificate: Certificate | None,
         metrics: MetricsEndpoint | None,
+        control: ControlEndpoint | None,
         fixed_files: FixedFiles,
     ) -> None:
         self.addresses = servers[0].listeners.addresses
         self._fixed_files = fixed_files
         self._reactor = reactor
+        self._servers = servers
         self._role = servers[0].role
         self._certificate = certificate
         self._metrics = metrics
+        self._control = control
         self._pool = WorkerPool(reactor, servers, certificate) if len(servers) > 1 else None
         self._answering = self._pool or servers[0]
+        self._workers = self._pool or Workers()
         self._reloads: Counter[str] = Counter()
+        self._last_reload: tuple[float, list[str]] | None = None
+        self._awaiting_reload: list[Deferred[Reload]] = []
         self._is_reloading = self._reload_again = self._has_sighup = False
         self._earlier_handler: Any = None
 
@@ -56,7 +71,11 @@ class DnsService(Service):
             self._reactor.callWhenRunning(heed_one_stop_signal, self._reactor)
             if sighup.has_come():  # perhaps for a file that had been read by then
                 self._reactor.callLater(0, self.reload)
+        self._started = self._reactor.seconds()
+        self._role.start_main(self._workers)
         self._answering.start()
+        if self._control:
+            self._control.start(self._carry_out)
         if self._metrics:
             self._metrics.start(self._samples)
         _log.info("Listening on {addresses}", addresses=", ".join(map(str, self.addresses)))
@@ -67,6 +86,9 @@ class DnsService(Service):
         return Deferred.fromCoroutine(self._stop())
 
     async def _stop(self) -> None:
+        if self._control:
+            await self._control.stop()
+        await self._role.stop_main()
         await self._answering.stop()
         if self._metrics:
             await self._metrics.stop()
@@ -90,29 +112,64 @@ class DnsService(Service):
     async def _keep_reloading(self) -> None:
         while self._reload_again and self.running:
             self._reload_again = False
-            is_complete = await self._reload_once()
-            self._reloads["success" if is_complete else "failure"] += 1
-            how = "" if is_complete else ", with errors"
-            _log.info("Reload finished{how}", how=how)
+            waiting, self._awaiting_reload, reload = self._awaiting_reload, [], Reload()
+            parts = self._reload_certificate, self._role.reload, self._check_files
+            await reload.run(part(reload) for part in parts)
+            self._reloads["failure" if reload.errors else "success"] += 1
+            self._last_reload = self._reactor.seconds(), reload.errors
+            how = ", with errors" if reload.errors else ""
+            reload.note(f"Reload finished{how}")
             tell_systemd(f"STATUS=Reload finished{how}")
+            for each in waiting:
+                each.callback(reload)
         self._is_reloading = False
 
-    async def _reload_once(self) -> bool:
-        """Whether nothing old had to stay. No part is stopped or held up by another."""
-        parts = self._reload_certificate(), self._role.reload(self._pool), self._check_files()
-        return await all_succeed(parts)
+    async def _reload_certificate(self, reload: Reload) -> None:
+        if self._certificate and reload_certificate(self._certificate, reload):
+            await reload.wait_for_workers(self._workers.ask("reload_certificate"))
 
-    async def _reload_certificate(self) -> bool:
-        if self._certificate is None:
-            return True
-        if not reload_certificate(self._certificate):
-            return False
-        return self._pool is None or await self._pool.ask("reload_certificate")
+    async def _check_files(self, reload: Reload) -> None:
+        if self._fixed_files:
+            await in_background(self._reactor, self._fixed_files.check, reload)
 
-    async def _check_files(self) -> bool:
-        if not self._fixed_files:
-            return True
-        return await in_background(self._reactor, self._fixed_files.are_unchanged)
+    async def _carry_out(self, words: list[str]) -> Outcome:
+        own = {"status": self._status, "reload": self._reload_and_wait}
+        commands = {name: ControlCommand(run) for name, run in own.items()}
+        try:
+            arguments = read_arguments({**commands, **self._role.control_commands}, *words)
+        except ValueError as error:
+            return Outcome.refused(str(error))
+        if words[0] in own:
+            return await own[words[0]]()
+        _log.info("Control command: {words}", words=printable(" ".join(words)))
+        outcomes = await self._gather("control", words[0], *arguments)
+        failure = Outcome.failed("the command failed: see the server's log")
+        return merged({pid: each or failure for pid, each in outcomes.items() if each is not None})
+
+    async def _gather(
+        self, command: str, *arguments: Any, patience: float | None = None
+    ) -> dict[int, Any]:
+        if self._pool:
+            return await self._pool.gather(command, *arguments, patience=patience)
+        return {os.getpid(): await maybeDeferred(self._servers[0].commands[command], *arguments)}
+
+    async def _reload_and_wait(self) -> Outcome:
+        self._awaiting_reload.append(finished := Deferred[Reload]())
+        self.reload()
+        reload = await finished
+        status = FAILED if reload.errors else DONE
+        return Outcome(reload.notes, {"notes": reload.notes}, reload.errors, status)
+
+    async def _status(self) -> Outcome:
+        parts = await self._gather("status", patience=STATUS_TIME)
+        return service_status(
+            self._started,
+            self.addresses,
+            {pid: part is not False for pid, part in parts.items()},
+            len(self._servers),
+            self._last_reload,
+            self._role.describe([part for part in parts.values() if part is not False]),
+        )
 
     async def _samples(self) -> Samples:
         reloads = labelled("reloads", self._reloads, ("success", "failure"))

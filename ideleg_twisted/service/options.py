@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 from twisted.python import usage
 
 from ideleg_twisted.options import values
+from ideleg_twisted.options.config_file import TableKind, read_config
 from ideleg_twisted.options.option import Option, OptionError
 from ideleg_twisted.transport.listeners import ListenAddress, ListenerLimits
 from ideleg_twisted.wire.exchange import ENCRYPTED
@@ -44,6 +45,7 @@ SHARED_OPTIONS = (
         "workers", "N", "Processes that answer queries", values.number(1, MAX_WORKERS), default=1
     ),
     Option("metrics", "ADDR:PORT", "Serve Prometheus metrics here", values.address_and_port),
+    Option("control", "PATH", "Take commands from `ideleg control` at this socket", values.path),
     Option(
         "proxy-protocol",
         "CIDR",
@@ -85,6 +87,7 @@ class ServiceOptions(usage.Options):
 
     tapname: ClassVar[str]
     declared: ClassVar[Mapping[str, Option]]
+    tables: ClassVar[TableKind | None] = None  # of the configuration file; a reload reads them
     # Options of `twistd dns` that have no use here, each with the reason.
     unsupported: ClassVar[Mapping[str, str]]
     optFlags: ClassVar[list[list[str | None]]]
@@ -134,9 +137,7 @@ class ServiceOptions(usage.Options):
 
     def postOptions(self) -> None:
         if "config" in self._given:
-            from ideleg_twisted.options.config_file import read_config
-
-            self.update(read_config(self._given["config"], self.declared))
+            self.update(read_config(self._given["config"], self.declared, self.tables))
         self.update(self._given)
         if bool(self["cert"]) != bool(self["key"]):
             raise OptionError("--cert and --key go together")
@@ -146,10 +147,14 @@ class ServiceOptions(usage.Options):
             raise OptionError("there is nothing to listen on: give --interface or --listen")
 
     @property
+    def runner(self) -> Mapping[str, Any]:
+        """The options of twistd itself."""
+        return self.parent or {}
+
+    @property
     def is_confined(self) -> bool:
         """Whether twistd will give up its access to files before the service starts."""
-        runner: Mapping[str, Any] = self.parent or {}
-        return any(runner.get(name) is not None for name in ("uid", "gid", "chroot"))
+        return any(self.runner.get(name) is not None for name in ("uid", "gid", "chroot"))
 
     @contextlib.contextmanager
     def reporting_errors(self) -> Iterator[None]:

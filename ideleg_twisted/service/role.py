@@ -2,27 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Coroutine, Iterable, Mapping
-from typing import Any, Protocol
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
-from twisted.internet.defer import Deferred, DeferredList
-from twisted.logger import Logger
+from twisted.internet.defer import Deferred, succeed
 
-from ideleg_twisted.service.monitoring.samples import Samples
+from ideleg_twisted.service.control.commands import ControlCommand
+from ideleg_twisted.service.control.messages import Outcome
+from ideleg_twisted.service.monitoring.samples import Samples, combined
+from ideleg_twisted.service.reloads.reload import Reload
 from ideleg_twisted.wire.exchange import Responder
 
 # Gives a command, with its arguments, to every other worker. Fires when the main process has it.
 Broadcast = Callable[..., Deferred[Any]]
 
-_log = Logger("ideleg")
 
+class Workers:
+    """Gives one of a role's `commands` to every worker, at once. As it stands, there are none."""
 
-class Workers(Protocol):
-    """Gives one of a role's `commands` to every worker."""
+    def __bool__(self) -> bool:
+        return False
 
-    def tell(self, command: str, *arguments: Any) -> None: ...
+    def tell(self, command: str, *arguments: Any) -> None:
+        """Nothing waits for it."""
 
-    async def ask(self, command: str, *arguments: Any) -> bool: ...
+    def ask(self, command: str, *arguments: Any) -> Deferred[bool]:
+        """Says whether all have carried it out."""
+        return succeed(True)
 
 
 class Role:
@@ -30,9 +36,13 @@ class Role:
 
     responder: Responder
     commands: Mapping[str, Callable[..., Any]] = {}  # what other processes may ask of a worker
+    control_commands: Mapping[str, ControlCommand] = {}  # beside `status` and `reload`
 
-    def prepare_for_workers(self) -> None:
+    def start_main(self, workers: Workers) -> None:
         """In the main process, without privileges: read what else the workers are to inherit."""
+
+    async def stop_main(self) -> None:
+        """In the main process, before the workers stop."""
 
     def start(self, is_leader: bool, broadcast: Broadcast | None) -> None:
         """Queries are about to come. One of the processes that answer them is the leader."""
@@ -40,21 +50,17 @@ class Role:
     async def stop(self) -> None:
         """No more queries will come."""
 
-    async def reload(self, workers: Workers | None) -> bool:
-        """In the main process: read files anew and update the workers. Whether all went well."""
-        return True
+    async def reload(self, reload: Reload) -> None:
+        """In the main process: read files anew and update the workers."""
 
     async def samples(self) -> Samples:
         raise NotImplementedError
 
+    async def status(self) -> Any:
+        """One worker's part in `status`."""
+        return await self.samples()
 
-async def all_succeed(parts: Iterable[Coroutine[Any, Any, bool]]) -> bool:
-    """Every part of a reload runs to its end, whatever becomes of the others."""
-    results = await DeferredList([Deferred.fromCoroutine(_attempt(part)) for part in parts])
-    return all(has_succeeded for _, has_succeeded in results)
-
-
-async def _attempt(part: Coroutine[Any, Any, bool]) -> bool:
-    with _log.failuresHandled("Part of the reload failed"):
-        return await part
-    return False
+    def describe(self, statuses: Sequence[Any]) -> Outcome:
+        """In the main process: what `status` says of all the workers' parts."""
+        data = {key[0]: value for key, value in combined(statuses).items() if len(key) == 1}
+        return Outcome([f"{name.replace('_', ' ')}: {value}" for name, value in data.items()], data)

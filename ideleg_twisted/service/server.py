@@ -12,19 +12,17 @@ from typing import Any
 
 from twisted.internet.defer import Deferred
 from twisted.internet.error import ReactorNotRunning
-from twisted.logger import LogEvent, Logger, LogLevel, formatEvent, globalLogPublisher
+from twisted.logger import LogEvent, LogLevel, formatEvent, globalLogPublisher
 
 from ideleg_twisted.service.monitoring.responders import QueryMeter
 from ideleg_twisted.service.monitoring.samples import Samples
+from ideleg_twisted.service.reloads.reload import Reload
 from ideleg_twisted.service.role import Broadcast, Role
 from ideleg_twisted.service.workers.channel import Channel
 from ideleg_twisted.transport.listeners import Certificate, Listeners
-from ideleg_twisted.zone.content import printable
 
 GRACE = 10.0  # seconds for queries in flight at shutdown; longer than a resolution may take
 MAX_BACKLOG = 1000  # warnings and errors that a worker queues while its channel is full
-
-_log = Logger("ideleg")
 
 
 @dataclass(eq=False)
@@ -35,6 +33,16 @@ class Server:
     listeners: Listeners
     meter: QueryMeter | None
     is_leader: bool
+
+    @property
+    def commands(self) -> dict[str, Callable[..., Any]]:
+        """What the main process may ask of it."""
+        return {
+            "samples": self.samples,
+            "status": self.role.status,
+            "control": lambda name, *arguments: self.role.control_commands[name].run(*arguments),
+            **self.role.commands,
+        }
 
     def start(self, broadcast: Broadcast | None = None) -> None:
         self.role.start(self.is_leader, broadcast)
@@ -49,11 +57,11 @@ class Server:
         return {("workers",): 1, **own, **(self.meter.samples() if self.meter else {})}
 
 
-def reload_certificate(certificate: Certificate) -> bool:
+def reload_certificate(certificate: Certificate, reload: Reload) -> bool:
     try:
         certificate.reload()
     except ValueError as error:
-        _log.error("Keeping the old certificate: {cause}", cause=printable(str(error)))
+        reload.keep_old("certificate", error)
         return False
     return True
 
@@ -67,10 +75,9 @@ def become_worker(
         with contextlib.suppress(ReactorNotRunning):
             reactor.stop()
 
-    commands: dict[str, Callable[..., Any]]
-    commands = {"stop": stop, "samples": server.samples, **server.role.commands}
+    commands: dict[str, Callable[..., Any]] = {"stop": stop, **server.commands}
     if certificate:
-        commands["reload_certificate"] = lambda: reload_certificate(certificate)
+        commands["reload_certificate"] = lambda: reload_certificate(certificate, Reload())
     channel = Channel(commands)
     channel.attach(reactor, end)
     channel.closed.addCallback(stop)

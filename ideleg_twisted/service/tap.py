@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any
 from ideleg_twisted.options.option import OptionError
 from ideleg_twisted.resolver.settings import OFF
 from ideleg_twisted.service import process
+from ideleg_twisted.service.control.endpoint import ControlEndpoint
 from ideleg_twisted.service.lifecycle import DnsService
 from ideleg_twisted.service.monitoring.responders import QueryLog, QueryMeter
 from ideleg_twisted.service.options import ServiceOptions
@@ -40,7 +41,7 @@ from ideleg_twisted.zone.files.text import read_text
 if TYPE_CHECKING:
     from ideleg_twisted.service.monitoring.metrics import MetricsEndpoint
 
-MakeRole = Callable[[Any, Mapping[str, Any], CookieJar], Role]
+MakeRole = Callable[[Any, ServiceOptions, CookieJar], Role]
 
 
 def make_service(
@@ -49,7 +50,7 @@ def make_service(
     """`reloaded` names the options whose files the role keeps up with."""
     if options.parent is not None:  # under twistd or twist, the process is ours
         sighup.remember()
-    fixed_files = FixedFiles(options, {"cert", "key", *reloaded})
+    fixed_files = FixedFiles(options, {"cert", "key", "control", *reloaded})
     if reactor is None:
         from twisted.internet import reactor
     with options.reporting_errors(), starting_up():
@@ -95,16 +96,20 @@ def _build(
         bound = [
             make_listeners(alone.addresses, reuse_port=True) for _ in range(options["workers"])
         ]
+    control = None
     try:
         for listeners in bound:
             listeners.bind()
+        control = _bind_control(reactor, options) if options["control"] else None
         metrics = _bind_metrics(reactor, *options["metrics"]) if options["metrics"] else None
     except (ListenError, OptionError):
         for listeners in bound:
             listeners.stop()
+        if control:
+            control.close()
         raise
     servers = [Server(role, each, meter, is_leader=each is bound[0]) for each in bound]
-    return DnsService(reactor, servers, certificate, metrics, fixed_files)
+    return DnsService(reactor, servers, certificate, metrics, control, fixed_files)
 
 
 def _listen_addresses(options: Mapping[str, Any]) -> list[ListenAddress]:
@@ -124,6 +129,14 @@ def _bind_metrics(reactor: Any, host: str, port: int) -> MetricsEndpoint:
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error
         raise OptionError(f"--metrics: cannot listen on {host} port {port}: {cause}") from None
+
+
+def _bind_control(reactor: Any, options: ServiceOptions) -> ControlEndpoint:
+    try:
+        return ControlEndpoint(reactor, options["control"], options.runner.get("uid"))
+    except OSError as error:
+        cause = error.strerror or error
+        raise OptionError(f"--control: cannot listen at {options['control']}: {cause}") from None
 
 
 def _cookie_secret(path: str | None) -> bytes:

@@ -27,6 +27,7 @@ from tests.support.services import (
     texts,
     versions,
     write_zone,
+    zones_at,
 )
 
 NOBODY = 65534
@@ -69,6 +70,7 @@ def test_a_daemon_binds_port_53_and_then_needs_no_privilege(public_directory):
     (directory / "dns.toml").write_text(
         f'interface = "{host}"\nbindzone = "zone"\nworkers = 2\nmetrics = "{HOST}:{metrics}"\n'
         f'listen = ["tls://{host}", "quic://{host}"]\ncert = "{cert}"\nkey = "{key}"\n'
+        'control = "control"\n'
     )
     log, pid_file = directory / "log", directory / "pid"
     command = [BIN / "twistd", f"--uid={NOBODY}", "--rundir=/", "-l", log, "--pidfile", pid_file]
@@ -77,6 +79,8 @@ def test_a_daemon_binds_port_53_and_then_needs_no_privilege(public_directory):
     pid = int(pid_file.read_text())
     try:
         assert versions(53, host=host) == {"1"}
+        found = (directory / "control").stat()
+        assert (found.st_uid, found.st_mode & 0o777) == (NOBODY, 0o600)
         write_zone(directory / "zone", 2, 'new CAA 0 issue "ca.example"').chmod(0o644)
         assert f"Keeping the old certificate: {key}: Permission denied" in hang_up(pid, log)
         for worker in children_of(pid):
@@ -85,6 +89,7 @@ def test_a_daemon_binds_port_53_and_then_needs_no_privilege(public_directory):
         wait_until(lambda: scrape(metrics)["worker_deaths_total"] == 2)
 
         assert versions(53, host=host) == {"2"}
+        assert zones_at(directory / "control")["example."]["serial"] == 2
         query = dns.message.make_query("version.example", "TXT")
         for send in dns.query.tls, dns.query.quic:
             trust = {"server_hostname": "ns.example", "verify": authority.ca_file}

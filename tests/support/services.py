@@ -2,6 +2,8 @@
 
 import contextlib
 import http.client
+import io
+import json
 import os
 import select
 import signal
@@ -10,11 +12,13 @@ import ssl
 import threading
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import dns.message
 import dns.query
 from prometheus_client.parser import text_string_to_metric_families
 
+from ideleg_twisted.cli.main import main
 from tests.support.processes import HOST, PATIENCE, wait_until
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -84,6 +88,20 @@ def hang_up(pid, log):
     os.kill(pid, signal.SIGHUP)
     wait_until(lambda: "Reload finished" in log.read_text()[start:], "the reload")
     return log.read_text()[start:]
+
+
+def control(path, *words):
+    """The `status`, `out` and `err` of `ideleg control`."""
+    out, err = io.StringIO(), io.StringIO()
+    with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
+        status = main(["control", "--socket", str(path), "--timeout", str(PATIENCE), *words])
+    return SimpleNamespace(status=status, out=out.getvalue(), err=err.getvalue())
+
+
+def zones_at(path):
+    """What `status` says of each zone."""
+    zones = json.loads(control(path, "status", "--json").out)["zones"]
+    return {zone["name"]: zone for zone in zones}
 
 
 def status_of(pid):

@@ -10,9 +10,10 @@ from ideleg_twisted.options import values
 from ideleg_twisted.options.option import Option, by_name
 from ideleg_twisted.service.auth.role import AuthRole
 from ideleg_twisted.service.auth.zone_files import bind_zone_file, python_zone_file
+from ideleg_twisted.service.auth.zone_tables import TRANSFER_OPTIONS, ZONE_TABLES
 from ideleg_twisted.service.options import SHARED_OPTIONS, ServiceOptions
 from ideleg_twisted.service.tap import make_service
-from ideleg_twisted.transfers.settings import parse_peer, parse_secondary
+from ideleg_twisted.transfers.settings import parse_secondary
 
 AUTH_OPTIONS = (
     Option("bindzone", "[ORIGIN=]FILE", "Serve a zone file", bind_zone_file, repeatable=True),
@@ -30,8 +31,7 @@ AUTH_OPTIONS = (
         "Keep the copies of secondary zones here (default: the working directory)",
         values.path,
     ),
-    Option("allow-transfer", "CIDR", "Give zone transfers to", values.network, repeatable=True),
-    Option("notify", "IP[:PORT]", "Tell this secondary of changes", parse_peer, repeatable=True),
+    *TRANSFER_OPTIONS,
     Option("tsig-keys", "FILE", "Keys for transfers and NOTIFY", values.path),
     Option(
         "rate-limit",
@@ -48,6 +48,7 @@ class Options(ServiceOptions):
     longdesc = "An authoritative DNS server. SIGHUP reloads its zones and certificate."
     tapname = "ideleg-auth"
     declared = by_name(SHARED_OPTIONS, AUTH_OPTIONS)
+    tables = ZONE_TABLES
     unsupported: ClassVar = dict.fromkeys(
         ["-r", "--recursive", "-c", "--cache", "--resolv-conf", "--hosts-file"],
         "this server only answers for its zones; run ideleg-resolver to resolve other names",

@@ -1,15 +1,22 @@
-"""The files of `--bindzone` and `--pyzone`."""
+"""The files of `--bindzone`, `--pyzone` and the zones' tables."""
 
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from typing import NamedTuple
 
+from twisted.logger import Logger
+
 from ideleg_twisted.options import values
-from ideleg_twisted.zone.content import ZoneError
-from ideleg_twisted.zone.files.reader import split_origin
-from ideleg_twisted.zone.index import Zone, load_zone
+from ideleg_twisted.zone.content import ZoneContent, ZoneError, printable
+from ideleg_twisted.zone.files.reader import read_zone, split_origin
+from ideleg_twisted.zone.files.report import Unlisted
 from ideleg_twisted.zone.synthesis import add_legacy_delegations
+
+MAX_WARNINGS = 20  # logged for one load of one zone
+
+log = Logger("ideleg.zones")
 
 
 class ZoneFile(NamedTuple):
@@ -17,19 +24,31 @@ class ZoneFile(NamedTuple):
     origin: bytes | None = None
     is_python: bool = False
 
-    def load(self, ideleg: bool) -> tuple[Zone, list[ZoneError]]:
+    def read(self, ideleg: bool) -> tuple[ZoneContent, list[ZoneError]]:
         """The zone and the warnings about it. Raises `ZoneError`. Safe to call in a thread."""
         warnings: list[ZoneError] = []
-        if not self.is_python:
-            return load_zone(self.path, self.origin, warnings.append, ideleg=ideleg), warnings
-        from ideleg_twisted.embedding.authorities.pyzone import (
-            read_pyzone,  # brings in all of twisted.names
-        )
+        if self.is_python:
+            from ideleg_twisted.embedding.authorities.pyzone import (
+                read_pyzone,  # brings in all of twisted.names
+            )
 
-        content = read_pyzone(self.path, warnings.append)
+            content = read_pyzone(self.path, warnings.append)
+        else:
+            content = read_zone(self.path, self.origin, warnings.append)
         if ideleg and not content.is_signed:
             add_legacy_delegations(content)
-        return Zone(content), warnings
+        return content, warnings
+
+    def describe(self, error: ZoneError) -> str:
+        return str(error) if error.file else f"{self.path}: {error}"
+
+
+def log_warnings(warnings: Sequence[ZoneError]) -> None:
+    for warning in warnings[:MAX_WARNINGS]:
+        log.warn("{warning}", warning=printable(str(warning)))
+    rest = warnings[MAX_WARNINGS:]
+    if more := sum(each.count if isinstance(each, Unlisted) else 1 for each in rest):
+        log.warn("{more} more warnings; `ideleg check` lists more", more=more)
 
 
 def bind_zone_file(text: str, directory: str) -> ZoneFile:

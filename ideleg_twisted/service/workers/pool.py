@@ -11,6 +11,7 @@ import socket
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from operator import setitem
 from typing import Any, Literal
 
 from twisted.internet.defer import Deferred, DeferredList, maybeDeferred
@@ -18,6 +19,7 @@ from twisted.internet.interfaces import IDelayedCall
 from twisted.logger import Logger, LogLevel
 
 from ideleg_twisted.service.monitoring.samples import Samples, combined, totals_of
+from ideleg_twisted.service.role import Workers
 from ideleg_twisted.service.server import GRACE, Server, become_worker
 from ideleg_twisted.service.workers.channel import Channel
 from ideleg_twisted.service.workers.forking import fork
@@ -25,7 +27,7 @@ from ideleg_twisted.transport.listeners import Certificate
 
 RESTART_INTERVAL = 1.0  # seconds, at least, between two starts on one set of sockets
 COMMAND_TIME = 300.0  # seconds after which a worker that has not carried out a command is killed
-UPDATE_NOTICE = 10.0  # seconds after which a reload's wait for a worker is logged
+UPDATE_NOTICE = 10.0  # seconds after which the wait for a worker's update is logged
 SAMPLE_TIME = 2.0  # seconds that a scrape waits for a worker, before using its previous figures
 
 _log = Logger("ideleg.workers")
@@ -40,7 +42,7 @@ class _Worker:
     samples: Samples = field(default_factory=dict)
 
 
-class WorkerPool:
+class WorkerPool(Workers):
     def __init__(
         self, reactor: Any, servers: Sequence[Server], certificate: Certificate | None
     ) -> None:
@@ -53,8 +55,10 @@ class WorkerPool:
         self._is_stopping = False
         self._of_the_dead: Samples = {("worker_deaths",): 0, ("workers",): 0}
 
+    def __bool__(self) -> bool:
+        return True
+
     def start(self) -> None:
-        self._role.prepare_for_workers()
         for server in self._servers:
             self._spawn_later(server, 0)
 
@@ -70,14 +74,17 @@ class WorkerPool:
         for worker in self._workers:
             worker.channel.tell(command, *arguments)
 
-    async def ask(self, command: str, *arguments: Any) -> bool:
+    def ask(self, command: str, *arguments: Any) -> Deferred[bool]:
         """Give every worker an update that the main process has, and say whether all took it.
 
         One that fails, or answers False, is replaced, so none goes on with the old data.
         """
         updates = [self._update(worker, command, *arguments) for worker in self._workers]
+        return Deferred.fromCoroutine(self._wait_for(updates))
+
+    async def _wait_for(self, updates: list[Deferred[bool]]) -> bool:
         delay = self._reactor.callLater(
-            UPDATE_NOTICE, _log.warn, "The reload is waiting for a worker to take its update"
+            UPDATE_NOTICE, _log.warn, "Still waiting for a worker to take its update"
         )
         results = await DeferredList(updates)
         if delay.active():
@@ -99,12 +106,28 @@ class WorkerPool:
             self._ask(worker, "samples").addCallback(self._keep_samples, worker)
             for worker in self._workers
         ]
-        patience: Deferred[Any] = Deferred()
-        timer = self._reactor.callLater(SAMPLE_TIME, patience.callback, None)
-        await DeferredList([DeferredList(asked), patience], fireOnOneCallback=True)
-        if timer.active():
-            timer.cancel()
+        await self._wait_at_most(SAMPLE_TIME, asked)
         return combined([self._of_the_dead, *(worker.samples for worker in self._workers)])
+
+    async def gather(
+        self, command: str, *arguments: Any, patience: float | None = None
+    ) -> dict[int, Any]:
+        """Each worker's answer, by its process ID; False if it gives none in time."""
+        answers: dict[int, Any] = {worker.pid: False for worker in self._workers}
+        asked = [
+            each.channel.ask(command, *arguments).addCallback(partial(setitem, answers, each.pid))
+            for each in self._workers
+        ]
+        await (DeferredList(asked) if patience is None else self._wait_at_most(patience, asked))
+        return answers
+
+    async def _wait_at_most(self, seconds: float, asked: Sequence[Deferred[Any]]) -> None:
+        if asked:
+            patience: Deferred[Any] = Deferred()
+            timer = self._reactor.callLater(seconds, patience.callback, None)
+            await DeferredList([DeferredList(asked), patience], fireOnOneCallback=True)
+            if timer.active():
+                timer.cancel()
 
     def _keep_samples(self, samples: Samples | Literal[False], worker: _Worker) -> None:
         worker.samples = samples or worker.samples

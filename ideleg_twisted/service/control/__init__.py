@@ -1,0 +1,1 @@
+"""`--control`: the socket behind `ideleg control`, and its commands."""

@@ -1,0 +1,155 @@
+"""The UNIX socket of `--control`, which only its owner can use."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import socket
+import stat
+from collections.abc import Callable, Coroutine
+from typing import Any
+
+from twisted.internet.defer import Deferred
+from twisted.internet.protocol import Factory, connectionDone
+from twisted.internet.task import deferLater
+from twisted.logger import Logger
+from twisted.protocols.basic import LineOnlyReceiver
+from twisted.python.failure import Failure
+
+from ideleg_twisted.service.control.messages import (
+    MAX_REQUEST,
+    Outcome,
+    read_request,
+    write_outcome,
+)
+from ideleg_twisted.transport.listening.accepting import Acceptor
+from ideleg_twisted.transport.reactor import Timer
+
+MAX_CONNECTIONS = 32
+CLIENT_TIME = 10.0  # seconds for a client to send its request, and again to take the outcome
+
+CarryOut = Callable[[list[str]], Coroutine[Any, Any, Outcome]]
+
+_log = Logger("ideleg.control")
+
+
+class ControlEndpoint:
+    """Binds at once, raising `OSError`, and serves from `start` on."""
+
+    def __init__(self, reactor: Any, path: str, owner: int | None = None) -> None:
+        self._reactor = reactor
+        self._path = path
+        self._acceptor: Acceptor | None = None
+        self._connections: set[_Connection] = set()
+        _remove_if_stale(path)
+        self._socket = socket.socket(socket.AF_UNIX)
+        self._file: os.stat_result | None = None
+        usual = os.umask(0o177)  # a later chmod would leave a moment in which others can connect
+        try:
+            self._socket.bind(path)
+            self._file = os.lstat(path)
+            if owner is not None:
+                os.lchown(path, owner, -1)
+            self._socket.listen()
+        except OSError:
+            self.close()
+            raise
+        finally:
+            os.umask(usual)
+        self._socket.setblocking(False)
+
+    def start(self, carry_out: CarryOut) -> None:
+        factory = Factory.forProtocol(
+            lambda: _Connection(self._reactor, self._connections, carry_out)
+        )
+        factory.noisy = False
+        self._acceptor = Acceptor(self._reactor, self._socket, factory)
+
+    async def stop(self) -> None:
+        if self._acceptor:
+            self._acceptor.close_socket()
+            for connection in list(self._connections):
+                connection.abort()
+            await deferLater(self._reactor, 0)  # which takes effect in the next turn
+        self.close()
+
+    def close(self) -> None:
+        # Without our privileges the file may have to stay. The next start then removes it.
+        with contextlib.suppress(OSError):
+            if self._file and os.path.samestat(self._file, os.lstat(self._path)):
+                os.unlink(self._path)
+        self._socket.close()
+
+
+def _remove_if_stale(path: str) -> None:
+    try:
+        if not stat.S_ISSOCK(os.lstat(path).st_mode):
+            raise OSError("it exists, and is not a socket")
+    except FileNotFoundError:
+        return
+    with socket.socket(socket.AF_UNIX) as probe:
+        probe.setblocking(False)
+        try:
+            probe.connect(path)
+        except ConnectionRefusedError:
+            os.unlink(path)
+            return
+        except BlockingIOError:  # its backlog is full
+            pass
+    raise OSError("another process is listening there")
+
+
+class _Connection(LineOnlyReceiver):
+    delimiter = b"\n"
+    MAX_LENGTH = MAX_REQUEST
+    transport: Any
+
+    def __init__(self, reactor: Any, connections: set[_Connection], carry_out: CarryOut) -> None:
+        self._connections = connections
+        self._carry_out = carry_out
+        self._deadline = Timer(reactor, self.abort)
+        self._has_request = False
+
+    def connectionMade(self) -> None:
+        if len(self._connections) >= MAX_CONNECTIONS:
+            self.abort()
+        else:
+            self._connections.add(self)
+            self._deadline.within(CLIENT_TIME)
+
+    def connectionLost(self, reason: Failure = connectionDone) -> None:
+        self._connections.discard(self)
+        self._deadline.cancel()
+
+    def abort(self) -> None:
+        self.transport.abortConnection()
+
+    def dataReceived(self, data: bytes) -> None:
+        if not self._has_request:
+            LineOnlyReceiver.dataReceived(self, data)
+
+    def lineReceived(self, line: bytes) -> None:
+        if not self._has_request:
+            self._has_request = True
+            self._deadline.cancel()
+            Deferred.fromCoroutine(self._outcome_of(line)).addCallback(self._reply)
+
+    def lineLengthExceeded(self, line: bytes) -> None:
+        if not self._has_request:
+            self._has_request = True
+            self._reply(write_outcome(Outcome.refused(f"a request is over {MAX_REQUEST} octets")))
+
+    async def _outcome_of(self, line: bytes) -> bytes:
+        try:
+            words = read_request(line)
+        except ValueError as error:
+            return write_outcome(Outcome.refused(str(error)))
+        with _log.failuresHandled("A control command failed"):
+            return write_outcome(await self._carry_out(words))
+        return write_outcome(Outcome.failed("the command failed: see the server's log"))
+
+    def _reply(self, outcome: bytes) -> None:
+        if self in self._connections:  # else the client has left
+            self._deadline.within(CLIENT_TIME)
+            self.transport.write(outcome)
+            self.transport.loseConnection()

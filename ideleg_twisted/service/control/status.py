@@ -1,0 +1,47 @@
+"""The outcome of `status`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import UTC, datetime
+from typing import Any
+
+from ideleg_twisted.service.control.messages import DONE, FAILED, Outcome
+
+
+def time_text(moment: float) -> str:
+    return datetime.fromtimestamp(moment, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+
+
+def service_status(
+    started: float,
+    addresses: Iterable[object],
+    responds: Mapping[int, bool],
+    expected: int,
+    last_reload: tuple[float, Sequence[str]] | None,
+    of_role: Outcome,
+) -> Outcome:
+    """It fails unless the `expected` number of workers respond."""
+    data: dict[str, Any] = {
+        "pid": os.getpid(),
+        "started": time_text(started),
+        "listening": list(map(str, addresses)),
+        "workers": [{"pid": pid, "responds": does} for pid, does in responds.items()],
+        "last_reload": None,
+    }
+    lines = [
+        f"process {data['pid']}, started {data['started']}",
+        f"listening on {', '.join(data['listening'])}",
+        f"workers: {sum(responds.values())} of {expected} respond",
+    ]
+    if last_reload:
+        finished, errors = time_text(last_reload[0]), last_reload[1]
+        data["last_reload"] = {"finished": finished, "errors": errors}
+        lines.append(f"last reload: {finished}{', with errors:' if errors else ''}")
+        lines += [f"  {error}" for error in errors]
+    errors = [f"worker {pid} does not respond" for pid, does in responds.items() if not does]
+    if len(responds) < expected:
+        errors.append("a worker is being replaced")
+    status = FAILED if errors else DONE
+    return Outcome([*lines, *of_role.lines], {**data, **of_role.data}, errors, status)

@@ -1,0 +1,121 @@
+"""The socket itself, with commands that the tests carry out."""
+
+import contextlib
+import os
+import socket
+
+import pytest
+import pytest_twisted
+from twisted.internet import reactor
+from twisted.internet.threads import deferToThread
+
+from ideleg_twisted.options import values
+from ideleg_twisted.service.control import endpoint
+from ideleg_twisted.service.control.commands import ControlCommand, merged, read_arguments
+from ideleg_twisted.service.control.endpoint import ControlEndpoint
+from ideleg_twisted.service.control.messages import FAILED, REFUSED, Outcome, read_outcome
+from tests.support.processes import PATIENCE
+from tests.support.records import N
+from tests.support.services import control
+
+PATH = "control"
+
+
+@pytest.fixture(autouse=True)
+def directory(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@contextlib.asynccontextmanager
+async def echoing():
+    async def echo(words):
+        return Outcome(words)
+
+    served = ControlEndpoint(reactor, PATH)
+    served.start(echo)
+    try:
+        yield
+    finally:
+        await served.stop()
+
+
+def connected():
+    client = socket.socket(socket.AF_UNIX)
+    client.settimeout(PATIENCE)
+    client.connect(PATH)
+    return client
+
+
+def exchange(request):
+    with connected() as client, client.makefile("rb") as stream:
+        client.sendall(request)
+        return stream.readline()
+
+
+def test_the_socket_is_its_owners_whatever_the_umask_and_goes_with_the_service():
+    usual = os.umask(0)
+    try:
+        served = ControlEndpoint(reactor, PATH)
+    finally:
+        assert os.umask(usual) == 0
+    assert os.stat(PATH).st_mode & 0o777 == 0o600
+    served.close()
+    assert not os.listdir()
+
+
+def test_a_stale_socket_is_replaced_and_a_live_one_is_not():
+    with socket.socket(socket.AF_UNIX) as stale:
+        stale.bind(PATH)
+    assert "no service is listening there" in control(PATH, "status").err
+    with contextlib.closing(ControlEndpoint(reactor, PATH)):
+        with pytest.raises(OSError, match="another process is listening there"):
+            ControlEndpoint(reactor, PATH)
+        connected().close()
+
+
+@pytest.mark.parametrize("make", [lambda: open(PATH, "w").close(), lambda: os.symlink("x", PATH)])
+def test_no_other_kind_of_file_is_removed(make):
+    make()
+    with pytest.raises(OSError, match="is not a socket"):
+        ControlEndpoint(reactor, PATH)
+    assert os.listdir() == [PATH]
+
+
+@pytest.mark.parametrize("sent", [b"status\n", b"[]\n", b"[1]\n", b"\xff\n", b"[" * 4000 + b"\n"])
+@pytest_twisted.ensureDeferred
+async def test_a_bad_request_is_refused(sent):
+    async with echoing():
+        assert read_outcome(await deferToThread(exchange, sent)).status == REFUSED
+        assert read_outcome(await deferToThread(exchange, b'["a"]\n["b"]\n')).lines == ["a"]
+
+
+@pytest_twisted.ensureDeferred
+async def test_requests_are_limited_in_size_number_and_time(monkeypatch):
+    async with echoing():
+        assert b"over 4096 octets" in await deferToThread(exchange, b"x" * 5000)
+        monkeypatch.setattr(endpoint, "CLIENT_TIME", 0)
+        assert await deferToThread(exchange, b"") == b""
+    monkeypatch.setattr(endpoint, "CLIENT_TIME", 2 * PATIENCE)
+    monkeypatch.setattr(endpoint, "MAX_CONNECTIONS", 1)
+    async with echoing():
+        with connected():
+            assert await deferToThread(exchange, b"") == b""
+
+
+def test_a_commands_arguments_are_read_as_it_declares():
+    commands = {"flush": ControlCommand(print, {"NAME": values.zone_name})}
+    assert read_arguments(commands, "flush", "Example") == [N("example")]
+    for words, cause in [
+        (["flush"], "flush takes NAME"),
+        (["flsuh"], "did you mean 'flush'"),
+        (["zap"], "this service has flush NAME"),
+    ]:
+        with pytest.raises(ValueError, match=cause):
+            read_arguments(commands, *words)
+
+
+def test_workers_are_named_only_if_they_differ():
+    assert merged({1: Outcome(["a"]), 2: Outcome(["a"])}).lines == ["a"]
+    mixed = merged({1: Outcome(["a"]), 2: Outcome.failed("b")})
+    assert (mixed.lines, mixed.errors, mixed.status) == (["[1] a"], ["[2] b"], FAILED)
+    assert merged({}).status == FAILED
