@@ -1,7 +1,6 @@
 """What is measured. Each function in `ROWS` adds its lines to the report."""
 
 import contextlib
-import itertools
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -118,13 +117,11 @@ def cached(bench):
 
 
 def cached_case(bench):
-    def asked():
-        names = itertools.cycle(workload.each_child(CHILDREN))
-        return map(
-            workload.in_random_case, itertools.islice(names, NAMES_PER_SECOND * bench.seconds)
-        )
-
-    _cached(bench, "Cached, new case", "Cached answers, each query in a new letter case", asked)
+    """The cases are drawn once, for all runs: drawing them takes longer than asking."""
+    passes = NAMES_PER_SECOND * bench.seconds // CHILDREN
+    asked = [workload.in_random_case(name) for name in workload.each_child(CHILDREN) * passes]
+    work = "Cached answers, each query in a new letter case"
+    _cached(bench, "Cached, new case", work, lambda: asked)
 
 
 def cached_cookie(bench):
