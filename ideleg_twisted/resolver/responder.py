@@ -18,6 +18,7 @@ from ideleg_twisted.wire.exchange import UDP, Reply
 from ideleg_twisted.wire.query import Query, error_reply, read_query, room_for_records
 from ideleg_twisted.wire.render import Response, render
 from ideleg_twisted.wire.shapes import (
+    AFTER_ID,
     FROM_NAME,
     HEAD,
     ID,
@@ -51,16 +52,26 @@ class ResolverResponder:
 
     def respond(self, packet: bytes, client: str, transport: str) -> Reply:
         """The fast path: a finished reply that fits whole, for an ordinary query, unparsed."""
+        if not self._is_allowed(client):
+            return self.general_path(packet, client, transport)
+        now = self._now()
+        if verbatim := self._replies.verbatim.get(packet[AFTER_ID]):
+            since, until, tail = verbatim
+            if since <= now < until:
+                self._statistics.cache_hits += 1
+                return packet[ID] + tail
+
         # A label may hold a zero too. Then these are not all, and no reply is filed under them.
         labels, _, rest = packet[FROM_NAME].partition(names.ROOT)
         key = packet[HEAD] + rest[UP_TO_OPTIONS]
         shape = self._shapes.known.get(key) or self._shapes.learn(key, packet, len(rest))
-        if not shape or len(rest) != shape.size_after_name or not self._is_allowed(client):
+        if not shape or len(rest) != shape.size_after_name:
             return self.general_path(packet, client, transport)
 
-        key, now = labels.lower() + shape.subject, self._now()
+        key = labels.lower() + shape.subject
         kept = self._replies.proven.get(key)
-        if kept is None or not kept.since <= now < kept.until:
+        is_first_this_second = kept is None or not kept.since <= now < kept.until
+        if is_first_this_second:
             kept = self._replies.get(key, now)
         if kept is None:
             return self.general_path(packet, client, transport)
@@ -76,6 +87,8 @@ class ResolverResponder:
         self._statistics.cache_hits += 1
         if kept.addresses:
             kept.rotate()
+        elif is_first_this_second and not shape.has_options and len(reply) <= shape.udp_limit:
+            self._replies.keep_verbatim(kept, packet[AFTER_ID], reply[AFTER_ID])
         return reply
 
     def flush(self, name: bytes) -> None:

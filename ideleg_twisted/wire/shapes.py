@@ -22,7 +22,8 @@ from ideleg_twisted.wire.query import Query, read_query
 MAX_SHAPES = 4096
 
 # The parts of a query, and of what follows its name. A ready slice costs less than a literal one.
-ID, HEAD, FROM_NAME = slice(2), slice(2, HEADER.size), slice(HEADER.size, None)
+ID, AFTER_ID = slice(2), slice(2, None)
+HEAD, FROM_NAME = slice(2, HEADER.size), slice(HEADER.size, None)
 UP_TO_OPTIONS, OPTIONS = slice(4 + edns.OPT_SIZE), slice(4 + edns.OPT_SIZE, None)
 
 FLAGS_AND_COUNTS = struct.Struct("!HHHHH")

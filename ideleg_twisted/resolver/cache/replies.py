@@ -20,7 +20,7 @@ NEW_SHARE = 8  # replies that have yet to be used again can claim an eighth of t
 
 _TTL = struct.Struct("!I")
 # What CPython spends on the objects around the bytes.
-_ENTRY_OVERHEAD, _RECORD_OVERHEAD, _RRSET_OVERHEAD = 600, 100, 100
+_ENTRY_OVERHEAD, _RECORD_OVERHEAD, _RRSET_OVERHEAD = 850, 100, 100
 
 
 class CachedReply:
@@ -40,6 +40,7 @@ class CachedReply:
         "since",
         "size",
         "until",
+        "verbatim_query",
     )
 
     def __init__(self, query: Query, response: Response, now: float, life: float) -> None:
@@ -64,7 +65,9 @@ class CachedReply:
         self.until = min(now + 1, self.expires)
         targets = [rrset.target for rrset in response.answer if rrset.rtype == types.CNAME]
         self._chain = query.name, *targets
-        self.size = _ENTRY_OVERHEAD + len(records) + 2 * sum(map(len, self._chain))
+        self.verbatim_query = b""
+        # The records and the name are counted again for the verbatim query and reply.
+        self.size = _ENTRY_OVERHEAD + 2 * len(records) + 4 * sum(map(len, self._chain))
         self.size += _RECORD_OVERHEAD * len(self._ttls) + _RRSET_OVERHEAD * len(self._ends)
 
     def reply_to(self, query: Query) -> bytes:
@@ -131,6 +134,8 @@ class ReplyCache:
         self._new: OrderedDict[bytes, CachedReply] = OrderedDict()
         # Least recently used first. Between its `since` and `until`, a reply needs no `get`.
         self.proven: OrderedDict[bytes, CachedReply] = OrderedDict()
+        # For one query of each proven reply: `since`, `until` and the message. Neither has its ID.
+        self.verbatim: dict[bytes, tuple[float, float, bytes]] = {}
 
     def get(self, key: bytes, now: float) -> CachedReply | None:
         if entry := self.proven.get(key):
@@ -153,6 +158,12 @@ class ReplyCache:
         while self.size > self._limit:
             self._remove(self._least_useful(now))
 
+    def keep_verbatim(self, entry: CachedReply, query: bytes, reply: bytes) -> None:
+        """Stub resolvers repeat a query octet for octet. The reply must suit every client."""
+        self.verbatim.pop(entry.verbatim_query, None)
+        self.verbatim[query] = entry.since, entry.until, reply
+        entry.verbatim_query = query
+
     def flush(self, name: bytes) -> None:
         for key, entry in [*self._new.items(), *self.proven.items()]:
             if entry.concerns(name):
@@ -170,3 +181,4 @@ class ReplyCache:
             self._new_size -= entry.size
         if entry := entry or self.proven.pop(key, None):
             self.size -= entry.size
+            self.verbatim.pop(entry.verbatim_query, None)

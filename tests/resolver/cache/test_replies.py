@@ -173,6 +173,26 @@ def test_one_reply_serves_every_case_and_option_unparsed_and_rotates(
     assert service.resolver.statistics.cache_hits == hits + 3
 
 
+@pytest.mark.parametrize("label", ["www", "long"])
+@pytest.mark.parametrize("options", [None, [COOKIE], [PADDING]])
+def test_the_same_octets_from_another_client_or_transport_get_their_own_reply(label, options):
+    service = Service()
+    packet = query(label, options=options)
+    for _ in range(4):
+        service.ask(packet, CONNECTION)
+    for client in CLIENT, "::1", "192.0.2.1":
+        service.assert_same(packet, client, "udp")
+
+
+def test_a_reply_is_kept_verbatim_for_only_one_spelling():
+    service = Service()
+    service.warm("www")
+    for label in "Www", "wWw", "wwW":
+        service.net.advance(1)
+        service.ask(query(label))
+    assert [*service.responder._replies.verbatim] == [query("wwW")[2:]]
+
+
 def test_a_truncated_reply_is_cut_from_the_whole_one():
     service = Service()
     service.warm("long")
