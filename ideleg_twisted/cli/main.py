@@ -23,6 +23,7 @@ COMMANDS = {
     "trace": "resolve a name and show every step",
     "query": "ask one server one question, over any transport",
     "check": "find the faults in a zone file",
+    "keygen": "make a zone's DNSSEC keys, and print its DS record",
     "sign": "sign a zone with DNSSEC",
     "convert": "rewrite a zone for stock servers, or add IDELEG or NS records to it",
     "control": "ask a running service for its status, or have it reload",

@@ -21,7 +21,14 @@ import time
 from functools import partial
 
 from ideleg_twisted.cli.console import SUCCESS, CommandError, note, track, warn, working
-from ideleg_twisted.cli.sign_keys import choose_keys, refusal
+from ideleg_twisted.cli.sign_keys import (
+    add_key_arguments,
+    choose_keys,
+    ds_lines,
+    note_new_keys,
+    path_argument,
+    refusal,
+)
 from ideleg_twisted.cli.zone_argument import add_zone_argument, origin_and_path, read_given_zone
 from ideleg_twisted.cli.zone_output import (
     build_delegations,
@@ -30,10 +37,10 @@ from ideleg_twisted.cli.zone_output import (
     warn_of_fragile_signatures,
 )
 from ideleg_twisted.dnssec.keys import ALGORITHM_NAMES, DEFAULT_ALGORITHM
-from ideleg_twisted.records import names, types
+from ideleg_twisted.records import names
 from ideleg_twisted.records.rrset import soa_serial
 from ideleg_twisted.zone.content import ZoneContent, ZoneError
-from ideleg_twisted.zone.files.rdata_writer import RdataWriter, time_text
+from ideleg_twisted.zone.files.rdata_writer import time_text
 from ideleg_twisted.zone.files.reader import read_zone, read_zone_with_places
 from ideleg_twisted.zone.files.writer import write_zone
 from ideleg_twisted.zone.findings.collector import Findings
@@ -53,11 +60,15 @@ _STANDARD_OUTPUT = "-", "/dev/stdout"
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_zone_argument(parser)
     add = parser.add_argument
-    for option, word, text in (
-        ("--output", "FILE", "the signed zone, replaced atomically; or - for standard output"),
-        ("--keys", "DIR", "the key directory; made if it is missing"),
-    ):
-        add(option, required=True, type=_path, metavar=word, help=text)
+    add(
+        "--output",
+        required=True,
+        type=path_argument,
+        metavar="FILE",
+        help="the signed zone, replaced atomically; or - for standard output",
+    )
+    default = f"that of the zone's DNSKEY records, else {ALGORITHM_NAMES[DEFAULT_ALGORITHM]}"
+    add_key_arguments(parser, default)
     add(
         "--new-keys",
         action="store_true",
@@ -67,13 +78,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--nsec3", action="store_true", help="use NSEC3, with no salt or extra iterations")
     add("--opt-out", action="store_true", help="use NSEC3, and skip delegations that have no DS")
     add("--generic", action="store_true", help="write IDELEG in hex (RFC 3597), for stock servers")
-    add(
-        "--algorithm",
-        type=_algorithm,
-        metavar="NAME",
-        help=f"for new keys, by name or number: {', '.join(ALGORITHM_NAMES.values())} "
-        f"(default: that of the zone's DNSKEY records, else {ALGORITHM_NAMES[DEFAULT_ALGORITHM]})",
-    )
     add(
         "--days",
         type=partial(_number, 1, MAX_DAYS),
@@ -118,8 +122,7 @@ def run(arguments: argparse.Namespace) -> int:
     )
     if plan.next_change and plan.next_change < expiration:
         note(f"a key's time comes at {time_text(plan.next_change)} UTC: sign again then")
-    for key in plan.for_parent:
-        ds = f"{zone} IN DS {RdataWriter(False).text(types.DS, key.ds())}"
+    for ds in ds_lines(plan):
         print(ds, file=sys.stdout if output else sys.stderr)
     return SUCCESS
 
@@ -218,23 +221,9 @@ def _write(
         except OSError as error:
             key_directory.remove_keys(stored)
             raise CommandError(f"cannot write {output}: {error.strerror}") from None
-    for each in stored:
-        note(f"made the {'key' if each.key.is_ksk else 'zone'}-signing key {each.path}")
+    note_new_keys(stored)
     if not output:
         print_zone(signed, arguments.generic)
-
-
-def _path(text: str) -> str:
-    if not text:
-        raise argparse.ArgumentTypeError("the path is empty")
-    return text
-
-
-def _algorithm(text: str) -> int:
-    for number, name in ALGORITHM_NAMES.items():
-        if text.upper() in (name, str(number)):
-            return number
-    raise argparse.ArgumentTypeError(f"{text!r} is none of {', '.join(ALGORITHM_NAMES.values())}")
 
 
 def _number(least: int, most: int, text: str) -> int:

@@ -1,11 +1,11 @@
-"""The keys that `ideleg sign` uses: those at hand, or new ones if no live zone suffers."""
+"""The keys of `sign` and `keygen`: those at hand, or new ones if no live zone suffers."""
 
 from __future__ import annotations
 
 import argparse
 from collections.abc import Sequence
 
-from ideleg_twisted.cli.console import CommandError, warn
+from ideleg_twisted.cli.console import CommandError, note, warn
 from ideleg_twisted.dnssec.keys import (
     ALGORITHM_NAMES,
     DEFAULT_ALGORITHM,
@@ -13,13 +13,56 @@ from ideleg_twisted.dnssec.keys import (
     ZSK_FLAGS,
     is_revoked,
 )
-from ideleg_twisted.records import names
+from ideleg_twisted.records import names, types
 from ideleg_twisted.zone.content import ZoneContent
+from ideleg_twisted.zone.files.rdata_writer import RdataWriter
 from ideleg_twisted.zone.signing import continuity, key_directory
 from ideleg_twisted.zone.signing.continuity import LiveZone
 from ideleg_twisted.zone.signing.key_records import zone_keys
 from ideleg_twisted.zone.signing.key_schedule import KeyPlan, ScheduledKey, plan_keys
 from ideleg_twisted.zone.signing.signer import check_algorithms
+
+
+def add_key_arguments(parser: argparse.ArgumentParser, default_algorithm: str) -> None:
+    parser.add_argument(
+        "--keys",
+        required=True,
+        type=path_argument,
+        metavar="DIR",
+        help="the key directory; made if it is missing",
+    )
+    parser.add_argument(
+        "--algorithm",
+        type=_algorithm,
+        metavar="NAME",
+        help=f"for new keys, by name or number: {', '.join(ALGORITHM_NAMES.values())} "
+        f"(default: {default_algorithm})",
+    )
+
+
+def path_argument(text: str) -> str:
+    if not text:
+        raise argparse.ArgumentTypeError("the path is empty")
+    return text
+
+
+def _algorithm(text: str) -> int:
+    for number, name in ALGORITHM_NAMES.items():
+        if text.upper() in (name, str(number)):
+            return number
+    raise argparse.ArgumentTypeError(f"{text!r} is none of {', '.join(ALGORITHM_NAMES.values())}")
+
+
+def note_new_keys(keys: Sequence[key_directory.StoredKey]) -> None:
+    for each in keys:
+        note(f"made the {'key' if each.key.is_ksk else 'zone'}-signing key {each.path}")
+
+
+def ds_lines(plan: KeyPlan) -> list[str]:
+    return [
+        f"{names.to_text(key.origin)} IN DS {RdataWriter(False).text(types.DS, key.ds())}"
+        for key in plan.for_parent
+    ]
 
 
 def choose_keys(

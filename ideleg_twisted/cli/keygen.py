@@ -1,0 +1,51 @@
+"""Make a zone's DNSSEC keys, and print the DS record for its parent.
+
+It makes a key-signing key and a zone-signing key, as BIND's K*.key and
+K*.private files. If the directory has keys for the zone already, it makes
+none, says so, and prints the DS record of those.
+"""
+
+from __future__ import annotations
+
+import argparse
+import time
+
+from ideleg_twisted.cli.console import SUCCESS, CommandError, note
+from ideleg_twisted.cli.sign_keys import add_key_arguments, ds_lines, note_new_keys
+from ideleg_twisted.dnssec.keys import ALGORITHM_NAMES, DEFAULT_ALGORITHM, KSK_FLAGS, ZSK_FLAGS
+from ideleg_twisted.records import names
+from ideleg_twisted.zone.signing import key_directory
+from ideleg_twisted.zone.signing.key_schedule import plan_keys
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("zone", type=_zone_name, metavar="ZONE", help="the zone's name")
+    add_key_arguments(parser, ALGORITHM_NAMES[DEFAULT_ALGORITHM])
+    parser.epilog = "exit status: 0 the zone has keys, 2 bad usage or unusable keys"
+
+
+def run(arguments: argparse.Namespace) -> int:
+    origin, directory, now = arguments.zone, arguments.keys, int(time.time())
+    with key_directory.locked(directory):
+        if keys := key_directory.read_keys(directory, origin):
+            if arguments.algorithm not in (None, *(each.key.algorithm for each in keys)):
+                raise CommandError(f"{directory} has keys of another algorithm for this zone")
+            note(f"{directory} has keys for {names.to_text(origin)} already: none were made")
+        else:
+            algorithm = arguments.algorithm or DEFAULT_ALGORITHM
+            kinds = (algorithm, KSK_FLAGS), (algorithm, ZSK_FLAGS)
+            made = key_directory.generate_keys(origin, kinds, now, ())
+            note_new_keys(keys := key_directory.write_keys(directory, made))
+    if not (lines := ds_lines(plan_keys(keys, now))):
+        raise CommandError(f"none of the zone's keys in {directory} is active now")
+    print(*lines, sep="\n")
+    return SUCCESS
+
+
+def _zone_name(text: str) -> bytes:
+    if not text or "=" in text or text.startswith(("/", "./", "../")):
+        raise argparse.ArgumentTypeError(f"{text!r} is not the name of a zone")
+    try:
+        return names.from_text(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
