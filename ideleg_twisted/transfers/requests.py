@@ -11,6 +11,7 @@ from dns.tsig import Key
 from twisted.internet.defer import Deferred
 
 from ideleg_twisted.records import types
+from ideleg_twisted.records.rrset import RRset
 from ideleg_twisted.wire import header, tsig
 from ideleg_twisted.wire.exchange import Endpoint
 from ideleg_twisted.wire.header import HEADER, RECORD_HEAD
@@ -51,10 +52,22 @@ class Request:
     """One request about a zone, signed if there is a key. Then its replies must be signed too."""
 
     def __init__(
-        self, origin: bytes, rtype: int, key: Key | None, now: Callable[[], float], flags: int = 0
+        self,
+        origin: bytes,
+        rtype: int,
+        key: Key | None,
+        now: Callable[[], float],
+        flags: int = 0,
+        soa: RRset | None = None,
     ) -> None:
+        """`soa` is that of the version which we hold, for IXFR (RFC 1995 §3)."""
         question = origin + struct.pack("!HH", rtype, types.CLASS_IN)
-        self.packet = HEADER.pack(secrets.randbits(16), flags, 1, 0, 0, 0) + question
+        self.packet = HEADER.pack(secrets.randbits(16), flags, 1, 0, soa is not None, 0) + question
+        if soa is not None:
+            (rdata,) = soa.rdatas
+            self.packet += (
+                origin + RECORD_HEAD.pack(types.SOA, types.CLASS_IN, 0, len(rdata)) + rdata
+            )
         self._question = origin, question[-4:]
         self._conversation = tsig.Conversation(key, now) if key else None
         if self._conversation:

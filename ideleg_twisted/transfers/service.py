@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, TypedDict
 
 import dns.rdata
@@ -13,6 +14,7 @@ from twisted.internet.interfaces import IDelayedCall
 
 from ideleg_twisted.authority.responder import AuthorityResponder
 from ideleg_twisted.records import names
+from ideleg_twisted.transfers.increments import is_large, zone_after
 from ideleg_twisted.transfers.key_file import parse_key_file
 from ideleg_twisted.transfers.keyring import Keyring
 from ideleg_twisted.transfers.network import SocketPeerNetwork
@@ -26,6 +28,8 @@ from ideleg_twisted.transfers.secondary.store import DirectoryStore
 from ideleg_twisted.transfers.settings import TransferSettings
 from ideleg_twisted.transfers.storage.saved_zone import Copy
 from ideleg_twisted.wire.exchange import Endpoint
+from ideleg_twisted.zone.background import in_background
+from ideleg_twisted.zone.changes import Change
 from ideleg_twisted.zone.content import ZoneError
 from ideleg_twisted.zone.files.text import read_text
 from ideleg_twisted.zone.index import Zone
@@ -34,6 +38,9 @@ COUNTERS = (
     "transfers_out",
     "transfers_refused",
     "transfers_in",
+    "incremental_out",
+    "incremental_in",
+    "incremental_failures",
     "refresh_failures",
     "save_failures",
     "notifies_in",
@@ -117,6 +124,7 @@ class TransferService(Service):
         )
         self.handler = RequestHandler(
             lambda origin: self._responder.zones.get(origin),
+            self._changes_since,
             lambda origin: self._settings.allowed(origin),
             self.keyring,
             self._primaries,
@@ -125,7 +133,13 @@ class TransferService(Service):
             self.statistics,
         )
         self._context = SecondaryContext(
-            self._to_primaries, self.keyring, self._store, reactor, self.statistics, self._serve
+            self._store,
+            reactor,
+            self.statistics,
+            partial(in_background, reactor),
+            self._serve_everywhere,
+            self._to_primaries,
+            self.keyring,
         )
         # A transfer may bring any type, when we no longer have the right to import its module.
         dns.rdata.load_all_types(disable_dynamic_load=False)
@@ -283,24 +297,31 @@ class TransferService(Service):
             case Confirmation() if not self._is_attached:  # the main process serves nothing
                 self._copies.note(message)
             case Confirmation() if self.running:
-                return Deferred.fromCoroutine(self._take(message, self._replicas[message.origin]))
+                replica = self._replicas[message.origin]
+                return Deferred.fromCoroutine(self._copies.follow(message, replica, self._serve))
         return None
 
-    async def _serve(self, replica: Replica, copy: Copy) -> None:
+    async def _serve_everywhere(self, replica: Replica, copy: Copy, change: Change) -> None:
         # The main process comes first, so that our death never goes back on what we have served.
         if self.broadcast is not None:
-            await self._copies.send(copy, copy.zone is not replica.zone, self.broadcast)
-        replica.confirm(*copy)
-        self._announce(replica)
+            await self._copies.send(copy, change, copy.zone is not replica.zone, self.broadcast)
+        await self._serve(replica, copy, change)
 
-    async def _take(self, message: Confirmation, replica: Replica) -> None:
-        await self._copies.follow(message, replica)
-        self._announce(replica)
+    async def _serve(self, replica: Replica, copy: Copy, change: Change) -> None:
+        zone = copy.zone
+        if is_large(change):
+            zone = await in_background(self._reactor, zone_after, zone.snapshot(), change)
+            if (followed := self._followed.get(zone.origin)) and followed.zone is copy.zone:
+                followed.move_to(zone, change)
+        elif change:
+            zone.apply(change)
+        replica.confirm(zone, copy.confirmed_at)
+        # Every worker notifies, so a secondary that asked one which lagged is told again.
+        if self.running and replica.is_served:
+            self._follow(zone).announce_soon()
 
-    def _announce(self, replica: Replica) -> None:
-        """Every worker notifies, so a secondary that asked one which lagged is told again."""
-        if self.running and replica.zone is not None and replica.is_served:
-            self._follow(replica.zone).announce_soon()
+    def _changes_since(self, zone: Zone, serial: int) -> list[Change]:
+        return self._follow(zone).history.since(serial)
 
     def _follow_zones(self) -> None:
         zones = self._responder.zones
@@ -311,9 +332,9 @@ class TransferService(Service):
 
     def _follow(self, zone: Zone) -> FollowedZone:
         followed = self._followed.get(zone.origin)
-        if followed is None or followed.zone is not zone:
-            if followed is not None:
-                followed.stop()
+        if followed is None:
             followed = self._followed[zone.origin] = FollowedZone(zone, self._reactor)
+        elif followed.zone is not zone:
+            followed.move_to(zone)
         followed.announce = self._notifier.announce if self.running else None
         return followed

@@ -1,4 +1,4 @@
-"""A zone's way from one process to another, in steps short enough to run beside the reactor."""
+"""The way of a zone or a change from one process to another, in steps that spare the reactor."""
 
 from __future__ import annotations
 
@@ -6,10 +6,12 @@ import itertools
 import pickle
 
 from ideleg_twisted.records.rrset import RRset
+from ideleg_twisted.zone.changes import Change, Record
 from ideleg_twisted.zone.content import ZoneContent
 from ideleg_twisted.zone.index import Zone
 
 NODES_PER_PIECE = 250  # pickle holds the GIL throughout a call
+RECORDS_PER_PIECE = 1000
 
 
 def has_same_records(one: ZoneContent, other: ZoneContent) -> bool:
@@ -34,3 +36,18 @@ def unpack_zone(origin: bytes, pieces: list[bytes]) -> Zone:
             rrsets = tuple(map(RRset._make, node))
             content.nodes[rrsets[0].name] = rrsets
     return Zone(content)
+
+
+def pack_change(change: Change) -> list[bytes]:
+    return [
+        pickle.dumps((side, records[at : at + RECORDS_PER_PIECE]))
+        for side, records in enumerate(change)
+        for at in range(0, len(records), RECORDS_PER_PIECE)
+    ]
+
+
+def unpack_change(pieces: list[bytes]) -> Change:
+    sides: tuple[list[Record], list[Record]] = [], []
+    for side, records in map(pickle.loads, pieces):
+        sides[side].extend(records)
+    return Change(*map(tuple, sides))

@@ -4,8 +4,11 @@ Every zone has a refresh of a day, so a change that arrives has come by NOTIFY.
 """
 
 import contextlib
+import os
 import signal
 import subprocess
+import time
+from functools import partial
 
 import dns.exception
 import dns.message
@@ -14,7 +17,8 @@ import pytest
 
 from ideleg_twisted.dnssec.keys import SigningKey
 from ideleg_twisted.records import types
-from ideleg_twisted.zone.files.reader import parse_zone, read_zone
+from ideleg_twisted.transfers.secondary.store import DirectoryStore
+from ideleg_twisted.zone.files.reader import parse_zone
 from ideleg_twisted.zone.files.writer import write_zone
 from ideleg_twisted.zone.signing.signer import sign_zone
 from tests.support import peers
@@ -30,7 +34,7 @@ def signed_zone(origin, serial):
     return sign_zone(content, [SigningKey.generate(N(origin))], nsec3=serial == 2)
 
 
-def start_peer(name, directory, zones, port, ours):
+def start_peer(name, directory, zones, port, ours, more=""):
     """A primary that notifies us, or, for a zone with no file, our secondary."""
     is_primary = any(zones.values())
     if name == "nsd":
@@ -46,7 +50,7 @@ def start_peer(name, directory, zones, port, ours):
         config = (
             f"key:\n  - id: xfr\n    algorithm: hmac-sha256\n    secret: {SECRET}\n"
             f"remote:\n  - id: ours\n    address: {HOST}@{ours}\n    key: xfr\n"
-            f"acl:\n  - id: signed\n    key: xfr\n    action: [transfer, notify]\n"
+            f"acl:\n  - id: signed\n    key: xfr\n    action: [transfer, notify, update]\n"
         )
         zone, options = f"acl: signed\n{'notify' if is_primary else 'master'}: ours", {}
     else:
@@ -54,7 +58,9 @@ def start_peer(name, directory, zones, port, ours):
         zone = f"also-notify {remote}" if is_primary else f"type secondary; primaries {remote}"
         options = {"options": "allow-transfer { key xfr; }; notify-delay 0;"}
     start = getattr(peers, name)
-    return start(directory, zones, config=config, zone_config=zone, port=port, **options)
+    return start(
+        directory, zones, config=config, zone_config=f"{zone}\n{more}", port=port, **options
+    )
 
 
 def serial_at(port, origin):
@@ -135,7 +141,8 @@ def test_all_our_workers_follow_three_primaries_and_outlive_them(tmp_path, keys)
             wait_until(lambda: is_everywhere(name, 2), f"the change at {name}")  # noqa: B023
             expected = records_in(zones[name])
             assert transferred(ours, f"{name}.example.", keys) == expected
-            assert records_in(read_zone(tmp_path / f"{name}.example.secondary")) == expected
+            saved = DirectoryStore(None, tmp_path).load(N(f"{name}.example."))
+            assert records_in(saved.zone.content) == expected
         assert "Traceback" not in secondary.log.read_text()
 
     ours = free_port()
@@ -145,6 +152,82 @@ def test_all_our_workers_follow_three_primaries_and_outlive_them(tmp_path, keys)
         referral = dns.query.tcp(query, HOST, 10, ours).authority
         assert {types.NS, types.IDELEG} <= {rrset.rdtype for rrset in referral}
         assert types.IDELEG in {rrset.covers for rrset in referral}
+
+
+INCREMENTAL = {
+    "nsd": " store-ixfr: yes\n create-ixfr: yes",
+    "knot": "dnssec-signing: on",
+    "bind": "allow-update { key xfr; }; dnssec-policy default; inline-signing no;",
+}
+
+
+@pytest.mark.parametrize("source", PEERS)
+def test_changes_to_a_signed_zone_pass_through_us_by_ixfr_and_outlive_a_kill(
+    tmp_path, keys, source
+):
+    """From each peer as the primary, through our workers, to all three as secondaries."""
+    ours, theirs, ports = free_port(), free_port(), {name: free_port() for name in PEERS}
+    file, key = (
+        tmp_path / "example.zone",
+        SigningKey.generate(N("example."), 15),
+    )  # Ed25519 repeats its signatures
+    options = ["--tsig-keys", keys, "--allow-transfer", HOST, "--secondary-directory", tmp_path]
+    options += [f"--secondary={HOST}:{theirs}/example"]
+    notify = [f"--notify={HOST}:{port}" for port in ports.values()]
+    content = parse_zone(zone_text(1, "1d 1d 4w", bulk(100)))
+    signed_at = int(time.time())
+
+    def write():
+        is_ours_to_sign = source == "nsd"  # which takes no updates
+        write_zone(signed(content) if is_ours_to_sign else content, file, generic=True)
+
+    def signed(content):
+        return sign_zone(content, [key], inception=signed_at, expiration=signed_at + 86400)
+
+    def change(serial):
+        name = f"new{serial}.example."
+        if source == "nsd":
+            more = f"{bulk(100)}\n{name} NS ns.test."
+            content.nodes = parse_zone(zone_text(serial, "1d 1d 4w", more)).nodes
+            write()
+            primary.send_signal(signal.SIGHUP)
+        else:
+            script = f"server {HOST} {theirs}\nzone example.\nadd {name} 300 NS ns.test.\n"
+            script += (
+                f"del bulk{serial}.example.\nadd www.example. {serial} TXT more{serial}\nsend\n"
+            )
+            subprocess.run([peer("nsupdate"), "-k", keys], input=script.encode(), check=True)
+        return N(name)
+
+    def all_agree_on(name, rtype):
+        serial = serial_at(theirs, "example.")
+        if any(serial_at(port, "example.") != serial for port in [*ports.values(), *[ours] * 20]):
+            return None
+        held = [transferred(port, "example.", keys) for port in (theirs, ours, *ports.values())]
+        is_signed = any(each[:2] == (name, rtype) and each[4] for each in held[0])
+        return is_signed and all(records == held[0] for records in held) and held[0]
+
+    write()
+    with contextlib.ExitStack() as stack:
+        zones, more = {"example.": file}, INCREMENTAL[source]
+        primary = stack.enter_context(start_peer(source, tmp_path, zones, theirs, ours, more))
+        command = twistd("ideleg-auth", ours, "--workers", 2, *options, *notify)
+        middle = stack.enter_context(running(command, tmp_path, ours))
+        wait_until(lambda: serial_at(ours, "example."), "our copy")
+        (below := tmp_path / "below").mkdir()
+        for name, port in ports.items():
+            stack.enter_context(start_peer(name, below, {"example.": None}, port, ours))
+        wait_until(lambda: all_agree_on(N("www.example."), types.NSEC), "the first version")
+        for serial in 2, 3:
+            wait_until(partial(all_agree_on, change(serial), types.NSEC), "the change")
+        expected, log = transferred(ours, "example.", keys), middle.log.read_text()
+        os.killpg(middle.pid, signal.SIGKILL)
+    assert log.count("Received the changes to example.") >= 2
+    assert log.count("Sending the changes to example.") >= 2 * len(PEERS)
+    assert "Traceback" not in log
+    ours = free_port()
+    with running(twistd("ideleg-auth", ours, *options), tmp_path, ours):
+        assert transferred(ours, "example.", keys) == expected
 
 
 @pytest.mark.parametrize("algorithm", ["hmac-md5", "hmac-sha512"])

@@ -14,6 +14,7 @@ from twisted.logger import formatEvent, globalLogPublisher
 from ideleg_twisted.authority.responder import AuthorityResponder
 from ideleg_twisted.transfers.key_file import parse_key_file
 from ideleg_twisted.transfers.keyring import Keyring
+from ideleg_twisted.transfers.primary.following import FollowedZone
 from ideleg_twisted.transfers.primary.handler import RequestHandler
 from ideleg_twisted.wire.access import AddressSet
 from ideleg_twisted.wire.exchange import TCP, UDP, Endpoint, ExchangeError, TimedOutError
@@ -96,9 +97,11 @@ class Server:
 
     def __init__(self, clock, zones=(), keys="", allow=("127.0.0.0/8",), primaries=None):
         self.notified = []
+        self._clock, self._followed = clock, {}
         self.statistics = Counter()
         handler = RequestHandler(
             lambda origin: self.responder.zones.get(origin),
+            lambda zone, serial: self._follow(zone).history.since(serial),
             lambda origin: AddressSet(allow),
             make_keyring(keys),
             primaries or {},
@@ -107,6 +110,16 @@ class Server:
             self.statistics,
         )
         self.responder = AuthorityResponder(zones, transfers=handler)
+
+    def change_to(self, new):
+        """In place, so that IXFR can be answered."""
+        zone = self._follow(self.responder.zones[new.origin]).zone
+        zone.apply(change_between(zone, new))
+
+    def _follow(self, zone):
+        if zone not in self._followed:
+            self._followed[zone] = FollowedZone(zone, self._clock)
+        return self._followed[zone]
 
     def messages(self, packet, client="127.0.0.1", transport=TCP):
         reply = self.responder.respond(packet, client, transport)
@@ -144,10 +157,10 @@ class MemoryNetwork:
             return deferLater(self._clock, patience, fail, TimedOutError("silent"))
         messages = self.servers[peer].messages(request) if peer in self.servers else []
         origin = read_name(request, 12)[0]
-        if rtype == "AXFR" and (pause := self.pauses.get((peer, origin), self.pauses.get(peer))):
+        if rtype != "SOA" and (pause := self.pauses.get((peer, origin), self.pauses.get(peer))):
             return Deferred.fromCoroutine(self._trickle(messages, receive, pause))
         try:
-            if not any(map(receive, self.alter(messages) if rtype == "AXFR" else messages)):
+            if not any(map(receive, self.alter(messages) if rtype != "SOA" else messages)):
                 raise ExchangeError("the connection closed")
         except Exception:
             return fail()

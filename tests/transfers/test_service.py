@@ -14,7 +14,9 @@ from twisted.internet import reactor
 from twisted.internet.task import Clock, deferLater
 
 from ideleg_twisted.authority.responder import AuthorityResponder
+from ideleg_twisted.transfers.increments import MAX_IN_PLACE
 from ideleg_twisted.transfers.network import SocketPeerNetwork, source_for
+from ideleg_twisted.transfers.primary.following import NOTIFY_INTERVAL, FollowedZone
 from ideleg_twisted.transfers.secondary.refreshing import REST
 from ideleg_twisted.transfers.secondary.sharing import Piece, SharedCopies
 from ideleg_twisted.transfers.secondary.store import DirectoryStore, file_name
@@ -30,6 +32,7 @@ from ideleg_twisted.transfers.storage.saved_zone import Copy
 from ideleg_twisted.transport.listeners import ListenAddress, Listeners
 from ideleg_twisted.wire.access import LOOPBACK, AddressSet
 from ideleg_twisted.wire.exchange import TCP, UDP, Endpoint, ExchangeError, TimedOutError
+from ideleg_twisted.zone.changes import Change
 from ideleg_twisted.zone.files.reader import read_zone
 from ideleg_twisted.zone.files.writer import write_atomically
 from tests.support.processes import HOST, PATIENCE, free_port
@@ -39,6 +42,7 @@ from tests.support.transfers import (
     KEY_FILE,
     ORIGIN,
     bulk,
+    change_between,
     log_lines,
     make_zone,
     records_in,
@@ -53,6 +57,10 @@ async def until(condition):
     while not condition():
         assert reactor.seconds() < deadline
         await deferLater(reactor, 0.005)
+
+
+def saved_records(directory):
+    return records_in(DirectoryStore(reactor, str(directory)).load(ORIGIN).zone.content)
 
 
 class Node:
@@ -199,7 +207,7 @@ async def test_a_change_runs_down_a_chain_of_secondaries(start, tmp_path, hosts)
     zone = make_zone(2, more=bulk(300))
     nodes[0].publish(zone)
     await until(lambda: nodes[2].serial == 2)
-    assert records_in(read_zone(tmp_path / "2" / COPY)) == records_in(zone.content)
+    assert saved_records(tmp_path / "2") == records_in(zone.content)
 
 
 @pytest_twisted.ensureDeferred
@@ -253,11 +261,11 @@ async def test_a_damaged_copy_is_replaced(start, tmp_path, logged):
 @pytest_twisted.ensureDeferred
 async def test_damage_that_leaves_a_valid_zone_is_noticed_and_mended(tmp_path, logged, damage):
     store, copy = DirectoryStore(reactor, str(tmp_path)), Copy(make_zone(), 1000)
-    assert await store.save(copy)
+    assert await store.save(copy, Change(), False)
     (tmp_path / COPY).write_text(damage((tmp_path / COPY).read_text()))
     assert DirectoryStore(reactor, str(tmp_path)).load(ORIGIN) is None
     assert logged("has been cut short or altered")
-    assert await store.save(copy)
+    assert await store.save(copy, Change(), False)
     zone, at = store.load(ORIGIN)
     assert (records_in(zone.content), at) == (records_in(copy.zone.content), 1000)
 
@@ -308,10 +316,12 @@ async def test_a_notify_to_a_follower_updates_all_even_with_no_disk(start, tmp_p
 @pytest_twisted.ensureDeferred
 async def test_a_leaders_death_halfway_through_a_zone_spoils_no_version():
     main, news = SharedCopies(reactor), []
-    await SharedCopies(reactor).send(Copy(make_zone(1, more=bulk(600)), 10), True, news.append)
+    await SharedCopies(reactor).send(
+        Copy(make_zone(1, more=bulk(600)), 10), Change(), True, news.append
+    )
     del news[2:]
-    await SharedCopies(reactor).send(Copy(make_zone(2), 20), True, news.append)
-    await SharedCopies(reactor).send(Copy(make_zone(2), 30), False, news.append)
+    await SharedCopies(reactor).send(Copy(make_zone(2), 20), Change(), True, news.append)
+    await SharedCopies(reactor).send(Copy(make_zone(2), 30), Change(), False, news.append)
     for item in news + news[:2]:
         (main.add if isinstance(item, Piece) else main.note)(item)
     zone, at = main.take(ORIGIN)
@@ -402,6 +412,53 @@ def test_a_zone_has_its_own_key_and_addresses(tmp_path):
     (tmp_path / "keys").write_text(KEY_FILE)
     with pytest.raises(ValueError, match=r"tsig-key own\. of the zone example\. is not in"):
         service.read_keys()
+
+
+@pytest.mark.parametrize("size", [3, MAX_IN_PLACE], ids=["in place", "in a thread"])
+@pytest_twisted.ensureDeferred
+async def test_workers_get_changes_and_pass_them_on(start, tmp_path, size):
+    def version(serial):
+        return make_zone(serial, more=f"{bulk(300)}\n$GENERATE 1-{size} v{serial}-$ A 127.0.0.9")
+
+    def relay(message):
+        news.append(message)
+        main.receive(message)
+        return follower.service.receive(message)
+
+    news, primary = [], start([make_zone(1, more=bulk(300))])
+    settings = TransferSettings([SecondaryZone(ORIGIN, primary.endpoint)], directory=str(tmp_path))
+    main = TransferService(reactor, settings, leader=False)
+    main.prepare_for_workers(AuthorityResponder())
+    follower = start(source=primary.endpoint, leader=False)
+    leader = start(source=primary.endpoint, broadcast=relay)
+    await until(lambda: follower.serial == 1)
+    below = start(source=follower.endpoint, directory=str(tmp_path / "below"))
+    await until(lambda: below.serial == 1)
+    news.clear()
+    held, zone = follower.responder.zones[ORIGIN], primary.responder.zones[ORIGIN]
+    zone.apply(change_between(zone, version(2)))
+    leader.service.check_zones()
+    await until(lambda: follower.serial == leader.serial == 2)
+    below.service.check_zones()
+    await until(lambda: below.serial == 2)
+    assert (follower.responder.zones[ORIGIN] is held) == (size < MAX_IN_PLACE)
+    assert not any(getattr(message, "is_new", False) for message in news)
+    assert below.service.statistics["incremental_in"] == 1
+    main.attach(forked := AuthorityResponder())
+    await main.stopService()
+    for responder in forked, leader.responder, follower.responder, below.responder:
+        assert records_in(responder.zones[ORIGIN].content) == records_in(zone.content)
+    assert saved_records(tmp_path) == records_in(zone.content)
+
+
+def test_changes_that_come_fast_share_a_notify():
+    clock, zone, announced = Clock(), make_zone(1), []
+    FollowedZone(zone, clock).announce = lambda zone: announced.append(zone.serial)
+    for serial in range(2, 12):
+        zone.apply(change_between(zone, make_zone(serial)))
+        clock.advance(NOTIFY_INTERVAL / 20)
+    clock.advance(NOTIFY_INTERVAL)
+    assert announced == [2, 11]
 
 
 def test_a_missing_key_file_is_one_line(tmp_path):

@@ -14,7 +14,7 @@ from ideleg_twisted.records import names, types
 from ideleg_twisted.records.rrset import soa_serial
 from ideleg_twisted.records.serials import is_newer
 from ideleg_twisted.transfers.keyring import Keyring
-from ideleg_twisted.transfers.primary.outgoing import transfer_messages
+from ideleg_twisted.transfers.primary.outgoing import incremental_messages, transfer_messages
 from ideleg_twisted.wire import edns, header, tsig
 from ideleg_twisted.wire.access import AddressSet, packed_address
 from ideleg_twisted.wire.edns import ErrorCode
@@ -22,6 +22,7 @@ from ideleg_twisted.wire.exchange import QUIC, TCP, TLS, UDP, Endpoint, Stream
 from ideleg_twisted.wire.message import MalformedMessageError, read_message
 from ideleg_twisted.wire.query import Query, error_reply
 from ideleg_twisted.wire.render import Response, render
+from ideleg_twisted.zone.changes import Change
 from ideleg_twisted.zone.index import Zone
 
 MAX_REFUSALS_LOGGED = 10  # in a minute
@@ -40,6 +41,7 @@ class RequestHandler:
     """The `TransferHandler` of an `AuthorityResponder`."""
 
     find_zone: Callable[[bytes], Zone | None]
+    changes_since: Callable[[Zone, int], Sequence[Change]]  # none if the serial is not known
     allowed: Callable[[bytes], AddressSet]  # to transfer a zone
     keyring: Keyring
     primaries: Mapping[bytes, Sequence[Endpoint]]  # of each zone that we are a secondary for
@@ -118,6 +120,7 @@ class RequestHandler:
             if query.name in self.primaries:
                 return _error(query, header.SERVFAIL, ErrorCode.NOT_READY)
             return _error(query, header.NOTAUTH, ErrorCode.NOT_AUTHORITATIVE)
+        changes: Sequence[Change] = ()
         if query.rtype == types.IXFR:
             if (serial := _serial_held(query, packet)) is None:
                 return error_reply(query, header.FORMERR)
@@ -125,6 +128,7 @@ class RequestHandler:
             if transport not in _STREAMS or serial == zone.serial or is_newer(serial, zone.serial):
                 soa = zone.content.soa._replace(signatures=())
                 return render(query, Response(flags=header.AA, answer=[soa]))
+            changes = self.changes_since(zone, serial)
         if transport not in _STREAMS:
             rcode = header.FORMERR if transport == UDP else header.NOTIMP
             return _error(query, rcode, ErrorCode.NOT_SUPPORTED)
@@ -135,11 +139,15 @@ class RequestHandler:
             )
         self.statistics["transfers_out"] += 1
         log.info(
-            "Sending {zone} with serial {serial} to {client}",
+            "Sending {what}{zone} with serial {serial} to {client}",
+            what="the changes to " if changes else "",
             zone=names.to_text(zone.origin),
             serial=zone.serial,
             client=client,
         )
+        if changes:
+            self.statistics["incremental_out"] += 1
+            return incremental_messages(query, zone.content.soa, changes)
         return transfer_messages(query, zone.snapshot())
 
     def _notify_refusal(self, origin: bytes, client: str, key: Key | None) -> _Refusal | None:

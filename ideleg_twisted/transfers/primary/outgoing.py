@@ -1,8 +1,8 @@
-"""A zone as the messages of a full transfer (RFC 5936 §2.2)."""
+"""The messages of a full transfer (RFC 5936 §2.2) or an incremental one (RFC 1995 §4)."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from twisted.logger import Logger
 
@@ -12,6 +12,7 @@ from ideleg_twisted.records.rrset import RRset
 from ideleg_twisted.wire import header
 from ideleg_twisted.wire.query import Query, error_reply, finish_reply, room_for_records
 from ideleg_twisted.wire.render import RecordWriter
+from ideleg_twisted.zone.changes import Change
 from ideleg_twisted.zone.content import ZoneContent
 
 MESSAGE_SIZE = 16_000  # compression pointers reach no further
@@ -25,9 +26,18 @@ def transfer_messages(query: Query, content: ZoneContent) -> Iterator[bytes]:
 
     The content must not change meanwhile: of a served zone, give a snapshot.
     """
+    return _messages(query, _records(content))
+
+
+def incremental_messages(query: Query, soa: RRset, changes: Iterable[Change]) -> Iterator[bytes]:
+    """Each change replaces the SOA, and the last brings `soa`."""
+    return _messages(query, _differences(soa, changes))
+
+
+def _messages(query: Query, records: Iterable[RRset]) -> Iterator[bytes]:
     room = room_for_records(query)
     writer, count, pointers = RecordWriter(query.question, room), 0, 0
-    for record in _records(content):
+    for record in records:
         pointers += _most_pointers(record)
         if (
             len(writer.data) < MESSAGE_SIZE
@@ -59,6 +69,17 @@ def _most_pointers(record: RRset) -> int:
 
 def _message(query: Query, writer: RecordWriter, count: int) -> bytes:
     return finish_reply(query, header.NOERROR, header.AA, (count, 0, 0), bytes(writer.data))
+
+
+def _differences(soa: RRset, changes: Iterable[Change]) -> Iterator[RRset]:
+    yield soa
+    for change in changes:
+        for records in change:
+            for is_soa in True, False:
+                for name, rtype, ttl, rdata in records:
+                    if (rtype == types.SOA) == is_soa:
+                        yield RRset(name, rtype, ttl, (rdata,))
+    yield soa
 
 
 def _records(content: ZoneContent) -> Iterator[RRset]:

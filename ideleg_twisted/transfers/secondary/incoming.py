@@ -1,43 +1,54 @@
-"""Getting a zone from a primary: its serial, its records, and the zone that they make."""
+"""Getting a zone from a primary: its serial, and its records or what has changed in them."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 
+from twisted.internet.defer import CancelledError
 from twisted.internet.defer import TimeoutError as DeferredTimeoutError
 from twisted.internet.interfaces import IReactorTime
 
 from ideleg_twisted.records import types
 from ideleg_twisted.records.embedded_names import canonical_rdata
-from ideleg_twisted.records.rrset import describe, soa_serial
+from ideleg_twisted.records.rrset import RRset, soa_serial
+from ideleg_twisted.records.serials import is_newer
 from ideleg_twisted.transfers.keyring import Keyring
 from ideleg_twisted.transfers.requests import PeerNetwork, Record, Request, TransferError
+from ideleg_twisted.transfers.secondary.updates import Difference
+from ideleg_twisted.transport.reactor import Timer
 from ideleg_twisted.wire import header
 from ideleg_twisted.wire.exchange import Endpoint, ExchangeError
 from ideleg_twisted.wire.header import RECORD_HEAD
-from ideleg_twisted.zone.content import ZoneContent
-from ideleg_twisted.zone.files.builder import Builder, warn_of_missing_apex_ns
-from ideleg_twisted.zone.files.odd_data import report_odd_data
-from ideleg_twisted.zone.files.report import Listener, Report
-from ideleg_twisted.zone.files.words import MAX_TTL
-from ideleg_twisted.zone.index import Zone
 
 MAX_RECORDS = 5_000_000
 MAX_OCTETS = 512 << 20  # without compression, as the records are held
-MAX_DURATION = 3600  # seconds, as are the next three
+MAX_DURATION = 3600  # seconds, as are the next four
 MESSAGE_TIMEOUT = 30
 UDP_TIMEOUT = 2
 TCP_TIMEOUT = 5
+LONE_SOA_TIMEOUT = 2
 
 
 class IncomingTransfer:
-    """Collects the records of a full transfer, between its two SOA records (RFC 5936 §2.2)."""
+    """Collects what comes between a transfer's two outer SOA records (RFC 5936 §2.2, RFC 1995 §4).
 
-    def __init__(self, origin: bytes, request: Request) -> None:
-        self.records: list[Record] = []  # the SOA is the first
+    The reply to an IXFR request, from the serial `held`, may take any of three forms.
+    """
+
+    def __init__(self, origin: bytes, request: Request, held: int | None = None) -> None:
+        self.records: list[Record] = []  # the SOA, and then the rest if the whole zone comes
+        self.differences: list[Difference] = []
+        self.has_no_news = False  # the SOA is not newer than ours, so the rest is of no use
+        self.count = 0
         self._origin = origin
         self._request = request
+        self._held = held
         self._octets = 0
+        self._filling = self.records
+
+    @property
+    def serial(self) -> int:
+        return soa_serial(self.records[0].rdata)
 
     def receive(self, message: bytes) -> bool:
         """Take a message, and say whether it was the last. Raises `TransferError`."""
@@ -48,24 +59,47 @@ class IncomingTransfer:
             if not answer or not answer[0].is_soa_of(self._origin):
                 raise TransferError("the transfer does not begin with the zone's SOA")
             self.records.append(answer.pop(0))
+            self.count = 1
+            if self._held is not None and not is_newer(self.serial, self._held):
+                self._request.check_end()
+                self.has_no_news = True
+                return True
         for record in answer:
-            if record.is_soa_of(self._origin):
+            if record.is_soa_of(self._origin) and not self._begins_part(soa_serial(record.rdata)):
                 self._check_end(record, record is answer[-1])
                 return True
             self._add(record)
         return False
 
+    def _begins_part(self, serial: int) -> bool:
+        """Whether an SOA heads the deleted or the added records of a difference."""
+        if not self.differences:
+            if self._held is None or self.count > 1 or serial == self.serial:
+                return False
+            reached = self._held
+        elif not (added := self.differences[-1].added):
+            self._filling = added
+            return True
+        elif (reached := soa_serial(added[0].rdata)) == self.serial:
+            return False
+        if serial != reached:
+            raise TransferError(f"a difference starts from serial {serial}, not {reached}")
+        self._filling = []
+        self.differences.append(Difference(self._filling, []))
+        return True
+
     def _add(self, record: Record) -> None:
         self._octets += len(record.name) + RECORD_HEAD.size + len(record.rdata)
         if self._octets > MAX_OCTETS:
             raise TransferError(f"the zone is larger than {MAX_OCTETS} octets")
-        if len(self.records) >= MAX_RECORDS:
+        if self.count >= MAX_RECORDS:
             raise TransferError(f"the zone has more than {MAX_RECORDS} records")
-        self.records.append(record)
+        self.count += 1
+        self._filling.append(record)
 
     def _check_end(self, soa: Record, is_last: bool) -> None:
-        first = self.records[0]
-        if canonical_rdata(types.SOA, soa.rdata) != canonical_rdata(types.SOA, first.rdata):
+        alike = self.records[0], self._filling[0], soa
+        if len({canonical_rdata(types.SOA, each.rdata) for each in alike}) > 1:
             raise TransferError("the SOA changed during the transfer")
         if not is_last:
             raise TransferError("records follow the closing SOA")
@@ -97,27 +131,52 @@ class PrimaryClient:
         await self._network.stream(primary, request.packet, keep, TCP_TIMEOUT)
         return _serial_from(request, replies[0], origin)
 
-    async def records(
-        self, primary: Endpoint, origin: bytes, progress: Callable[[int], None]
-    ) -> list[Record]:
-        """The whole zone, SOA first. `progress` is told the size of each message."""
-        request = self._request(primary, origin, types.AXFR)
-        transfer = IncomingTransfer(origin, request)
+    async def transfer(
+        self,
+        primary: Endpoint,
+        origin: bytes,
+        progress: Callable[[int], None],
+        held: RRset | None = None,
+    ) -> IncomingTransfer:
+        """AXFR, or IXFR from the SOA `held`. `progress` is told the size of each message."""
+        request = self._request(primary, origin, types.IXFR if held else types.AXFR, held)
+        transfer = IncomingTransfer(origin, request, soa_serial(held) if held else None)
+        is_given_up = False
 
         def receive(message: bytes) -> bool:
             progress(len(message))
-            return transfer.receive(message)
+            is_last = transfer.receive(message)
+            # A newer SOA alone means "no IXFR", unless each record has a message of its own.
+            if held and transfer.count == 1:
+                lone_soa.within(LONE_SOA_TIMEOUT)
+            else:
+                lone_soa.cancel()
+            return is_last
 
+        def give_up() -> None:
+            nonlocal is_given_up
+            is_given_up = True
+            done.cancel()
+
+        lone_soa = Timer(self._clock, give_up)
         done = self._network.stream(primary, request.packet, receive, MESSAGE_TIMEOUT)
         try:
             await done.addTimeout(MAX_DURATION, self._clock)
         except DeferredTimeoutError:
             raise TransferError(f"the transfer took more than {MAX_DURATION} s") from None
-        return transfer.records
+        except CancelledError:
+            if is_given_up:
+                raise TransferError("it sent only its SOA") from None
+            raise
+        finally:
+            lone_soa.cancel()
+        return transfer
 
-    def _request(self, primary: Endpoint, origin: bytes, rtype: int) -> Request:
+    def _request(
+        self, primary: Endpoint, origin: bytes, rtype: int, soa: RRset | None = None
+    ) -> Request:
         key = self._keyring.key_for(primary.address, origin)
-        return Request(origin, rtype, key, self._clock.seconds)
+        return Request(origin, rtype, key, self._clock.seconds, soa=soa)
 
 
 def _serial_from(request: Request, reply: bytes, origin: bytes) -> int:
@@ -126,30 +185,3 @@ def _serial_from(request: Request, reply: bytes, origin: bytes) -> int:
     if not soas or not flags & header.AA:
         raise TransferError("the server is not authoritative for the zone")
     return soa_serial(soas[0].rdata)
-
-
-def build_zone(origin: bytes, records: Iterable[Record], warn: Listener) -> Zone:
-    """Nothing is added: the primary decides what the zone holds. Raises `ZoneError`.
-
-    Records that no zone can hold, or not this one, are left out with a warning. Reading the
-    messages has checked addresses and names; any other data is kept, whatever it is.
-    """
-    report = Report(warn)
-    builder = Builder(origin, report, drops_surplus=True)
-    builder.add_all(_zone_data(records, report))
-    content = ZoneContent(origin, builder.finish())
-    warn_of_missing_apex_ns(content, warn)
-    return Zone(content)
-
-
-def _zone_data(
-    records: Iterable[Record], report: Report
-) -> Iterator[tuple[bytes, int, int, bytes]]:
-    for name, rtype, ttl, rdata, rclass in records:
-        if rclass != types.CLASS_IN:
-            report.warn(f"{describe(name, rtype)} is not of class IN, and is left out")
-        elif types.is_meta(rtype):
-            report.warn(f"{describe(name, rtype)} cannot be in a zone, and is left out")
-        else:
-            report_odd_data(name, rtype, rdata, report)
-            yield name, rtype, ttl if ttl <= MAX_TTL else 0, rdata  # RFC 2181 §8

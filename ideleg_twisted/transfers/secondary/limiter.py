@@ -63,7 +63,7 @@ class Permit:
         self._on_lag = on_lag
         self._octets = 0
         self._timer = Timer(limiter.clock, self._judge_pace)
-        self._timer.within(PATIENCE)
+        self.start_timing()
 
     def __enter__(self) -> Permit:
         return self
@@ -74,6 +74,9 @@ class Permit:
 
     def note_progress(self, octets: int) -> None:
         self._octets += octets
+
+    def start_timing(self) -> None:
+        self._timer.within(PATIENCE)
 
     def stop_timing(self) -> None:
         """The peer has done its part."""

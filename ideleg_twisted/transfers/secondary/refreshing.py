@@ -3,32 +3,30 @@
 from __future__ import annotations
 
 import random
-from collections import Counter
-from collections.abc import Awaitable, Callable, Coroutine, Sequence
+from collections.abc import Callable, Coroutine, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
 from twisted.internet.defer import CancelledError, Deferred, DeferredLock
-from twisted.internet.interfaces import IDelayedCall, IReactorTime
+from twisted.internet.interfaces import IDelayedCall
 from twisted.internet.task import deferLater
 from twisted.logger import Logger
 from twisted.python.failure import Failure
 
 from ideleg_twisted.records import names
-from ideleg_twisted.records.rrset import soa_serial
+from ideleg_twisted.records.rrset import RRset
 from ideleg_twisted.records.serials import is_newer
 from ideleg_twisted.transfers.keyring import Keyring
-from ideleg_twisted.transfers.requests import PeerNetwork, Record, TransferError
-from ideleg_twisted.transfers.secondary.incoming import PrimaryClient
+from ideleg_twisted.transfers.requests import PeerNetwork, TransferError
+from ideleg_twisted.transfers.secondary.incoming import IncomingTransfer, PrimaryClient
+from ideleg_twisted.transfers.secondary.keeper import Keeper, KeeperContext
 from ideleg_twisted.transfers.secondary.limiter import PATIENCE, Limit, Limiter, Permit
 from ideleg_twisted.transfers.secondary.replica import MIN_INTERVAL, Replica, Timers
-from ideleg_twisted.transfers.secondary.store import DirectoryStore
-from ideleg_twisted.transfers.storage.saved_zone import Copy
+from ideleg_twisted.transfers.storage.saved_zone import uninterrupted
 from ideleg_twisted.wire.access import packed_address
 from ideleg_twisted.wire.exchange import Endpoint, ExchangeError
 from ideleg_twisted.zone.content import ZoneError
-from ideleg_twisted.zone.index import Zone
 
 # On exchanges with one primary. Those that its NOTIFYs cause are counted apart.
 QUERIES = Limit(32, 64)
@@ -48,15 +46,11 @@ class Outcome(NamedTuple):
 
 
 @dataclass(slots=True)
-class SecondaryContext:
+class SecondaryContext(KeeperContext):
     """What all the secondary zones of a process share."""
 
     network: PeerNetwork
     keyring: Keyring
-    store: DirectoryStore
-    clock: IReactorTime
-    statistics: Counter[str]
-    serve: Callable[[Replica, Copy], Awaitable[None]]  # has the replica take a confirmed copy
     limiters: dict[tuple[Endpoint, Limit, bool], Limiter] = field(default_factory=dict)
 
 
@@ -81,7 +75,7 @@ class _Check:
 
     primary: _Primary
     is_notified: bool
-    held: Zone | None  # when it began
+    held: int | None  # our serial when it began
     task: Deferred[Any] = field(default_factory=Deferred)
     serial: int | None = None
     is_held_up: bool = False
@@ -105,7 +99,7 @@ class Secondary:
         self._transferring: _Check | None = None
         self._next_to_transfer: list[Deferred[None]] = []
         self._updating = DeferredLock()  # of the saved copy and the replica
-        self._is_saved = replica.zone is None or context.store.holds(replica.zone)
+        self._keeper = Keeper(replica, context)
         self._is_stopped = self._is_restoring = False
         self._tasks: set[Deferred[Any]] = set()  # other than checks
 
@@ -152,14 +146,23 @@ class Secondary:
 
     def stop(self) -> Deferred[None]:
         """Fires after a last attempt to save a version that is only in memory."""
-        self._is_stopped = True
+        self._is_stopped = self._keeper.is_stopped = True
         for primary in self._primaries:
             _give_up(primary)
         for task in list(self._tasks):
             task.cancel()
+        return self._in_turn(self._close)
+
+    async def _close(self) -> None:
         self.replica.stop()
-        saved = Deferred.fromCoroutine(self._save_again())
-        return saved.addCallback(lambda _: self._context.store.close(self.replica.origin))
+        await self._keeper.save_again()
+        await self._context.store.close(self.replica.origin)
+
+    def _in_turn(
+        self, update: Callable[..., Coroutine[Any, Any, None]], *arguments: Any
+    ) -> Deferred[None]:
+        """An update goes on if its check is cancelled, or disk and workers would fall apart."""
+        return uninterrupted(self._updating.run(update, *arguments))
 
     def _start(self, work: Coroutine[Any, Any, Any]) -> Deferred[Any]:
         def forget(result: Any) -> Any:
@@ -171,9 +174,7 @@ class Secondary:
 
     async def _restore(self) -> None:
         try:
-            async with self._updating:
-                if copy := await self._context.store.load_later(self.replica.origin):
-                    await self._context.serve(self.replica, copy)
+            await self._in_turn(self._keeper.restore)
         finally:
             self._is_restoring = False
             self.refresh()
@@ -183,16 +184,14 @@ class Secondary:
         for primary in self._primaries:
             try:
                 endpoint, origin = primary.endpoint, self.replica.origin
-                records = await self._client.records(endpoint, origin, lambda _: None)
-                async with self._updating:
-                    zone = await self._build(records)
-                    await self._confirm(zone)
+                transfer = await self._client.transfer(endpoint, origin, lambda _: None)
+                await self._in_turn(self._keeper.take, transfer, True)
             except (ExchangeError, TransferError, ZoneError) as error:
                 self._report(primary, str(error))
                 faults.append(_from(primary.endpoint, primary.fault))
             else:
                 primary.fault = None
-                return Outcome(zone.serial)
+                return Outcome(transfer.serial)
         return Outcome(None, "; ".join(faults))
 
     # When a primary is checked.
@@ -215,7 +214,8 @@ class Secondary:
             return
         if len(checks) > 1:
             checks[-1].task.cancel()
-        checks.append(check := _Check(primary, primary.has_notified, self.replica.zone))
+        zone = self.replica.zone
+        checks.append(check := _Check(primary, primary.has_notified, zone.serial if zone else None))
         primary.has_notified = False
         check.task.addCallback(lambda _: Deferred.fromCoroutine(self._run(check)))
         check.task.addBoth(self._finished, check).callback(None)
@@ -231,7 +231,7 @@ class Secondary:
         else:
             refresh, retry, _ = Timers.of(self.replica.zone)
             interval = refresh if result is True else retry
-            if not self._is_saved:
+            if not self._keeper.is_saved:
                 interval = min(interval, retry)
         primary.rest_until = self._context.clock.seconds() + REST
         if (timer := primary.timer) and timer.active() and timer.getTime() < primary.rest_until:
@@ -265,10 +265,11 @@ class Secondary:
             if check.held is not None or len(self._primaries) > 1:
                 await self._ask_serial(check)
             if not await self._transfer_if_lacking(check):
-                await self._renew(check)
+                await self._in_turn(self._renew, check)
         except (ExchangeError, TransferError, ZoneError) as error:
             self._report(check.primary, str(error))
-            await self._save_again()
+            if not self._keeper.is_saved:
+                await self._in_turn(self._keeper.save_again)
             return False
         check.primary.fault = None
         return True
@@ -290,7 +291,7 @@ class Secondary:
             return False
         if is_newer(serial, zone.serial) or not self.replica.is_served:
             return True
-        if zone is check.held:
+        if zone.serial == check.held:
             raise TransferError(f"its serial {serial} is not newer than our {zone.serial}")
         return False  # another check has overtaken this one
 
@@ -304,7 +305,7 @@ class Secondary:
                 if not self._must_wait(check) and self._lacks(check.serial, check):
                     self._transferring = check
                     try:
-                        await self._take(await self._receive(check, permit), check)
+                        await self._transfer(check, permit)
                     finally:
                         self._let_others_transfer(check)
                     return True
@@ -324,61 +325,62 @@ class Secondary:
             for waiter in waiting:
                 waiter.callback(None)
 
-    async def _receive(self, check: _Check, permit: Permit) -> list[Record]:
+    async def _transfer(self, check: _Check, permit: Permit) -> None:
+        zone = self.replica.zone
+        if zone is not None and check.serial is not None and is_newer(check.serial, zone.serial):
+            try:
+                transfer = await self._receive(check, permit, zone.content.soa)
+                if not transfer.has_no_news:
+                    await self._in_turn(self._take, transfer, check)
+                    return
+            except (ExchangeError, TransferError, ZoneError) as error:
+                self._context.statistics["incremental_failures"] += 1
+                log.info(
+                    "Asking for the whole of {zone}, since IXFR failed: {cause}",
+                    zone=self._name,
+                    cause=str(error),
+                )
+            else:
+                raise _not_as_announced(check, transfer)
+        await self._in_turn(self._take, await self._receive(check, permit, None), check)
+
+    async def _receive(self, check: _Check, permit: Permit, held: RRset | None) -> IncomingTransfer:
         check.is_receiving = True
+        permit.start_timing()
         endpoint, origin = check.primary.endpoint, self.replica.origin
-        records = await self._client.records(endpoint, origin, permit.note_progress)
+        transfer = await self._client.transfer(endpoint, origin, permit.note_progress, held)
         check.is_receiving = check.is_held_up = False
         permit.stop_timing()
-        return records
+        return transfer
 
-    async def _take(self, records: list[Record], check: _Check) -> None:
-        serial = soa_serial(records[0].rdata)
-        async with self._updating:
-            if not self._lacks(serial, check):
-                if self.replica.zone is check.held:
-                    raise TransferError(f"it announced serial {check.serial} but sent {serial}")
-                return
-            zone = await self._build(records)
-            if (old := self.replica.zone) is not None and not is_newer(serial, old.serial):
-                log.warn(
-                    "The zone {zone} goes back from serial {old}, which has expired, to {serial}",
-                    zone=self._name,
-                    old=old.serial,
-                    serial=serial,
-                )
-            await self._confirm(zone)
-
-    async def _build(self, records: list[Record]) -> Zone:
-        zone = await self._context.store.build(self.replica.origin, records)
-        self._context.statistics["transfers_in"] += 1
-        log.info("Received {zone} with serial {serial}", zone=self._name, serial=zone.serial)
-        return zone
+    async def _take(self, transfer: IncomingTransfer, check: _Check) -> None:
+        old = self.replica.zone.serial if self.replica.zone else None
+        if not self._lacks(transfer.serial, check):
+            if old == check.held:
+                raise _not_as_announced(check, transfer)
+            return
+        await self._keeper.take(transfer)
+        if old is not None and not is_newer(transfer.serial, old):
+            log.warn(
+                "The zone {zone} goes back from serial {old}, which has expired, to {serial}",
+                zone=self._name,
+                old=old,
+                serial=transfer.serial,
+            )
+        self._end_overtaken(transfer.serial)
 
     async def _renew(self, check: _Check) -> None:
-        async with self._updating:
-            if (zone := self.replica.zone) is not None and zone.serial == check.serial:
-                await self._confirm(zone)
+        zone = self.replica.zone
+        if zone is not None and zone.serial == check.serial and not self._is_stopped:
+            await self._keeper.confirm(zone)
+            self._end_overtaken(zone.serial)
 
-    async def _confirm(self, zone: Zone) -> None:
-        copy = Copy(zone, self._context.clock.seconds())
-        await self._save(copy)  # first, so that a restart never goes back on what has been served
-        await self._context.serve(self.replica, copy)
+    def _end_overtaken(self, serial: int) -> None:
         for check in [check for primary in self._primaries for check in primary.checks]:
-            brings_more = check.serial is not None and is_newer(check.serial, zone.serial)
+            brings_more = check.serial is not None and is_newer(check.serial, serial)
             if check.is_receiving and not brings_more:
                 self._report(check.primary, "its transfer was slow, and another has overtaken it")
                 check.task.cancel()
-
-    async def _save(self, copy: Copy) -> None:
-        self._is_saved = await self._context.store.save(copy)
-        self._context.statistics["save_failures"] += not self._is_saved
-
-    async def _save_again(self) -> None:
-        if not self._is_saved:
-            async with self._updating:
-                if (zone := self.replica.zone) is not None:
-                    await self._save(Copy(zone, self.replica.confirmed_at))
 
     def _report(self, primary: _Primary, cause: str) -> None:
         self._context.statistics["refresh_failures"] += 1
@@ -391,6 +393,10 @@ class Secondary:
                 peer=primary.endpoint,
                 cause=cause,
             )
+
+
+def _not_as_announced(check: _Check, transfer: IncomingTransfer) -> TransferError:
+    return TransferError(f"it announced serial {check.serial} but sent {transfer.serial}")
 
 
 def _give_up(primary: _Primary) -> None:

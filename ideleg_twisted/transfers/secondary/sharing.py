@@ -6,20 +6,26 @@ The main process keeps the latest of each, so what a new worker serves does not 
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from twisted.internet.defer import DeferredLock, maybeDeferred
+from twisted.internet.defer import Deferred, DeferredLock, maybeDeferred
 
+from ideleg_twisted.transfers.increments import NO_CHANGE, is_large, zone_after
 from ideleg_twisted.transfers.secondary.replica import Replica
 from ideleg_twisted.transfers.storage.saved_zone import Copy
 from ideleg_twisted.zone.background import in_background
+from ideleg_twisted.zone.changes import Change
+from ideleg_twisted.zone.content import ZoneError
 from ideleg_twisted.zone.index import Zone
-from ideleg_twisted.zone.packing import pack_zone, unpack_zone
+from ideleg_twisted.zone.packing import pack_change, pack_zone, unpack_change, unpack_zone
+
+_FEW_PIECES = 3  # of a change, which are unpacked on the reactor
 
 
 class Piece(NamedTuple):
-    """Part of a new version, which the next `Confirmation` completes."""
+    """Part of a zone or of a change, which the next `Confirmation` completes."""
 
     is_first: bool
     data: bytes
@@ -30,24 +36,33 @@ class Confirmation(NamedTuple):
 
     origin: bytes
     at: float
-    is_new: bool
+    is_new: bool  # the pieces hold the whole zone
+    base: int | None = None  # the pieces hold a change to the version with this serial
+
+
+@dataclass(slots=True)
+class _Kept:
+    """What a new worker starts from. A zone that never changes need not be unpacked."""
+
+    version: Zone | list[bytes]
+    at: float
+    changes: list[list[bytes]] = field(default_factory=list)  # that are still to be applied
 
 
 class SharedCopies:
     def __init__(self, reactor: Any) -> None:
         self._reactor = reactor
-        # For workers to start from. The main process has no reason to unpack a zone.
-        self._kept: dict[bytes, tuple[Zone | list[bytes], float]] = {}
+        self._kept: dict[bytes, _Kept] = {}
         self._pieces: list[bytes] = []
         self._following: defaultdict[bytes, DeferredLock] = defaultdict(DeferredLock)
 
     def keep(self, copy: Copy) -> None:
-        self._kept[copy.zone.origin] = copy
+        self._kept[copy.zone.origin] = _Kept(*copy)
 
     def share(self) -> None:
-        for version, _ in self._kept.values():
-            if isinstance(version, Zone):
-                version.share()
+        for kept in self._kept.values():
+            if isinstance(kept.version, Zone):
+                kept.version.share()
 
     def forget(self, origin: bytes) -> None:
         self._kept.pop(origin, None)
@@ -55,19 +70,26 @@ class SharedCopies:
 
     def take(self, origin: bytes) -> Copy | None:
         """Blocks, so it is for start-up."""
-        if origin not in self._kept:
+        if (kept := self._kept.pop(origin, None)) is None:
             return None
-        version, at = self._kept.pop(origin)
-        return Copy(version if isinstance(version, Zone) else unpack_zone(origin, version), at)
+        return Copy(_assemble(origin, kept.version, kept.changes), kept.at)
 
-    async def send(self, copy: Copy, is_new: bool, broadcast: Callable[[Any], Any]) -> None:
-        """In the leader. Returns when the main process has the copy."""
+    async def send(
+        self, copy: Copy, change: Change, is_new: bool, broadcast: Callable[[Any], Any]
+    ) -> None:
+        """In the leader, before it applies the change. Returns when the main process has it."""
+        zone, at = copy
         if is_new:
-            pieces = await in_background(self._reactor, pack_zone, copy.zone.content)
-            # No pause from here to the confirmation, so the pieces of two zones never mix.
-            for index, data in enumerate(pieces):
-                broadcast(Piece(not index, data))
-        await maybeDeferred(broadcast, Confirmation(copy.zone.origin, copy.confirmed_at, is_new))
+            pieces = await in_background(self._reactor, pack_zone, zone.snapshot())
+        elif is_large(change):
+            pieces = await in_background(self._reactor, pack_change, change)
+        else:
+            pieces = pack_change(change)
+        # No pause from here to the confirmation, so the pieces of two zones never mix.
+        for index, data in enumerate(pieces):
+            broadcast(Piece(not index, data))
+        base = zone.serial if change else None
+        await maybeDeferred(broadcast, Confirmation(zone.origin, at, is_new, base))
 
     def add(self, piece: Piece) -> None:
         if piece.is_first:  # a leader may have died halfway through another zone
@@ -76,21 +98,67 @@ class SharedCopies:
 
     def note(self, message: Confirmation) -> None:
         """In the main process."""
+        origin, pieces = message.origin, self._take_pieces(message)
         if message.is_new:
-            self._kept[message.origin] = self._take_pieces(), message.at
-        elif message.origin in self._kept:
-            self._kept[message.origin] = self._kept[message.origin][0], message.at
+            self._kept[origin] = _Kept(pieces, message.at)
+        elif kept := self._kept.get(origin):
+            kept.at = message.at
+            if pieces:
+                kept.changes.append(pieces)
+                if len(kept.changes) == 1:
+                    Deferred.fromCoroutine(self._catch_up(origin, kept))
 
-    async def follow(self, message: Confirmation, replica: Replica) -> None:
-        """In a worker that does not lead."""
-        pieces = self._take_pieces() if message.is_new else None
-        async with self._following[message.origin]:
-            zone = replica.zone
-            if pieces is not None:
-                zone = await in_background(self._reactor, unpack_zone, message.origin, pieces)
+    async def _catch_up(self, origin: bytes, kept: _Kept) -> None:
+        """A worker may be forked at any pause, so `kept` is whole at each."""
+        while kept.changes:
+            if (
+                isinstance(kept.version, Zone)
+                and len(kept.changes[0]) <= _FEW_PIECES
+                and not is_large(change := unpack_change(kept.changes[0]))
+            ):
+                kept.version.apply(change)
+                del kept.changes[0]
+            else:
+                changes = kept.changes.copy()
+                kept.version = await in_background(
+                    self._reactor, _assemble_to_share, origin, kept.version, changes
+                )
+                del kept.changes[: len(changes)]
+
+    async def follow(
+        self,
+        message: Confirmation,
+        replica: Replica,
+        serve: Callable[[Replica, Copy, Change], Awaitable[None]],
+    ) -> None:
+        """In a worker that does not lead. If this fails, the worker must be replaced."""
+        origin, pieces = message.origin, self._take_pieces(message)
+        async with self._following[origin]:
+            zone, change = replica.zone, NO_CHANGE
+            if message.is_new:
+                zone = await in_background(self._reactor, unpack_zone, origin, pieces)
+            elif len(pieces) > _FEW_PIECES:
+                change = await in_background(self._reactor, unpack_change, pieces)
+            else:
+                change = unpack_change(pieces)
             if zone is not None:
-                replica.confirm(zone, message.at)
+                if message.base not in (None, zone.serial):
+                    raise ZoneError(f"a change is to serial {message.base}, not {zone.serial}")
+                await serve(replica, Copy(zone, message.at), change)
 
-    def _take_pieces(self) -> list[bytes]:
+    def _take_pieces(self, message: Confirmation) -> list[bytes]:
         pieces, self._pieces = self._pieces, []
-        return pieces
+        return pieces if message.is_new or message.base is not None else []
+
+
+def _assemble(origin: bytes, version: Zone | list[bytes], changes: list[list[bytes]]) -> Zone:
+    zone = version if isinstance(version, Zone) else unpack_zone(origin, version)
+    return zone_after(zone.content, *map(unpack_change, changes)) if changes else zone
+
+
+def _assemble_to_share(
+    origin: bytes, version: Zone | list[bytes], changes: list[list[bytes]]
+) -> Zone:
+    zone = _assemble(origin, version, changes)
+    zone.share()
+    return zone

@@ -15,9 +15,6 @@ from twisted.internet.defer import Deferred
 from twisted.logger import Logger
 
 from ideleg_twisted.records import names
-from ideleg_twisted.transfers.increments import NO_CHANGE, serial_after
-from ideleg_twisted.transfers.requests import Record
-from ideleg_twisted.transfers.secondary.incoming import build_zone
 from ideleg_twisted.transfers.storage.saved_zone import Copy, SavedZone
 from ideleg_twisted.zone.background import in_background
 from ideleg_twisted.zone.changes import Change
@@ -44,30 +41,26 @@ def file_name(origin: bytes) -> str:
 
 
 class DirectoryStore:
-    """The slow work, which is done away from the reactor. It logs its own trouble with files."""
+    """It logs its own trouble with files."""
 
     def __init__(self, reactor: Any, directory: str) -> None:
         self._reactor = reactor
         self._directory = directory
         self._files: dict[bytes, SavedZone] = {}
-        self._held: dict[bytes, tuple[weakref.ref[Zone], int]] = {}  # with the saved serial
+        self._loaded: dict[bytes, tuple[weakref.ref[Zone], int]] = {}  # with the serial it had
         self._faults: dict[bytes, tuple[int, int | None]] = {}  # serial and errno, as last logged
 
-    def build(self, origin: bytes, records: list[Record]) -> Deferred[Zone]:
-        """Check and index what was transferred. Fails with `ZoneError`."""
-        return in_background(self._reactor, _build, origin, records)
+    async def save(self, copy: Copy, change: Change, is_whole: bool) -> bool:
+        """Save the zone as it will be after the change, and say whether that worked.
 
-    async def save(self, copy: Copy, change: Change = NO_CHANGE) -> bool:
-        """Save the zone as it will be after the change, and say whether that worked."""
+        Unless `is_whole`, the zone must be the one that was last saved or loaded.
+        """
         zone, at = copy
         origin, files = zone.origin, self._files_of(zone.origin)
-        serial = serial_after(change, zone.serial)
-        is_held = self.holds(zone)
-        self._held.pop(origin, None)
         try:
-            await (files.append(zone, change, at) if is_held else files.replace(zone, at, change))
+            await (files.replace(zone, at, change) if is_whole else files.append(zone, change, at))
         except OSError as error:
-            if self._faults.get(origin) != (fault := (serial, error.errno)):
+            if self._faults.get(origin) != (fault := (zone.serial, error.errno)):
                 self._faults[origin] = fault
                 log.error(
                     "Could not save {zone}, which is served from memory: {cause}",
@@ -75,21 +68,21 @@ class DirectoryStore:
                     cause=str(error),
                 )
             return False
-        self._held[origin] = weakref.ref(zone), serial
         if self._faults.pop(origin, None):
             log.info("Saved {zone} after all", zone=names.to_text(origin))
         return True
 
     def holds(self, zone: Zone) -> bool:
-        """Whether this version is known to be the saved one."""
-        return self._held.get(zone.origin) == (weakref.ref(zone), zone.serial)
+        """Whether this version is the one that was loaded."""
+        return self._loaded.get(zone.origin) == (weakref.ref(zone), zone.serial)
 
     def close(self, origin: bytes) -> Deferred[None]:
         """Fires when nothing of the zone is being written."""
         return self._files_of(origin).close()
 
-    def load_later(self, origin: bytes) -> Deferred[Copy | None]:
-        return in_background(self._reactor, self.load, origin)
+    async def load_later(self, origin: bytes) -> Copy | None:
+        await self.close(origin)  # the zone may have been ours a moment ago
+        return await in_background(self._reactor, self.load, origin)
 
     def load(self, origin: bytes) -> Copy | None:
         """The saved copy, if there is a usable one. Blocks, so it is for start-up."""
@@ -100,7 +93,7 @@ class DirectoryStore:
             log.warn("Ignoring a saved copy: {cause}", cause=printable(str(error)))
             return None
         if copy:
-            self._held[origin] = weakref.ref(copy.zone), copy.zone.serial
+            self._loaded[origin] = weakref.ref(copy.zone), copy.zone.serial
         return copy
 
     def remove_unfinished(self, origins: Iterable[bytes]) -> None:
@@ -139,11 +132,6 @@ def _is_being_written(path: str) -> bool:
         except OSError as error:
             return isinstance(error, BlockingIOError)
     return False
-
-
-def _build(origin: bytes, records: list[Record]) -> Zone:
-    with logging_warnings("transfer", origin) as warn:
-        return build_zone(origin, records, warn)
 
 
 @contextlib.contextmanager

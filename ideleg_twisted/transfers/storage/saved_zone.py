@@ -14,7 +14,7 @@ from twisted.internet.threads import deferToThreadPool
 from twisted.logger import Logger
 from twisted.python.failure import Failure
 
-from ideleg_twisted.transfers.increments import NO_CHANGE, size_of
+from ideleg_twisted.transfers.increments import NO_CHANGE, change_content, is_large
 from ideleg_twisted.transfers.storage import journal
 from ideleg_twisted.transfers.storage.zone_file import checked_version, file_text
 from ideleg_twisted.zone.background import in_background
@@ -28,7 +28,6 @@ JOURNAL_SUFFIX = ".journal"
 # The journal is folded into the zone file at a quarter of that file's size, within these bounds.
 MIN_JOURNAL = 16 << 10
 MAX_JOURNAL = 64 << 20
-_FEW_RECORDS = 1000  # are encoded too soon to hold up the reactor
 
 _T = TypeVar("_T")
 
@@ -122,8 +121,7 @@ class SavedZone:
         await in_background(self._reactor, self._write_whole, content, change, at)
 
     async def _append(self, zone: Zone, change: Change, at: float) -> None:
-        is_small = size_of(change) <= _FEW_RECORDS
-        run = _in_thread if is_small else in_background
+        run = in_background if is_large(change) else _in_thread
         if not await run(self._reactor, self._write_entry, change, at):
             await self._replace(zone.snapshot(), change, at)
         elif self._folding is None and self._journal_end > self._journal_limit():
@@ -156,14 +154,10 @@ class SavedZone:
         for entry in journal.entries(data):
             if entry.base == version:  # others are left from before a fold or a replacement
                 try:
-                    nodes = entry.change.nodes_after(content)
+                    change_content(content, entry.change)
                 except ZoneError as error:
                     warn(ZoneError(f"a change does not fit: {error}", self._journal_path))
                     return None
-                for name, node in nodes.items():
-                    content.nodes[name] = node
-                    if not node:
-                        del content.nodes[name]
                 version = entry.version
             self._journal_end = entry.end
         if lost := len(data) - self._journal_end:

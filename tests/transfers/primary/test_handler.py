@@ -92,6 +92,63 @@ def test_a_transfer_has_each_record_once_between_two_soas(transport, key):
     assert len(middle) == len({rrset.to_text() for rrset in middle}) == 157
 
 
+def changed_through(*versions, **options):
+    """Each version is a serial and a host that only it has."""
+    zones = [make_zone(serial, more=f"{bulk(5)}\n{host} A 127.0.0.9") for serial, host in versions]
+    server = serve(zones[0], **options)
+    for zone in zones[1:]:
+        server.change_to(zone)
+    return server
+
+
+def soa_serials(server, held, key=None, **where):
+    answer = records(exchange(server, request("IXFR", key, serial=held), **where))
+    return [rrset[0].serial for rrset in answer if rrset.rdtype.name == "SOA"]
+
+
+@pytest.mark.parametrize("transport", [TCP, TLS, QUIC])
+@pytest.mark.parametrize("key", [None, KEY])
+def test_ixfr_gives_each_difference_in_order(transport, key):
+    server = changed_through((2**32 - 1, "a"), (0, "b"), (7, "c"), keys=key and KEY_FILE)
+    answer = records(exchange(server, request("IXFR", key, serial=2**32 - 1), transport=transport))
+    words = [
+        str(rrset[0].serial if rrset.rdtype.name == "SOA" else rrset.name.labels[0].decode())
+        for rrset in answer
+        if rrset.rdtype.name != "TXT"
+    ]
+    assert " ".join(words) == "7 4294967295 a 0 b 0 b 7 c 7"
+
+
+@pytest.mark.parametrize(
+    ("held", "transport", "serials"),
+    [(2, TCP, [4, 2, 4, 4]), (3, TCP, [4, 4]), (4, TCP, [4]), (5, TCP, [4]), (2, UDP, [4])],
+)
+def test_the_form_of_an_ixfr_reply_follows_the_clients_serial(held, transport, serials):
+    server = changed_through((1, "a"), (2, "b"), (4, "c"))
+    assert soa_serials(server, held, transport=transport) == serials
+
+
+@pytest.mark.parametrize("serial", [2, 1], ids=["the same serial", "an older one"])
+def test_a_serial_that_has_stood_for_two_contents_gets_the_whole_zone(serial):
+    server = changed_through((1, "a"), (2, "b"), (serial, "c"), (3, "d"), (4, "e"))
+    assert [soa_serials(server, held) for held in (1, 2, 3)] == [[4, 4], [4, 4], [4, 3, 4, 4]]
+
+
+def test_history_is_no_larger_than_the_zone():
+    server = changed_through(*((serial, f"h{serial}") for serial in range(1, 31)))
+    assert soa_serials(server, 1) == [30, 30]
+    assert soa_serials(server, 28) == [30, 28, 29, 29, 30, 30]
+
+
+def test_a_change_halfway_does_not_show_in_a_full_transfer():
+    server = serve(make_zone(1, more=bulk(150)))
+    expected = server.messages(packet := request().to_wire())
+    messages = server.responder.respond(packet, "127.0.0.1", TCP)
+    first = next(messages)
+    server.change_to(make_zone(2))
+    assert [first, *messages] == expected
+
+
 def test_a_signed_request_may_have_octets_after_its_signature():
     (reply,) = serve(keys=KEY_FILE).messages(request(key=KEY).to_wire() + bytes(9))
     assert len(dns.message.from_wire(reply, keyring=False, one_rr_per_rrset=True).answer) == 9

@@ -11,7 +11,8 @@ from ideleg_twisted.records import types
 from ideleg_twisted.records.presentation import rdata_from_text
 from ideleg_twisted.transfers.requests import Request, TransferError
 from ideleg_twisted.transfers.secondary import incoming
-from ideleg_twisted.transfers.secondary.incoming import IncomingTransfer, build_zone
+from ideleg_twisted.transfers.secondary.incoming import IncomingTransfer
+from ideleg_twisted.transfers.secondary.updates import build_content
 from ideleg_twisted.wire import header, tsig
 from ideleg_twisted.wire.exchange import TCP
 from ideleg_twisted.wire.query import read_query
@@ -59,7 +60,7 @@ class Reception:
         return self.send(*records)
 
     def content(self):
-        return build_zone(ORIGIN, self.transfer.records, self.warnings.append).content
+        return build_content(ORIGIN, self.transfer.records, self.warnings.append)
 
 
 def test_a_transfer_may_have_one_record_a_message():

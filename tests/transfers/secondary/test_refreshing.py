@@ -4,13 +4,17 @@ import itertools
 from collections import Counter
 
 import dns.message
+import dns.name
+import dns.rcode
+import dns.rdata
+import dns.rrset
 import pytest
-from twisted.internet.defer import maybeDeferred, succeed
+from twisted.internet.defer import Deferred, fail, maybeDeferred, succeed
 
 from ideleg_twisted.authority.responder import AuthorityResponder
+from ideleg_twisted.transfers.requests import TransferError
 from ideleg_twisted.transfers.secondary import incoming
 from ideleg_twisted.transfers.secondary import refreshing as secondary
-from ideleg_twisted.transfers.secondary.incoming import build_zone
 from ideleg_twisted.transfers.secondary.refreshing import Secondary, SecondaryContext
 from ideleg_twisted.transfers.secondary.replica import Replica, Timers
 from ideleg_twisted.wire.exchange import TCP, UDP, Endpoint
@@ -36,10 +40,7 @@ class MemoryStore:
     copy = None
     is_full = False
 
-    def build(self, origin, records):
-        return maybeDeferred(build_zone, origin, records, lambda warning: None)
-
-    def save(self, copy):
+    def save(self, copy, change, is_whole):
         if not self.is_full:
             self.copy = copy
         return succeed(not self.is_full)
@@ -51,7 +52,8 @@ class MemoryStore:
         return self.copy is not None and self.copy.zone is zone
 
 
-def serve(replica, copy):
+def serve(replica, copy, change):
+    copy.zone.apply(change)
     return succeed(replica.confirm(*copy))
 
 
@@ -64,7 +66,13 @@ class World:
         self.statistics = Counter()
         self.responder = AuthorityResponder()
         self.context = SecondaryContext(
-            self.network, make_keyring(keys), self.store, self.clock, self.statistics, serve
+            self.store,
+            self.clock,
+            self.statistics,
+            maybeDeferred,
+            serve,
+            self.network,
+            make_keyring(keys),
         )
         replica = Replica(ORIGIN, self.responder, self.clock)
         self.secondary = Secondary(replica, primaries, self.context)
@@ -110,6 +118,17 @@ def no_jitter(monkeypatch):
     monkeypatch.setattr(secondary, "JITTER", 0)
 
 
+@pytest.fixture(autouse=True)
+def secondaries_are_stopped(monkeypatch):
+    """The collector closes abandoned checks in any order, and one would wake another it closed."""
+    made, make = [], Secondary.__init__
+    monkeypatch.setattr(Secondary, "__init__", lambda *a: made.append(a[0]) or make(*a))
+    yield
+    for each in reversed(made):
+        each.stop()
+    assert not any(primary.checks for each in made for primary in each._primaries)
+
+
 def test_the_zone_gets_servfail_until_it_is_transferred_and_saved():
     world = World()
     assert world.served == "SERVFAIL"
@@ -125,7 +144,7 @@ def test_each_refresh_asks_for_the_serial_and_transfers_only_a_newer_one():
     world.run(50)
     assert world.served == 2
     assert world.network.times(UDP, "SOA") == [100, 200, 300]
-    assert world.network.times(TCP, "AXFR") == [0, 300]
+    assert (world.network.times(TCP, "AXFR"), world.network.times(TCP, "IXFR")) == ([0], [300])
 
 
 def test_jitter_makes_a_refresh_early_and_never_late(monkeypatch):
@@ -189,7 +208,7 @@ def test_a_transfer_older_than_the_soa_promised_is_not_taken():
 
     world.network.stream = from_a_stale_machine
     world.run(100)
-    assert (world.served, world.network.times(TCP, "AXFR")) == (5, [0, 100])
+    assert (world.served, world.network.times(TCP, "IXFR")) == (5, [100])
 
 
 @pytest.mark.parametrize(
@@ -297,6 +316,118 @@ def test_a_saved_copy_lasts_what_is_left_of_its_time(age, left):
 )
 def test_unreasonable_timers_are_bounded(soa, expected):
     assert Timers.of(make_zone(timers=soa)) == (expected or (28 * 86400, 28 * 86400, 630 * 86400))
+
+
+def soa(serial):
+    return f"@ SOA ns admin {serial} 100 10 1000 60"
+
+
+def www(serial):
+    return f'www TXT "version {serial}"'
+
+
+ONE_TO_THREE = [soa(3), soa(1), www(1), soa(3), www(3), soa(3)]
+STEP_BY_STEP = [*ONE_TO_THREE[:3], soa(2), www(2), soa(2), www(2), *ONE_TO_THREE[3:]]
+
+
+def after_ixfr_reply(lines, rcode="NOERROR", each_alone=False):
+    """A secondary that had version 1, and whose primary has version 3."""
+    world = World(keys="")
+    world.network.servers[PRIMARY] = world.primary = Server(world.clock, [make_zone(1)])
+    held = world.start().secondary.replica.zone
+    world.publish(3)
+    stream = world.network.stream
+
+    def scripted(peer, request, receive, patience):
+        query = dns.message.from_wire(request)
+        if query.question[0].rdtype.name != "IXFR":
+            return stream(peer, request, receive, patience)
+        assert query.authority[0][0].serial == 1
+        for group in [[line] for line in lines] if each_alone else [lines]:
+            reply = dns.message.make_response(query)
+            reply.set_rcode(dns.rcode.from_text(rcode))
+            for name, rtype, data in (line.split(maxsplit=2) for line in group):
+                origin = query.question[0].name
+                rdata = dns.rdata.from_text("IN", rtype, data, origin, relativize=False)
+                reply.answer.append(
+                    dns.rrset.from_rdata(dns.name.from_text(name, origin), 300, rdata)
+                )
+            try:
+                if receive(reply.to_wire()):
+                    return succeed(None)
+            except TransferError:
+                return fail()
+        return Deferred()
+
+    world.network.stream = scripted
+    world.run(105)
+    assert world.secondary.replica.zone is held
+    return world
+
+
+@pytest.mark.parametrize("each_alone", [False, True])
+@pytest.mark.parametrize(
+    "lines",
+    [
+        ONE_TO_THREE,
+        STEP_BY_STEP,
+        [*ONE_TO_THREE[:-1], www(3), "ns A 127.0.0.1", soa(3)],
+        [*ONE_TO_THREE[:3], "a.test. A 127.0.0.1", soa(3), "b.test. A 127.0.0.1", www(3), soa(3)],
+    ],
+    ids=["condensed", "incremental", "with duplicates", "with records from outside"],
+)
+def test_an_incremental_reply_is_applied_in_place(lines, each_alone):
+    world = after_ixfr_reply(lines, each_alone=each_alone)
+    assert records_in(world.secondary.replica.zone.content) == records_in(make_zone(3).content)
+    assert (world.network.times(TCP, "AXFR"), world.statistics["incremental_in"]) == ([0], 1)
+
+
+@pytest.mark.parametrize(
+    ("lines", "rcode"),
+    [
+        ([], "NOTIMP"),
+        ([], "REFUSED"),
+        ([soa(3)], "NOERROR"),
+        ([soa(3), soa(2), soa(3), soa(3)], "NOERROR"),
+        ([soa(3), soa(1), soa(2), soa(3)], "NOERROR"),
+        ([soa(3), soa(1), www(9), soa(3), soa(3)], "NOERROR"),
+        ([soa(3), soa(1), soa(3), "www CNAME ns", soa(3)], "NOERROR"),
+        ([soa(3), soa(1), soa(3).replace("admin", "other"), soa(3)], "NOERROR"),
+        ([*ONE_TO_THREE, www(4)], "NOERROR"),
+    ],
+)
+def test_a_reply_that_does_not_fit_is_followed_by_axfr(lines, rcode):
+    world = after_ixfr_reply(lines, rcode)
+    assert records_in(world.secondary.replica.zone.content) == records_in(make_zone(3).content)
+    counts = [world.statistics[name] for name in ("incremental_failures", "refresh_failures")]
+    assert (len(world.network.times(TCP, "AXFR")), counts) == (2, [1, 0])
+
+
+@pytest.mark.parametrize("lines", [[soa(1)], [soa(0)], ONE_TO_THREE[:-1]])
+def test_an_soa_that_is_not_newer_or_an_unfinished_reply_changes_nothing(lines):
+    world = after_ixfr_reply(lines)
+    assert records_in(world.secondary.replica.zone.content) == records_in(make_zone(1).content)
+    assert world.network.times(TCP, "AXFR") == [0]
+
+
+def test_a_zone_cannot_outgrow_the_limits_step_by_step(monkeypatch):
+    world = World().start()
+    monkeypatch.setattr(incoming, "MAX_RECORDS", 20)
+    for serial in range(2, 7):
+        world.primary.change_to(make_zone(serial, more=bulk(7 * (serial - 1))))
+        world.run(100)
+    assert (world.served, world.statistics["incremental_in"]) == (3, 2)
+
+
+def test_a_check_that_is_cancelled_while_saving_still_serves_what_it_saved():
+    world, saving = World().start(), Deferred()
+    world.store.save = lambda *_: saving
+    world.primary.change_to(make_zone(2))
+    world.run(100)
+    world.secondary.use_primaries([SPARE])
+    assert world.served == 1
+    saving.callback(True)
+    assert world.served == 2
 
 
 def serials(zones):

@@ -9,7 +9,7 @@ from ideleg_twisted.records import types
 from ideleg_twisted.records.presentation import generic_text, rdata_from_text
 from ideleg_twisted.records.rrset import RRset
 from ideleg_twisted.transfers.requests import Record
-from ideleg_twisted.transfers.secondary.incoming import build_zone
+from ideleg_twisted.transfers.secondary.updates import build_content
 from ideleg_twisted.wire.message import Message
 from ideleg_twisted.zone.content import ZoneError
 from ideleg_twisted.zone.files.reader import parse_zone
@@ -45,7 +45,7 @@ def line(owner, mnemonic, octets):
 
 def transferred(*more, warn):
     head = [Record(*each[:3], each.rdatas[0]) for each in parse_zone(HEAD).rrsets()]
-    return build_zone(N("example"), [*head, *more], warn).content
+    return build_content(N("example"), [*head, *more], warn)
 
 
 @odd_or_cut_short
@@ -85,7 +85,7 @@ def test_a_transfer_leaves_out_a_surplus_and_can_still_be_saved(records, kept):
 
 def test_a_transfer_with_no_ns_at_its_apex_gets_a_warning():
     soa, warnings = parse_zone(HEAD).soa, []
-    build_zone(soa.name, [Record(*soa[:3], soa.rdatas[0])], warnings.append)
+    build_content(soa.name, [Record(*soa[:3], soa.rdatas[0])], warnings.append)
     assert ["no NS records" in each.cause for each in warnings] == [True]
 
 

@@ -1,0 +1,70 @@
+"""A zone's recent changes, from which IXFR is answered (RFC 1995 §5)."""
+
+from __future__ import annotations
+
+import itertools
+from collections import deque
+from typing import NamedTuple
+
+from ideleg_twisted.records.rrset import soa_serial
+from ideleg_twisted.records.serials import is_newer
+from ideleg_twisted.transfers.increments import octets_of, soa_among
+from ideleg_twisted.zone.changes import Change, records_of
+from ideleg_twisted.zone.index import Zone
+
+MAX_OCTETS = 16 << 20  # of records, without compression
+_SAMPLE = 500  # names; the size of a zone with more is estimated
+
+
+class _Step(NamedTuple):
+    serial: int  # before the change
+    change: Change
+    octets: int
+
+
+class History:
+    """It never holds more than the zone does, since a full transfer would then be shorter."""
+
+    def __init__(self, is_serial_ambiguous: bool = False) -> None:
+        self._steps: deque[_Step] = deque()
+        self._octets = 0
+        self._zone_octets: int | None = None
+        # Whether clients may hold other records than ours under the present serial.
+        self._is_serial_ambiguous = is_serial_ambiguous
+
+    def note(self, change: Change, zone: Zone) -> None:
+        """The zone has just been changed."""
+        removed, added = map(octets_of, change)
+        if self._zone_octets is None:
+            self._zone_octets = _estimated_octets(zone)
+        else:
+            self._zone_octets += added - removed
+        old = soa_among(change.removed)
+        if old is None or not is_newer(zone.serial, soa_serial(old[3])):
+            self._shrink_to(0)
+            self._is_serial_ambiguous = True
+        elif self._is_serial_ambiguous:
+            self._is_serial_ambiguous = False
+        else:
+            self._steps.append(_Step(soa_serial(old[3]), change, removed + added))
+            self._octets += removed + added
+            self._shrink_to(min(self._zone_octets, MAX_OCTETS))
+
+    def since(self, serial: int) -> list[Change]:
+        """The changes from that version to the present one. Empty if it is not known."""
+        found = []
+        for step in reversed(self._steps):
+            found.append(step.change)
+            if step.serial == serial:
+                return found[::-1]
+        return []
+
+    def _shrink_to(self, octets: int) -> None:
+        while self._steps and self._octets > octets:
+            self._octets -= self._steps.popleft().octets
+
+
+def _estimated_octets(zone: Zone) -> int:
+    nodes = zone.content.nodes
+    sample = list(itertools.islice(nodes.values(), _SAMPLE))
+    return sum(octets_of(records_of(node)) for node in sample) * len(nodes) // len(sample)
