@@ -12,6 +12,7 @@ import dns.query
 
 from ideleg_twisted.testbed.certificates import CertificateAuthority
 from tests.benchmarks import workload
+from tests.benchmarks.ixfr import ixfr
 from tests.benchmarks.load import TIMEOUT, dnsperf, over_quic
 from tests.benchmarks.report import Report, Series, median_ratio
 from tests.benchmarks.servers import AUTH, RESOLVER, BenchmarkError, Servers
@@ -296,6 +297,6 @@ def _flood(bench, what, server, asked, count, rcode):
 
 _ALL = (
     *(referrals, nxdomain, cached, cached_case, cached_cookie, cold, cold_unsigned),
-    *(start, growth, million, twistd_dns, streams, auth_flood, resolver_flood),
+    *(start, growth, million, ixfr, twistd_dns, streams, auth_flood, resolver_flood),
 )
 ROWS = {row.__name__.replace("_", "-"): row for row in _ALL}
