@@ -3,7 +3,6 @@
 import json
 import os
 import shutil
-import subprocess
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from threading import Thread
 
@@ -18,11 +17,9 @@ from tests.support.processes import (
     BIN,
     HOST,
     PATIENCE,
-    answers,
     free_port,
     running,
     twistd,
-    wait_until,
 )
 
 EXAMPLES = ROOT / "examples"
@@ -82,24 +79,6 @@ def test_fetch_finds_its_host_through_the_resolver(hierarchy, tmp_path):
         command = python(EXAMPLES / "fetch.py", f"http://{host}/", json.dumps(hierarchy.options))
         assert run(command, tmp_path) == f"hello from {host}"
     assert "IDELEG" in {query.type for query in hierarchy.queries}
-
-
-def test_the_registry_delegates_what_is_typed(tmp_path):
-    port = free_port()
-    command = python(EXAMPLES / "registry.py", port)
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as registry:
-        try:
-            wait_until(lambda: answers(port), "the registry")
-            assert ask(port, "www.shop.example").rcode() == rcode.NXDOMAIN
-            registry.stdin.write(b"shop ns.hoster.test 192.0.2.53\nnonsense\n")
-            registry.stdin.flush()
-            assert registry.stdout.readline().startswith(b"type CHILD SERVER ADDRESS")
-            assert delegation(ask(port, "www.shop.example")) == [
-                "NS ns.hoster.test.",
-                'IDELEG 1 ns.hoster.test. ipv4hint="192.0.2.53"',
-            ]
-        finally:
-            registry.kill()
 
 
 @pytest.mark.parametrize("example", ["server.tac", "example.pyzone"])

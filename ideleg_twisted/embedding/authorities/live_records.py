@@ -1,148 +1,144 @@
-"""A `Zone` that follows the `soa` and `records` of a Twisted authority as they change.
-
-The application keeps its own mapping, and may hold other references to it, so the mapping is never
-wrapped or replaced. Changes are found by comparing it with a shallow copy.
-"""
+"""A `Zone` that follows the `soa` and `records` of a Twisted authority as they change."""
 
 from __future__ import annotations
 
 import copy
 import time
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
 
-from twisted.logger import Logger
-
-from ideleg_twisted.embedding.authorities.zone_authority import log_warning
-from ideleg_twisted.embedding.records.domain_names import name_to_wire
-from ideleg_twisted.embedding.records.rrsets import WireRecord, default_ttl, group, zone_record
+from ideleg_twisted.embedding.authorities.record_table import Listed, RecordTable
+from ideleg_twisted.embedding.authorities.zone_signing import ZoneSigning, log_warning
+from ideleg_twisted.embedding.records.rrsets import WireRecord, default_ttl, zone_record
 from ideleg_twisted.records import types
 from ideleg_twisted.records.rrset import RRset, soa_serial
-from ideleg_twisted.zone.content import ZoneContent, ZoneError
+from ideleg_twisted.zone.changes import Change, records_of
+from ideleg_twisted.zone.content import Node, ZoneContent, ZoneError, rrset_in
 from ideleg_twisted.zone.files.builder import warn_of_missing_apex_ns
-from ideleg_twisted.zone.files.odd_data import check_usable, report_odd_data
-from ideleg_twisted.zone.files.report import MAX_WARNINGS, Limited, Listener, Report
 from ideleg_twisted.zone.index import Zone
-from ideleg_twisted.zone.synthesis import add_legacy_delegations
+from ideleg_twisted.zone.synthesis import add_legacy_delegations, with_legacy_delegations
 
 # Up to these numbers of names, every query compares. A dict is compared in C, by identity.
 SMALL_DICT = 1000
 SMALL_MAPPING = 100
 CHECK_INTERVAL = 1.0  # seconds between comparisons of a larger one
 
-log = Logger()
-
-
-class _Entry(NamedTuple):
-    """What one key of `records` comes to."""
-
-    objects: dict[WireRecord, Any]
-    rrsets: tuple[RRset, ...]
-
 
 class LiveRecords:
     """With `synthesise`, an unsigned zone gets the NS records that its IDELEG records imply."""
 
     def __init__(self, synthesise: bool, now: Callable[[], float] = time.monotonic) -> None:
+        self.table = RecordTable()
+        self.is_stale = True  # any record object may have changed
+        self.signing: ZoneSigning | None = None
         self._synthesise = synthesise
         self._now = now
         self._zone: Zone | None = None
         self._soa: tuple[Any, Any] | None = None
+        self._apex: Node = ()  # as the application has it, with the newest SOA
         self._source: object = None
-        self._copy: dict[Any, Any] = {}
-        self._entries: dict[Any, _Entry] = {}
-        self._by_name: dict[bytes, _Entry] = {}
         self._default_ttl = 0
         self._checked_at = 0.0
+        self._is_told = False  # the application names what it changes
 
     def zone(self, soa: tuple[Any, Any], records: Mapping[Any, Any]) -> Zone:
         """The zone as it is now. Raises `ZoneError` if the SOA is unusable."""
-        if self._zone is None or tuple(soa) != self._soa or self._has_changed(records):
-            try:
-                self._zone = self._index(soa, records)
-            except ValueError as error:
-                raise ZoneError(str(error)) from None
-            # The SOA alone is compared by value, because its serial is changed in place.
-            self._soa = soa[0], copy.copy(soa[1])
+        has_new_soa = tuple(soa) != self._soa
+        changed = {}
+        if self.is_stale or (has_new_soa and not self._is_told) or self._is_due(records):
+            changed = self.table.differing(records, self.is_stale)
             self._source, self._checked_at = records, self._now()
+        if self._zone is None or changed or has_new_soa:
+            return self._follow(soa, records, changed)
         return self._zone
 
-    def objects(self, rrset: RRset) -> dict[bytes, Any]:
-        """The application's own objects for the records of an RRset, by their data."""
-        entry = self._by_name.get(rrset.name)
-        found = entry.objects.items() if entry else ()
-        return {wire.rdata: record for wire, record in found if wire.rtype == rrset.rtype}
+    def note_changes(
+        self, soa: tuple[Any, Any], records: Mapping[Any, Any], given: Iterable[bytes | str]
+    ) -> None:
+        """Look at these names and the SOA, and at no others. Raises `ValueError` for a bad one."""
+        changed = self.table.named(records, given)
+        self._is_told = True
+        if not self.is_stale:
+            self._follow(soa, records, changed)
 
-    def _has_changed(self, records: Mapping[Any, Any]) -> bool:
-        is_dict = isinstance(records, dict)
-        if len(self._copy) > (SMALL_DICT if is_dict else SMALL_MAPPING):
-            seems_same = records is self._source and (
-                not is_dict or len(records) == len(self._copy)
-            )
-            if seems_same and self._now() - self._checked_at < CHECK_INTERVAL:
-                return False
-        self._source, self._checked_at = records, self._now()
-        return (records if type(records) is dict else dict(records.items())) != self._copy
+    def sign(self, signing: ZoneSigning) -> None:
+        """Take over from any earlier signing, unless this raises `ZoneError`."""
+        assert self._zone
+        self._zone = signing.sign(self._content(), self._zone)
+        if self.signing:
+            self.signing.stop()
+        self.signing = signing
 
-    def _index(self, soa: tuple[Any, Any], records: Mapping[Any, Any]) -> Zone:
-        ttl = default_ttl(soa[1])
-        start = zone_record(soa[0], soa[1], ttl)
-        if ttl != self._default_ttl:
-            self._default_ttl, self._entries = ttl, {}
-        self._convert_changes(records)
-        content = ZoneContent(name_to_wire(soa[0]).lower())
-        content.nodes = {name: entry.rrsets for name, entry in self._by_name.items()}
-        content.put(_newest_soa(start, content.get(content.origin, types.SOA)))
-        if self._zone is None or self._zone.content.get(self._zone.origin, types.NS):
-            warn_of_missing_apex_ns(content, log_warning)
-        if self._synthesise and not content.is_signed:
-            add_legacy_delegations(content)
-        return Zone(content)
+    def _is_due(self, records: Mapping[Any, Any]) -> bool:
+        """Whether to compare all of `records`."""
+        is_dict, size = isinstance(records, dict), len(self.table.copy)
+        if size <= (SMALL_DICT if is_dict else SMALL_MAPPING) or records is not self._source:
+            return True
+        if is_dict and len(records) != size:
+            return True
+        # Another mapping may be a database, too slow to read for the sake of a forgotten name.
+        return (is_dict or not self._is_told) and self._now() - self._checked_at >= CHECK_INTERVAL
 
-    def _convert_changes(self, records: Mapping[Any, Any]) -> None:
-        copies, entries = {}, {}
-        by_name: dict[bytes, _Entry] = {}
-        warnings = Limited(log_warning, MAX_WARNINGS, "warnings")
-        errors = Limited(_log_error, MAX_WARNINGS, "errors")
-        for key, listed in records.items():
-            if (entry := self._entries.get(key)) is not None and listed == self._copy[key]:
-                copies[key] = self._copy[key]
-            else:
-                copies[key] = copy.copy(listed)
-                entry = self._convert(key, listed, Report(warnings), errors)
-            entries[key] = entry
-            if entry.rrsets:
-                name = entry.rrsets[0].name
-                # Keys that differ in case, or by a final dot, are one name.
-                by_name[name] = _merged(by_name[name], entry) if name in by_name else entry
-        self._copy, self._entries, self._by_name = copies, entries, by_name
-        warnings.finish("")
-        errors.finish("")
-
-    def _convert(self, key: Any, listed: Any, report: Report, on_error: Listener) -> _Entry:
-        objects = {}
+    def _follow(self, soa: tuple[Any, Any], records: Mapping[Any, Any], changed: Listed) -> Zone:
         try:
-            for record in listed or ():
-                try:
-                    wire = zone_record(key, record, self._default_ttl)
-                    check_usable(wire.rtype, wire.rdata)
-                except ValueError as error:
-                    on_error(ZoneError(f"A record at {key!r} is left out: {error}"))
-                else:
-                    report_odd_data(wire.name, wire.rtype, wire.rdata, report)
-                    objects[wire] = record
-        except TypeError:
-            on_error(ZoneError(f"{key!r} is left out: its value is not a list of records"))
-        return _Entry(objects, tuple(group(objects)))
+            ttl = default_ttl(soa[1])
+            start = zone_record(soa[0], soa[1], ttl)
+        except ValueError as error:
+            self.is_stale = True
+            raise ZoneError(str(error)) from None
+        if self.signing and self._zone and start.name != self._zone.origin:
+            self.is_stale = True
+            raise ZoneError("a zone that is being signed cannot change its name")
+        if ttl != self._default_ttl:
+            self._default_ttl, changed = ttl, self.table.differing(records, is_thorough=True)
+        before = self.table.update(changed, ttl) | {start.name: self._apex}
+        top = ZoneContent(start.name, {start.name: self.table.node(start.name)})
+        top.put(_newest_soa(start, top.get(start.name, types.SOA)))
+        if not self._apex or rrset_in(self._apex, types.NS):
+            warn_of_missing_apex_ns(top, log_warning)
+        self._apex = top.nodes[start.name]
+        # The SOA alone is compared by value, because its serial is changed in place.
+        self._soa, self.is_stale = (soa[0], copy.copy(soa[1])), False
+        edits = {name: new for name, old in before.items() if (new := self._node(name)) != old}
+        if self.signing and self._zone:
+            self.signing.change(edits)
+        elif not self._zone or not self._apply(self._zone, top, edits, before):
+            content = self._content()
+            if self._synthesise and not content.is_signed:
+                add_legacy_delegations(content)
+            self._zone = Zone(content)
+        return self._zone
 
+    def _apply(
+        self, zone: Zone, top: ZoneContent, edits: dict[bytes, Node], before: dict[bytes, Node]
+    ) -> bool:
+        """False if this is another zone, or has what twisted.names allows and a `Change` does not.
 
-def _log_error(error: ZoneError) -> None:
-    log.error("{cause}", cause=str(error))
+        That is a name outside the zone, or a CNAME beside other data.
+        """
+        if (top.origin, top.is_signed) != (zone.origin, zone.is_signed):
+            return False
 
+        def old(name: bytes) -> Node:
+            return before[name] if name in before else self.table.node(name)
 
-def _merged(one: _Entry, other: _Entry) -> _Entry:
-    objects = one.objects | other.objects
-    return _Entry(objects, tuple(group(objects)))
+        if self._synthesise and not zone.is_signed:
+            edits = with_legacy_delegations(edits, old, zone.origin, zone.names_below)
+        # Whole nodes are replaced, so that records stay in the application's order.
+        removed = (record for name in edits for record in records_of(zone.stored(name) or ()))
+        added = (record for node in edits.values() for record in records_of(node))
+        try:
+            zone.apply(Change(tuple(removed), tuple(added)))
+        except ZoneError:
+            return False
+        return True
+
+    def _node(self, name: bytes) -> Node:
+        return self._apex if name == self._apex[0].name else self.table.node(name)
+
+    def _content(self) -> ZoneContent:
+        apex = self._apex[0].name
+        return ZoneContent(apex, self.table.nodes() | {apex: self._apex})
 
 
 def _newest_soa(attribute: WireRecord, listed: RRset | None) -> RRset:

@@ -15,13 +15,15 @@ from twisted.names.secondary import SecondaryAuthority
 from twisted.python.failure import Failure
 
 from ideleg_twisted.embedding.authorities.live_records import LiveRecords
-from ideleg_twisted.embedding.authorities.zone_authority import log_warning, path_of
+from ideleg_twisted.embedding.authorities.zone_authority import FileName, path_of
 from ideleg_twisted.embedding.authorities.zone_resolver import Sections, ZoneResolver, overrides
+from ideleg_twisted.embedding.authorities.zone_signing import ZoneSigning, log_warning
 from ideleg_twisted.embedding.records.domain_names import name_from_wire
 from ideleg_twisted.embedding.records.rrsets import to_records
-from ideleg_twisted.records import names, types
+from ideleg_twisted.records import types
+from ideleg_twisted.records.names import to_text
 from ideleg_twisted.records.rrset import RRset
-from ideleg_twisted.zone.content import ZoneContent
+from ideleg_twisted.zone.content import ZoneContent, ZoneError
 from ideleg_twisted.zone.files.reader import read_zone
 from ideleg_twisted.zone.index import Zone
 
@@ -52,9 +54,27 @@ class IdelegAuthorityMixin(ZoneResolver, FileAuthority):
         if isinstance(vars(self).get("records"), dict):
             self._current_zone()  # now, so that a large file does not hold up the first query
 
-    def recordsChanged(self) -> None:
-        """Make the next answer show every change, even one made inside a record object."""
-        self._live = None
+    def recordsChanged(self, *names: bytes | str | dns.Name) -> None:
+        """Make the next answer show every change, even one made inside a record object.
+
+        With names, only their records and the SOA are looked at, however large the zone is.
+        """
+        if self._live and names and self.soa and self.records is not None:
+            given = [name.name if isinstance(name, dns.Name) else name for name in names]
+            self._live.note_changes(self.soa, self.records, given)
+        elif self._live:
+            self._live.is_stale = True
+
+    def signWith(
+        self, keyDirectory: FileName, nsec3: bool = False, optOut: bool = False, reactor: Any = None
+    ) -> None:
+        """Sign the zone with the keys from `ideleg keygen`, and keep it signed as it changes.
+
+        Raises `ZoneError` if there are no usable keys, and the zone then stays as it was.
+        """
+        if (zone := self._current_zone()) is None or self._live is None:
+            raise ZoneError("there is no zone to sign yet: `soa` and `records` must be set")
+        self._live.sign(ZoneSigning(zone.origin, path_of(keyDirectory), nsec3, optOut, reactor))
 
     def loadFile(self, filename: Any) -> None:
         """`BindAuthority`'s parser gives way to ours, unless the application has extended it."""
@@ -72,7 +92,7 @@ class IdelegAuthorityMixin(ZoneResolver, FileAuthority):
         }
         apex = name_from_wire(content.origin)
         self.soa = apex, next(record for record in self.records[apex] if record.TYPE == types.SOA)
-        self.origin = names.to_text(content.origin)
+        self.origin = to_text(content.origin)
 
     def _cbZone(self, zone: Sections) -> None:
         """`SecondaryAuthority` would forget the type of an unknown record, and keep its old SOA."""
@@ -91,7 +111,7 @@ class IdelegAuthorityMixin(ZoneResolver, FileAuthority):
         return self._live.zone(self.soa, self.records)
 
     def _own_objects(self, rrset: RRset) -> dict[bytes, Any]:
-        return self._live.objects(rrset) if self._live else {}
+        return self._live.table.objects(rrset) if self._live else {}
 
     def _lookup_outside(self, name: bytes, cls: int, type: int) -> Deferred[Sections]:
         """twisted.names serves whatever `records` holds, such as a PTR beside the zone's data."""

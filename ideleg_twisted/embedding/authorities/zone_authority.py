@@ -5,28 +5,23 @@ from __future__ import annotations
 import os
 from typing import Any, TypeAlias
 
-from twisted.logger import Logger
 from twisted.names import dns
 from twisted.python.filepath import FilePath
 
 from ideleg_twisted.embedding.authorities.zone_resolver import ZoneResolver
+from ideleg_twisted.embedding.authorities.zone_signing import ZoneSigning, log_warning
 from ideleg_twisted.embedding.records.domain_names import name_from_wire
 from ideleg_twisted.embedding.records.rrsets import to_record
 from ideleg_twisted.records import names, types
 from ideleg_twisted.zone.content import ZoneError
+from ideleg_twisted.zone.files.reader import read_zone
 from ideleg_twisted.zone.index import Zone, load_zone
 
 FileName: TypeAlias = "str | bytes | os.PathLike[Any] | FilePath[Any]"
 
-log = Logger()
-
 
 def path_of(filename: FileName) -> str:
     return os.fsdecode(filename.path if isinstance(filename, FilePath) else filename)
-
-
-def log_warning(warning: ZoneError) -> None:
-    log.warn("{warning}", warning=str(warning))
 
 
 class ZoneAuthority(ZoneResolver):
@@ -35,6 +30,9 @@ class ZoneAuthority(ZoneResolver):
     Without `origin`, the zone's name comes from the file's contents or else from its name. Raises
     `ZoneError`, which gives the file, the line and the cause.
     """
+
+    _zone: Zone
+    _signing: ZoneSigning | None = None
 
     def __init__(self, filename: FileName, origin: str | bytes | dns.Name | None = None) -> None:
         super().__init__()  # type: ignore[no-untyped-call]
@@ -51,7 +49,22 @@ class ZoneAuthority(ZoneResolver):
 
         It may be called in a thread, which keeps a large file from holding up the reactor.
         """
-        self._zone = load_zone(path_of(filename), self._origin, log_warning)
+        if self._signing:
+            source = read_zone(path_of(filename), self._zone.origin, log_warning)
+            self._zone = self._signing.sign(source, self._zone)
+        else:
+            self._zone = load_zone(path_of(filename), self._origin, log_warning)
+
+    def signWith(
+        self, keyDirectory: FileName, nsec3: bool = False, optOut: bool = False, reactor: Any = None
+    ) -> None:
+        """Sign this zone and those loaded later, as `IdelegAuthorityMixin.signWith` does."""
+        signing = ZoneSigning(self._zone.origin, path_of(keyDirectory), nsec3, optOut, reactor)
+        source = self._signing.source() if self._signing else self._zone.content
+        self._zone = signing.sign(source, self._zone)
+        if self._signing:
+            self._signing.stop()
+        self._signing = signing
 
     @property
     def soa(self) -> tuple[bytes, dns.Record_SOA]:

@@ -70,6 +70,10 @@ class ZoneResolver(ResolverBase):
             raise DomainError(name)
         if not names.is_subdomain(qname, zone.origin):
             return self._lookup_outside(name, cls, rtype)
+        return succeed(self._sections_from(zone, name, rtype))
+
+    def _sections_from(self, zone: Zone, name: bytes, rtype: int) -> Sections:
+        qname = _wire_name(name)
         response = lookup(zone, qname, rtype, dnssec_ok=False)
         answer, authority = response.answer, response.authority
         if response.rcode == header.NXDOMAIN:
@@ -80,7 +84,7 @@ class ZoneResolver(ResolverBase):
         elif rtype == types.ANY and answer and answer[0].name == qname:
             answer = _all_records(zone, qname)
         response.answer, response.authority = answer, authority
-        return succeed(self._sections(response, name, with_signatures=False))
+        return self._sections(response, name, with_signatures=False)
 
     def _sections(self, response: Response, name: bytes, with_signatures: bool) -> Sections:
         answers = self._headers(response.answer, True, with_signatures)

@@ -35,6 +35,7 @@ from ideleg_twisted.wire import header
 from ideleg_twisted.wire.edns import ErrorCode
 from ideleg_twisted.wire.query import Query
 from ideleg_twisted.wire.render import Response
+from ideleg_twisted.zone.index import unsigned
 
 MAX_WAITING = 1000  # queries that wait for a resolver; the next gets SERVFAIL
 _KNOWN_APEXES = 65_536
@@ -103,7 +104,7 @@ class Router:
                     return await self._ask(candidate, root, None, query)
             elif zone := candidate._current_zone():
                 sections = functools.partial(candidate._whole_zone, name_from_wire(query.name))
-                return Outcome(Response(flags=header.AA), sections, zone=zone.content)
+                return Outcome(Response(flags=header.AA), sections, zone=zone.snapshot())
         return None
 
     async def _ask_within_limits(
@@ -126,12 +127,15 @@ class Router:
         try:
             sections = await _call(resolver, query, is_chained=resolver is not root)
         except error.AuthoritativeDomainError as reason:
-            return Outcome(_no_such_name(resolver), reason=reason)
+            signed = _signed_equivalent(resolver, query, None)
+            return Outcome(signed.response if signed else _no_such_name(resolver), reason=reason)
         except ValidationError as bogus:
             response = error_response(header.SERVFAIL, ErrorCode.DNSSEC_BOGUS, str(bogus))
             return Outcome(response, reason=bogus)
         except _DECLINED as reason:
             raise _Declined(_response_to(reason, resolver, query), reason) from None
+        if signed := _signed_equivalent(resolver, query, sections):
+            return signed
         holds_zone = _apex(resolver) is not None
         sections = handed_on(sections, is_relayed=not holds_zone and self._relays(resolver))
         return Outcome(
@@ -172,6 +176,28 @@ def _from_zone(authority: ZoneResolver, query: Query) -> Outcome | None:
     return Outcome(
         response, lambda: authority._sections(response, name_from_wire(name), query.dnssec_ok)
     )
+
+
+def _signed_equivalent(resolver: Any, query: Query, given: Sections | None) -> Outcome | None:
+    """An `IResolver` gives no signatures. If an override gave what the zone has, it gets them.
+
+    `given` is None if it said that there is no such name.
+    """
+    if not query.dnssec_ok or not isinstance(resolver, ZoneResolver):
+        return None
+    if query.rtype == types.AXFR or not (zone := resolver._current_zone()) or not zone.is_signed:
+        return None
+    if not names.is_subdomain(query.name, zone.origin):
+        return None
+    try:
+        own = resolver._sections_from(zone, name_from_wire(query.question[:-4]), query.rtype)
+    except error.AuthoritativeDomainError:
+        return _from_zone(resolver, query) if given is None else None
+    is_same = given is not None and all(
+        len(ours) == len(theirs := list(section)) and all(record in theirs for record in ours)
+        for ours, section in zip(own, given, strict=True)
+    )
+    return _from_zone(resolver, query) if is_same else None
 
 
 def _busy() -> Outcome:
@@ -290,7 +316,9 @@ def _wire_apex(name: bytes) -> bytes | None:
 def _no_such_name(authority: Any) -> Response:
     """The error carries no SOA, without which the denial cannot be cached (RFC 2308 §5)."""
     response = Response(header.NXDOMAIN, header.AA)
-    if _apex(authority) and authority.soa:
+    if isinstance(authority, ZoneResolver) and (zone := authority._current_zone()):
+        response.authority = [unsigned(zone.negative_soa)]
+    elif _apex(authority) and authority.soa:
         name, record = authority.soa
         (soa,) = group([zone_record(name, record, default_ttl(record))])
         response.authority = [soa._replace(ttl=negative_ttl(soa))]

@@ -80,6 +80,10 @@ def require_keys(directory: str, origin: bytes) -> list[StoredKey]:
     return keys
 
 
+def serial_path(directory: str, origin: bytes) -> str:
+    return os.path.join(directory, f"{_file_name_part(origin)}serial".lstrip("."))
+
+
 def is_key_file(path: str) -> bool:
     return bool(_FILE_NAME.fullmatch(os.path.basename(os.path.realpath(path))))
 

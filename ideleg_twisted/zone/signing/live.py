@@ -151,8 +151,9 @@ class LiveSigner:
         has_dname = bool(top.get(apex, types.DNAME))
         if (negative_ttl(top.soa), has_dname) != (zone.negative_soa.ttl, zone.apex_has_dname):
             difference(((), node) for node in edits.values()).nodes_after(ZoneContent(apex))
-            whole = {name: source(name) for name in zone.content.nodes} | edits
-            return self.replace(zone.content, ZoneContent(apex, whole), now)
+            whole = self.source_of(zone)
+            whole.nodes.update(edits)
+            return self.replace(zone.content, whole, now)
         stage = self._stage.with_source(edits[apex]) if apex in edits else self._stage
         nodes = with_legacy_delegations(edits, source, apex, zone.names_below)
         given = {name: edits[name] if name in edits else source(name) for name in nodes}
@@ -176,6 +177,11 @@ class LiveSigner:
         while self._outdated and len(batch) < limit:
             batch.append(self._outdated.pop())
         return self._change_to(zone, {}, stage, now, batch)
+
+    def source_of(self, zone: Zone) -> ZoneContent:
+        """The zone without all that the signer has added."""
+        nodes = ((name, self._source_node(zone, name)) for name in zone.content.nodes)
+        return ZoneContent(zone.origin, {name: node for name, node in nodes if node})
 
     def _source_node(self, zone: Zone, name: bytes) -> Node:
         return self._given[name] if name in self._given else bare_node(zone.stored(name))

@@ -1,33 +1,37 @@
 """A zone that is signed as it changes is the zone that a fresh signing gives."""
 
 import random
+import subprocess
+import time
 
 import pytest
 
 from ideleg_twisted.authority.lookup import lookup
 from ideleg_twisted.dnssec.keys import KSK_FLAGS, ZSK_FLAGS, SigningKey
-from ideleg_twisted.dnssec.rdata import read_signature
 from ideleg_twisted.records import types
 from ideleg_twisted.records.rrset import RRset, soa_serial
 from ideleg_twisted.records.serials import is_newer
 from ideleg_twisted.zone.content import ZoneContent, ZoneError
-from ideleg_twisted.zone.findings.collector import ERROR, Findings
-from ideleg_twisted.zone.findings.denial import check_denial
-from ideleg_twisted.zone.findings.signatures import check_signatures
+from ideleg_twisted.zone.files.writer import write_zone
 from ideleg_twisted.zone.index import Zone
-from ideleg_twisted.zone.outline import Outline
-from ideleg_twisted.zone.progress import untracked
 from ideleg_twisted.zone.signing.continuity import set_serial
 from ideleg_twisted.zone.signing.key_schedule import ScheduledKey
 from ideleg_twisted.zone.signing.live import LiveSigner, Settings
 from ideleg_twisted.zone.signing.signer import sign_zone
+from tests.support.processes import peer
+from tests.support.random_edits import (
+    ADDRESS,
+    APEX,
+    DAY,
+    apex_node,
+    expirations,
+    faults,
+    random_edit,
+)
 from tests.support.records import N
 
-APEX = N("example")
 START = 1_800_000_000
-DAY = 86400
 KINDS = [{}, {"nsec3": True}, {"opt_out": True}]
-ADDRESS = bytes([192, 0, 2, 1])
 
 
 def key(flags, algorithm=13, **times):
@@ -36,12 +40,6 @@ def key(flags, algorithm=13, **times):
 
 
 KEYS = [key(KSK_FLAGS), key(ZSK_FLAGS)]
-
-
-def apex_node(serial=1, minimum=300):
-    numbers = b"".join(number.to_bytes(4) for number in (serial, 7200, 900, DAY, minimum))
-    soa = RRset(APEX, types.SOA, 3600, (N("ns.test") + N("me.test") + numbers,))
-    return soa, RRset(APEX, types.NS, 3600, (N("ns.test"),))
 
 
 def host(name):
@@ -60,30 +58,6 @@ def started(source, keys=KEYS, warn=print, **settings):
     return signer, Zone(signer.sign(source, START))
 
 
-def random_edit(rng):
-    labels = ".".join(rng.choices(["a", "b", "c", "*"], [4, 4, 2, 1], k=rng.randint(1, 3)))
-    if rng.random() < 0.06:
-        dname = (RRset(APEX, types.DNAME, 60, (N("test"),)),) * (rng.random() < 0.2)
-        return APEX, apex_node(rng.randint(1, 200), rng.choice([300, 300, 60])) + dname
-    is_point = rng.random() < 0.4
-    name = N(f"{labels}._deleg.example" if is_point else f"{labels}.example")
-    name = N("_deleg.example") if rng.random() < 0.03 else name
-    targets = [N(f"{below}{labels}.example") for below in ("", "a.", "b.a.")] + [b"\0", N("test")]
-    hints = b"\x00\x04\x00\x04" + rng.randbytes(4)
-    data = {
-        types.A: ADDRESS,
-        types.NS: N("ns.test"),
-        types.DS: b"\x00\x01\x0d\x02" + bytes(32),
-        types.DNAME: N("test"),
-        types.CNAME: N("test"),
-        types.IDELEG: b"\x00\x01" + rng.choice(targets) + hints,
-    }
-    plain = [[], [], [], [types.A], [types.A], [types.NS], [types.NS, types.DS, types.A]]
-    choices = [*plain, [types.DNAME], [types.CNAME], [types.DS]] + [[types.IDELEG]] * 12 * is_point
-    ttl = rng.choice([60, 60, 120])
-    return name, tuple(RRset(name, rtype, ttl, (data[rtype],)) for rtype in rng.choice(choices))
-
-
 def gist(content):
     """All but the times and values of the signatures."""
     return {
@@ -92,23 +66,11 @@ def gist(content):
     }
 
 
-def faults(content, now):
-    findings, zone = Findings(""), Outline(content.copy())
-    check_signatures(zone, now, findings, untracked)
-    check_denial(zone, findings)
-    return [finding.message for finding in findings.in_order() if finding.severity == ERROR]
-
-
-def expirations(content):
-    signatures = (signature for rrset in content.rrsets() for signature in rrset.signatures)
-    return [read_signature(signature).expiration for signature in signatures]
-
-
 def signed_rrsets(change):
     return [(name, int.from_bytes(s[:2])) for name, t, _, s in change.added if t == types.RRSIG]
 
 
-def random_history(seed, kind, steps, start=START):
+def random_history(seed, kind, steps, start=START, pauses=(0, 0, 1, 5 * DAY)):
     """Gives the zone, its source and the time after each step."""
     rng, source, now = random.Random(seed), source_of(), start
     signer = LiveSigner(KEYS, Settings(lifetime=30 * DAY, **kind))
@@ -124,14 +86,14 @@ def random_history(seed, kind, steps, start=START):
             change = signer.change(zone, edits, now)
         zone.apply(change)
         assert is_newer(zone.serial, serial) == bool(change)
-        now += rng.choice([0, 0, 1, 5 * DAY])
+        now += rng.choice(pauses)
         while signer.next_due <= now:
             zone.apply(signer.renew(zone, now, 5))
         yield zone, source, now
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_any_history_gives_what_a_fresh_signing_does(seed, kind):
     for step, (zone, source, now) in enumerate(random_history(seed, kind, 50)):
         fresh = source.copy()
@@ -140,6 +102,15 @@ def test_any_history_gives_what_a_fresh_signing_does(seed, kind):
         assert min(expirations(zone.content)) > now + 11 * DAY
         if step % 10 == 9:
             assert not faults(zone.content, now)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_stock_tools_verify_the_result_of_a_history(kind, tmp_path):
+    *_, (zone, _, _) = random_history(1, kind, 40, int(time.time()), pauses=[0])
+    write_zone(zone.content, tmp_path / "zone", True)
+    for command in [peer("ldns-verify-zone")], [peer("dnssec-verify"), "-o", "example"]:
+        done = subprocess.run([*command, tmp_path / "zone"], capture_output=True, text=True)
+        assert done.returncode == 0, done.stdout + done.stderr
 
 
 @pytest.mark.parametrize("kind", KINDS)

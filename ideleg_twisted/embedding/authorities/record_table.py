@@ -1,0 +1,131 @@
+"""An application's `records` in wire format, converted again only where they have changed.
+
+The application keeps its own mapping, and may hold other references to it, so the mapping is never
+wrapped or replaced. Changes are found by comparing it with a shallow copy.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import operator
+from collections.abc import Iterable, Mapping
+from itertools import compress, repeat
+from typing import Any, NamedTuple
+
+from ideleg_twisted.embedding.authorities.zone_signing import log_error, log_warning
+from ideleg_twisted.embedding.records.domain_names import name_from_wire, name_to_wire
+from ideleg_twisted.embedding.records.rrsets import WireRecord, group, zone_record
+from ideleg_twisted.records.rrset import RRset
+from ideleg_twisted.zone.content import Node, ZoneError
+from ideleg_twisted.zone.files.odd_data import check_usable, report_odd_data
+from ideleg_twisted.zone.files.report import MAX_WARNINGS, Limited, Listener, Report
+
+_MISSING: Any = ...  # not a plain `object`, which Twisted's records cannot be compared with
+
+Listed = dict[Any, Any]  # some keys of `records`, and their values
+
+
+class _Entry(NamedTuple):
+    """What one name comes to. Keys that differ in case, or by a final dot, are one name."""
+
+    objects_by_key: dict[Any, dict[WireRecord, Any]]
+    rrsets: Node
+
+
+class RecordTable:
+    def __init__(self) -> None:
+        self.copy: Listed = {}
+        self._entries: dict[bytes, _Entry] = {}
+
+    def node(self, name: bytes) -> Node:
+        return entry.rrsets if (entry := self._entries.get(name)) else ()
+
+    def nodes(self) -> dict[bytes, Node]:
+        return {name: entry.rrsets for name, entry in self._entries.items()}
+
+    def objects(self, rrset: RRset) -> dict[bytes, Any]:
+        """The application's own objects for the records of an RRset, by their data."""
+        entry = self._entries.get(rrset.name)
+        return {
+            wire.rdata: record
+            for objects in (entry.objects_by_key.values() if entry else ())
+            for wire, record in objects.items()
+            if wire.rtype == rrset.rtype
+        }
+
+    def differing(self, records: Mapping[Any, Any], is_thorough: bool = False) -> Listed:
+        """The keys that have come, gone or been given other records; if thorough, all."""
+        now = records if type(records) is dict else dict(records.items())
+        if is_thorough:
+            return dict.fromkeys(self.copy, _MISSING) | now
+        if now == self.copy:  # in C, and by identity
+            return {}
+        differs = map(operator.ne, now.values(), map(self.copy.get, now, repeat(_MISSING)))
+        found = dict(compress(now.items(), differs))
+        if len(self.copy) + sum(key not in self.copy for key in found) != len(now):
+            found |= dict.fromkeys(self.copy.keys() - now.keys(), _MISSING)
+        return found
+
+    def named(self, records: Mapping[Any, Any], given: Iterable[bytes | str]) -> Listed:
+        """The keys that stand for these names. Raises `ValueError` if one is no name."""
+        keys: list[Any] = []
+        has_text_keys = isinstance(next(iter(self.copy), None), str)
+        for spelling in given:
+            name = name_to_wire(spelling)
+            keys += entry.objects_by_key if (entry := self._entries.get(name.lower())) else ()
+            if isinstance(records, dict) or isinstance(spelling, str) == has_text_keys:
+                keys.append(spelling)
+            for key in name_from_wire(name), name_from_wire(name.lower()):
+                keys.append(key.decode("latin-1") if has_text_keys else key)
+        return {key: records.get(key, _MISSING) for key in dict.fromkeys(keys)}
+
+    def update(self, changed: Listed, default_ttl: int) -> dict[bytes, Node]:
+        """Convert these keys again. Returns what their names had before."""
+        before: dict[bytes, Node] = {}
+        warnings = Limited(log_warning, MAX_WARNINGS, "warnings")
+        errors = Limited(log_error, MAX_WARNINGS, "errors")
+        for key, listed in changed.items():
+            if listed is _MISSING:
+                self.copy.pop(key, None)
+                objects = {}
+            else:
+                self.copy[key] = copy.copy(listed)
+                objects = _convert(key, listed, default_ttl, Report(warnings), errors)
+            with contextlib.suppress(ValueError):  # a bad name has no records
+                name = next(iter(objects)).name if objects else name_to_wire(key).lower()
+                before.setdefault(name, self.node(name))
+                self._put(name, key, objects)
+        warnings.finish("")
+        errors.finish("")
+        return before
+
+    def _put(self, name: bytes, key: Any, objects: dict[WireRecord, Any]) -> None:
+        by_key = entry.objects_by_key if (entry := self._entries.get(name)) else {}
+        if objects:
+            by_key[key] = objects
+        else:
+            by_key.pop(key, None)
+        if rrsets := tuple(group(wire for each in by_key.values() for wire in each)):
+            self._entries[name] = _Entry(by_key, rrsets)
+        else:
+            self._entries.pop(name, None)
+
+
+def _convert(
+    key: Any, listed: Any, default_ttl: int, report: Report, on_error: Listener
+) -> dict[WireRecord, Any]:
+    objects = {}
+    try:
+        for record in listed or ():
+            try:
+                wire = zone_record(key, record, default_ttl)
+                check_usable(wire.rtype, wire.rdata)
+            except ValueError as error:
+                on_error(ZoneError(f"A record at {key!r} is left out: {error}"))
+            else:
+                report_odd_data(wire.name, wire.rtype, wire.rdata, report)
+                objects[wire] = record
+    except TypeError:
+        on_error(ZoneError(f"{key!r} is left out: its value is not a list of records"))
+    return objects

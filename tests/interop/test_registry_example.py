@@ -1,0 +1,101 @@
+"""What examples/registry.py serves is valid to stock Unbound and to our resolver."""
+
+import contextlib
+import subprocess
+
+import dns.flags
+import dns.message
+import dns.query
+import dns.rcode
+
+from ideleg_twisted.cli.main import main
+from ideleg_twisted.records import types
+from ideleg_twisted.records.presentation import rdata_to_text
+from ideleg_twisted.zone.files.writer import write_zone
+from tests.support.authority import content, key_for
+from tests.support.embedding import ROOT, python
+from tests.support.peers import unbound
+from tests.support.processes import HOST, PATIENCE, answers, free_port, running, twistd, wait_until
+
+CHILD_ADDRESS = "127.53.9.9"
+CHILD_DS = rdata_to_text(types.DS, key_for("shop.example.").ds())
+
+
+def ask(port, name, rtype="A"):
+    query = dns.message.make_query(name, rtype, want_dnssec=True)
+    return dns.query.tcp(query, HOST, PATIENCE, port)
+
+
+@contextlib.contextmanager
+def registry(directory, port):
+    """Gives a function that types a line, and returns the reply. The process ends by SIGKILL."""
+
+    def order(line):
+        process.stdin.write(f"{line}\n")
+        process.stdin.flush()
+        return process.stdout.readline().strip()
+
+    command = python(ROOT / "examples/registry.py", port)
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen(command, cwd=directory, text=True, **pipes) as process:
+        try:
+            wait_until(lambda: answers(port), "the registry")
+            yield order
+        finally:
+            process.kill()
+
+
+@contextlib.contextmanager
+def validators(directory, port, anchor):
+    """The ports of both, with empty caches."""
+    directory.mkdir()
+    (directory / "anchor").write_text(anchor)
+    (directory / "hints").write_text(f". NS root.invalid.\nroot.invalid. A {HOST}\n")
+    options = ["--root-hints", directory / "hints", "--trust-anchor", directory / "anchor"]
+    options += ["--stub", f"example={HOST}", "--upstream-port", str(port)]
+    options += ["--upstream-allow", "127.0.0.0/8"]
+    # Unbound would ask the child's server on port 53.
+    stubs = {"example.": f"{HOST}@{port}", "shop.example.": f"{CHILD_ADDRESS}@{port}"}
+    theirs, ours = free_port(), free_port()
+    with (
+        unbound(directory, stubs, anchors=[anchor], port=theirs),
+        running(twistd("ideleg-resolver", ours, *options), directory, ours),
+    ):
+        yield theirs, ours
+
+
+def test_children_come_and_go_and_outlive_the_process(tmp_path, capsys):
+    assert main(["keygen", "example", "--keys", str(tmp_path / "keys")]) == 0
+    anchor, port = capsys.readouterr().out.strip(), free_port()
+    write_zone(content("www A 192.0.2.80", "shop.example.", "nsec"), tmp_path / "shop")
+    options = "--interface", CHILD_ADDRESS, f"--bindzone=shop.example={tmp_path / 'shop'}"
+
+    with registry(tmp_path, port) as order:
+        assert ask(port, "www.shop.example").rcode() == dns.rcode.NXDOMAIN
+        for bad in "nonsense", "remove shop", "add a.b ns.test 192.0.2.1", "add a ns.test x":
+            assert order(bad).startswith("error: ")
+        assert order(f"add shop ns.shop.example {CHILD_ADDRESS} {CHILD_DS}") == "ok"
+        referral = {rrset.rdtype for rrset in ask(port, "www.shop.example").authority}
+        assert referral == {types.NS, types.DS, types.IDELEG, types.RRSIG}
+        assert order(f"add gone ns.gone.example {CHILD_ADDRESS}") == "ok"
+        serial = ask(port, "example", "SOA").answer[0][0].serial
+
+    with (
+        registry(tmp_path, port) as order,
+        running(twistd("ideleg-auth", port, *options), tmp_path, port, CHILD_ADDRESS),
+    ):
+        assert ask(port, "example", "SOA").answer[0][0].serial > serial
+        assert order("remove gone") == "ok"
+        assert ask(port, "www.gone.example").rcode() == dns.rcode.NXDOMAIN
+        assert order(f"add new ns.new.example {CHILD_ADDRESS} {CHILD_DS}") == "ok"
+        with validators(tmp_path / "validators", port, anchor) as resolvers:
+            for resolver in resolvers:
+                for name, rtype, exists in (
+                    ("www.shop.example", "A", True),
+                    ("new.example", "DS", True),
+                    ("new._deleg.example", "TYPE65280", True),
+                    ("www.gone.example", "A", False),
+                ):
+                    reply = ask(resolver, name, rtype)
+                    assert reply.flags & dns.flags.AD, reply
+                    assert bool(reply.answer) == exists
