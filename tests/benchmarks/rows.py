@@ -13,6 +13,7 @@ import dns.query
 from ideleg_twisted.testbed.certificates import CertificateAuthority
 from tests.benchmarks import workload
 from tests.benchmarks.ixfr import ixfr
+from tests.benchmarks.changes import change, changing
 from tests.benchmarks.load import TIMEOUT, dnsperf, over_quic
 from tests.benchmarks.report import Report, Series, median_ratio
 from tests.benchmarks.servers import AUTH, RESOLVER, BenchmarkError, Servers
@@ -298,5 +299,6 @@ def _flood(bench, what, server, asked, count, rcode):
 _ALL = (
     *(referrals, nxdomain, cached, cached_case, cached_cookie, cold, cold_unsigned),
     *(start, growth, million, ixfr, twistd_dns, streams, auth_flood, resolver_flood),
+    *(change, changing),
 )
 ROWS = {row.__name__.replace("_", "-"): row for row in _ALL}
