@@ -137,6 +137,9 @@ class IReferral(Interface):
     def ns_server(host: bytes) -> NameServer:
         """A server of the NS records, with its glue. The delegation then ends with that glue."""
 
+    def prepare_ns() -> None:
+        """The NS records may be needed soon: if none has an address, begin to look one up."""
+
     def locate() -> Awaitable[IZone | Bogus]:
         """The true parent, with its trust. The referral is then for the first cut below that."""
 

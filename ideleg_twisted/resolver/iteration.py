@@ -109,11 +109,15 @@ class Iteration:
                 return await accept_answer(reply, reply.answer)
             return await self.chain.follow(lookup, cut, reply, beside)
 
-        announce = None
-        if self.dialect.held_with(name, rtype) != cut.zone:  # or else no referral can come
-            announce = partial(self.chain.start_beside, lookup, cut, name, beside)
+        def start_beside(address: str) -> None:
+            # A referral may be validated even on the way to an answer that is not.
+            if lookup.checked or (name != lookup.name and self.chain.validates_referrals):
+                self.validator.fetch_keys_ahead(lookup, cut.zone)
+            if self.dialect.held_with(name, rtype) != cut.zone:  # or else no referral can come
+                self.chain.start_beside(lookup, cut, name, beside, address)
+
         return await self.servers.ask(
-            lookup, cut, name, rtype, lookup.purpose, accept, time_limit, announce
+            lookup, cut, name, rtype, lookup.purpose, accept, time_limit, start_beside
         )
 
     async def _accept_minimised(

@@ -6,9 +6,9 @@ cannot deadlock, and a cycle shows among a lookup's own dependents.
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable, Coroutine
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ideleg_twisted.records import names, types
 from ideleg_twisted.resolver.answers import Answer, Kind, Question
@@ -16,6 +16,7 @@ from ideleg_twisted.resolver.budget import Budget
 from ideleg_twisted.resolver.cuts import Cut
 from ideleg_twisted.resolver.events import Observer, Purpose
 from ideleg_twisted.resolver.results import ResolutionError, fault, unreachable
+from ideleg_twisted.resolver.waiting import Running
 
 
 @dataclass(eq=False, slots=True)
@@ -24,13 +25,15 @@ class Recursion:
 
     budget: Budget
     # Gives the answer to a question, and any for the targets of aliases that came with it.
-    fetch: Callable[[Lookup, Question, str], Awaitable[list[Answer]]]
+    fetch: Callable[[Lookup, Question, str], Coroutine[Any, Any, list[Answer]]]
     observer: Observer | None = None
     is_priming: bool = False
     is_prefetch: bool = False
     # What it has found holds until it ends, even with a TTL of zero (RFC 1035 §3.2.1).
     cuts: dict[bytes, Cut] = field(default_factory=dict)
     answers: dict[Question, Answer] = field(default_factory=dict)
+    # Lookups begun before they are needed, by the ID of the one lookup that may wait for each.
+    ahead: dict[tuple[int, Question], Running[list[Answer]]] = field(default_factory=dict)
 
     def first_lookup(self, question: Question) -> Lookup:
         return Lookup(self, self.budget, *question)
@@ -68,6 +71,16 @@ class Lookup(NamedTuple):
     def impasse(self, zone: bytes, cause: str) -> ResolutionError:
         self.budget.met_a_limit = True
         return unreachable(zone, cause)
+
+    def start_ahead(self, name: bytes, rtype: int, purpose: str, checked: bool = True) -> None:
+        """Begin a lookup that this one will probably need, and will then find under way."""
+        recursion, question = self.recursion, (name, rtype, checked)
+        if (self.id, question) not in recursion.ahead and (name, rtype) not in self.dependents:
+            running = Running(self.budget, recursion.fetch(self, question, purpose))
+            recursion.ahead[self.id, question] = running
+
+    def has_started(self, name: bytes, rtype: int, checked: bool) -> bool:
+        return (self.id, (name, rtype, checked)) in self.recursion.ahead
 
     async def answer(self, name: bytes, rtype: int, purpose: str, checked: bool = True) -> Answer:
         """Look up a name without following an alias."""

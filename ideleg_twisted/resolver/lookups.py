@@ -62,6 +62,8 @@ class Lookups:
                 return [answer]
         if answer := recursion.answers.get(question):
             return [answer]
+        if (running := recursion.ahead.pop((parent.id, question), None)) and not running.is_done:
+            return await running.result()
         if error := self.failures.get(question):
             raise error
         lookup = parent.child(question, purpose, next(self._ids))

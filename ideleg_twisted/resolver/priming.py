@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 from twisted.internet.defer import Deferred
@@ -23,6 +22,7 @@ from ideleg_twisted.resolver.servers.asking import Servers
 from ideleg_twisted.resolver.servers.replies import Reply
 from ideleg_twisted.resolver.settings import ResolverSettings
 from ideleg_twisted.resolver.sources.chain import Chain
+from ideleg_twisted.resolver.validation.validator import Validator
 from ideleg_twisted.resolver.waiting import Arrivals, guarded
 from ideleg_twisted.wire.edns import ErrorCode
 
@@ -34,10 +34,16 @@ class Priming:
     """The one lookup that several recursions wait for. It waits for no other priming itself."""
 
     def __init__(
-        self, settings: ResolverSettings, servers: Servers, chain: Chain, cache: DelegationCache
+        self,
+        settings: ResolverSettings,
+        servers: Servers,
+        validator: Validator,
+        chain: Chain,
+        cache: DelegationCache,
     ) -> None:
         self._settings = settings
         self._servers = servers
+        self._validator = validator
         self._chain = chain
         self._cache = cache
         self._waiting: dict[bytes, list[Arrivals[Cut]]] = {}
@@ -82,7 +88,12 @@ class Priming:
 
     async def _prime(self, lookup: Lookup, hints: Cut) -> Cut:
         beside: dict[str, Any] = {}
-        announce = partial(self._chain.start_beside, lookup, hints, hints.zone, beside)
+
+        def announce(address: str) -> None:
+            if self._chain.validates_referrals:
+                self._validator.fetch_keys_ahead(lookup, hints.zone)
+            self._chain.start_beside(lookup, hints, hints.zone, beside, address)
+
         reply = await self._servers.ask(
             lookup, hints, hints.zone, types.NS, Purpose.PRIMING, _with_ns, on_first_query=announce
         )

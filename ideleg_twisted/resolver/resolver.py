@@ -86,7 +86,7 @@ class Resolver:
         validator = Validator(settings, dialect, self._clock, anchors, answers, cuts)
         zones = Zones(self._resources, servers, validator, answers, cuts)
         chain = Chain(sources, zones, self.statistics)
-        priming = Priming(settings, servers, chain, cuts)
+        priming = Priming(settings, servers, validator, chain, cuts)
         iteration = Iteration(settings, dialect, servers, validator, chain, answers, cuts)
         self._lookups = Lookups(
             settings, dialect, answers, self._failures, cuts, priming, iteration

@@ -12,7 +12,7 @@ from tests.support.simulation import SIGNINGS, Internet, family
 def test_priming_comes_first_and_once():
     client = family().resolver()
     first = client.ask("www.example")
-    assert {sent.question for sent in first.sent[:2]} == {". NS", "_deleg. IDELEG"}
+    assert {sent.question for sent in first.sent[:3]} == {". NS", ". DNSKEY", "_deleg. IDELEG"}
     assert client.ask("mail.").heard_by("root") == ["mail. TXT"]
 
 

@@ -37,6 +37,10 @@ class DelegationCache:
                 return zone
         return names.ROOT
 
+    def labels_to_go(self, name: bytes) -> int:
+        """How far a name lies below the closest known zone: a guess at the cost of its lookup."""
+        return names.label_count(name) - names.label_count(self.known_zone(name))
+
     def put_glue(self, zone: bytes, glue: Mapping[bytes, Sequence[str]], expires: float) -> None:
         """Keep the glue of a zone's own servers, for other zones that name them."""
         own = {

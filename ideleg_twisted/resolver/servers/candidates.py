@@ -128,6 +128,7 @@ class Candidates:
         self._servers_seen = len(cut.servers)
         if len(unaddressed) > 1:
             self._random.shuffle(unaddressed)
+            unaddressed.sort(key=lambda pair: self._cost_of_finding(pair[1]))
         for rank, server in unaddressed:
             self._plan_addresses(rank, server)
         for reserve in cut.reserves:
@@ -135,6 +136,11 @@ class Candidates:
                 self._reserves_seen.add(reserve)
                 # After the names of every branch so far, and before any fallback to cleartext.
                 self._add_search((False, LAST_RANK[1], 0), partial(self._call_up, reserve))
+
+    def _cost_of_finding(self, server: NameServer) -> int:
+        name = names.from_text(server.name)
+        is_under_way = self.lookup.has_started(name, types.A, self._checks_addresses)
+        return -1 if is_under_way else self.delegations.labels_to_go(name)
 
     async def _call_up(self, reserve: object) -> None:
         if follow := self.cut.reserves.get(reserve):  # or another lookup has done it

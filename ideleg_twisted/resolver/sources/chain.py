@@ -42,6 +42,7 @@ class Chain:
     ) -> None:
         self._finders = [(source.name, source.find) for source in sources]
         self._protocols: list[Any] = list(filter(IDelegationProtocol.providedBy, sources))
+        self.validates_referrals = bool(self._protocols)
         self._zones = zones
         self._settings = zones.resources.settings
         self._delegations = zones.delegations

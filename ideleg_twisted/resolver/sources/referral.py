@@ -96,6 +96,17 @@ class Referral:
     def ns_servers(self) -> list[NameServer]:
         return [self._server(host) for host in self.ns_hosts]
 
+    def prepare_ns(self) -> None:
+        if not self.reply.child or any(self.glue.values()):
+            return
+        zones, now = self.zone.zones, self.zone.resources.now()
+        hosts = [host for host in self.ns_hosts if not names.is_subdomain(host, self.cut)]
+        if hosts and not any(zones.answers.get(host, types.A, False, now) for host in hosts):
+            self.zone.resources.random.shuffle(hosts)
+            nearest = min(hosts, key=zones.delegations.labels_to_go)
+            # No query may go to the child on the way, since its delegation is not settled.
+            self._finding_cut(()).start_ahead(nearest, types.A, Purpose.ADDRESS, checked=False)
+
     async def locate(self) -> Zone | Bogus:
         if self._location:
             return self.zone

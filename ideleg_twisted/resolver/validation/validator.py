@@ -104,6 +104,12 @@ class Validator:
         self._has_validated_root |= trust.zone == names.ROOT
         return ZoneKeys(self._verifier, lookup.budget, trust.zone, answer.records[0].rdatas)
 
+    def fetch_keys_ahead(self, lookup: Lookup, zone: bytes) -> None:
+        """Ask for the keys of a zone that looks signed, beside a query whose reply needs them."""
+        now = lookup.budget.clock.now()
+        if self._looks_signed(zone) and not self._answers.get(zone, types.DNSKEY, True, now):
+            lookup.start_ahead(zone, types.DNSKEY, Purpose.KEYS)
+
     async def root_has_always_failed(self, lookup: Lookup, zone: bytes) -> bool:
         """Whether a zone's anchor is the root's, and has never held, as with a wrong clock."""
         root = self.anchors.closest(zone)
@@ -138,6 +144,17 @@ class Validator:
             if anchor.zone == name:
                 break
         return Security.UNCHECKED
+
+    def _looks_signed(self, zone: bytes) -> bool:
+        """A guess, which may rest on DS records that are yet to be validated."""
+        anchor = self.anchors.closest(zone)
+        if anchor.zone == zone or not anchor.is_secure:
+            return anchor.is_secure
+        if trust := self._trust.get(zone):
+            return trust.is_secure and trust.zone == zone
+        claim = self._claims.get(zone)
+        has_ds = bool(claim and claim.records and usable_ds(claim.records[0].rdatas))
+        return has_ds and self.known_security(zone) is not Security.INSECURE
 
     async def _validate_at(
         self, lookup: Lookup, answer: Answer, zone: bytes, owner: bytes, signers: list[bytes]

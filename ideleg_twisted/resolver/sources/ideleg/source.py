@@ -105,6 +105,8 @@ class IdelegSource:
             row = DelegPurpose.ROW_3 if presence else DelegPurpose.ROW_4
             purpose = DelegPurpose.OMITTED if supports else row
         early: _EarlyQueries = referral.beside.get(self.name, {})
-        if point in early:
-            return await early[point].result()
-        return await ask_for_point(zone, point, purpose)
+        if point not in early and any(referral.glue.values()):
+            return await ask_for_point(zone, point, purpose)
+        asking = early.get(point) or zone.start(ask_for_point(zone, point, purpose))
+        referral.prepare_ns()
+        return await asking.result()
