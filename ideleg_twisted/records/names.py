@@ -7,6 +7,7 @@ length octet reaches the code of "A".
 from __future__ import annotations
 
 import re
+import string
 import struct
 from collections.abc import Iterator
 
@@ -21,7 +22,7 @@ MAX_LENGTH = 255
 MAX_LABEL = 63
 
 _MAX_TEXT = 4 * MAX_LENGTH  # with every octet escaped
-_PLAIN_LABEL = re.compile(rb"[A-Za-z0-9_*/-]+")
+_PLAIN_OCTETS = (string.ascii_letters + string.digits + "_*/-").encode()
 _PLAIN_NAME = re.compile(r"[A-Za-z0-9_*/-]{1,63}(?:\.[A-Za-z0-9_*/-]{1,63})*\.?")
 
 
@@ -49,7 +50,7 @@ def from_text(text: str, origin: bytes = ROOT, *, keep_case: bool = False) -> by
 def to_text(name: bytes) -> str:
     """The absolute presentation form. It is printable ASCII, and so safe to log."""
     parts = labels(name)
-    if all(map(_PLAIN_LABEL.fullmatch, parts)):
+    if not b"".join(parts).translate(None, _PLAIN_OCTETS):
         return b".".join(parts).decode() + "."
     return to_dnspython(name).to_text()
 

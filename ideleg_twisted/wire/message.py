@@ -121,14 +121,14 @@ def _read_message(packet: bytes, salvage: bool) -> Message:
     ident, flags, questions, answers, authorities, additionals = HEADER.unpack_from(packet)
     message = Message(ident, flags, flags & RCODE_MASK)
     at = HEADER.size
+    known: KnownNames = {}
     if questions > 1:
         raise MalformedMessageError("more than one question")
     if questions:
         name, at = read_name(packet, at)
-        message.name = name.lower()
+        known[HEADER.size], message.name = name, name.lower()
         message.rtype, _ = struct.unpack_from("!HH", packet, at)
         at += 4
-    known: KnownNames = {}
     answer: _Section = {}
     authority: _Section = {}
     additional: _Section = {}
@@ -144,9 +144,16 @@ def _read_message(packet: bytes, salvage: bool) -> Message:
     except (MalformedMessageError, IndexError, struct.error):
         if not salvage:
             raise
-    message.answer = _rrsets_of(answer)
-    message.authority = _rrsets_of(authority)
-    message.additional = _rrsets_of(additional)
+    for rrsets, section in (
+        (message.answer, answer),
+        (message.authority, authority),
+        (message.additional, additional),
+    ):
+        for (name, rtype), (ttls, rdatas, signatures) in section.items():
+            if rdatas:
+                rrsets.append(RRset(name, rtype, min(ttls), (*rdatas,), (*signatures,)))
+            else:
+                rrsets.append(RRset(name, types.RRSIG, min(ttls), (*signatures,)))
     return message
 
 
@@ -154,7 +161,14 @@ def _read_record(
     packet: bytes, at: int, known: KnownNames, section: _Section, takes_opt: Message | None = None
 ) -> int:
     """Add a record to its section, and return the offset after it."""
-    name, at = read_name(packet, at, known)
+    # Most owners are just a pointer to a name that has been read already.
+    first = packet[at]
+    if first >= 0xC0 and (name := known.get((first & 0x3F) << 8 | packet[at + 1])):
+        at += 2
+    elif first:
+        name, at = read_name(packet, at, known)
+    else:
+        name, at = names.ROOT, at + 1
     rtype, rclass, ttl, length = RECORD_HEAD.unpack_from(packet, at)
     start = at + RECORD_HEAD.size
     end: int = start + length
@@ -173,15 +187,6 @@ def _read_record(
         parts[0].append(ttl if ttl <= _MAX_TTL else 0)
         (parts[2] if is_signature else parts[1])[rdata] = None
     return end
-
-
-def _rrsets_of(section: _Section) -> list[RRset]:
-    return [
-        RRset(name, rtype, min(ttls), tuple(rdatas), tuple(signatures))
-        if rdatas
-        else RRset(name, types.RRSIG, min(ttls), tuple(signatures))
-        for (name, rtype), (ttls, rdatas, signatures) in section.items()
-    ]
 
 
 def _read_opt(message: Message, ttl: int, data: bytes) -> None:

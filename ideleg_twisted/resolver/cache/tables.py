@@ -35,7 +35,8 @@ class ExpiringTable(Generic[Key, Value]):
         return self._entries[key][0] if key in self._entries else 0.0
 
     def put(self, key: Key, value: Value, expires: float, weight: int = 1) -> None:
-        self.discard(key)
+        if key in self._entries:
+            self.discard(key)
         self._entries[key] = expires, value, weight
         self._room -= weight
         while self._room < 0:

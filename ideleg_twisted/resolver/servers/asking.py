@@ -171,8 +171,7 @@ class _ZoneQuestion:
         self._budget.charge_query(zone)
         upstream.backlog.move(self.lookup.recursion, zone)
         self._arrivals.expected += 1
-        alike = (other for other in upstream.open_queries(name, rtype) if other not in self._open)
-        shared = next((other for other in alike if other.form == attempt.form), None)
+        shared = self._joinable(attempt)
         query = shared or UpstreamQuery(zone, name, rtype, attempt.form, self._now())
         self._open[query] = attempt, not shared
         query.listeners.append(self._arrivals.deliver)
@@ -183,6 +182,14 @@ class _ZoneQuestion:
             self.on_first_query(query.endpoint.address)
         self._has_sent = True
         return True
+
+    def _joinable(self, attempt: Attempt) -> UpstreamQuery | None:
+        """The same query, which another lookup has sent."""
+        _, name, rtype = self.attempts.question
+        for other in self._upstream.open_queries(name, rtype):
+            if other.form == attempt.form and other not in self._open:
+                return other
+        return None
 
     def _read(self, query: UpstreamQuery) -> _Received | None:
         """The reply that a query brought, if it is of use."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Coroutine, Sequence
 from dataclasses import dataclass
 from functools import partial
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 from ideleg_twisted.records import names, types
@@ -25,6 +26,7 @@ UDP_TRIES = 3
 EXPLORATION = 0.02  # the share of questions sent to a server at random, to find a faster one
 _UNREACHABLE = ErrorCode.NO_REACHABLE_AUTHORITY
 _JITTER = 0.001  # spreads questions over servers that are equally fast
+_PREFERENCE = attrgetter("tries", "is_suspect", "rank", "round_trip")
 
 
 @dataclass(eq=False, slots=True)
@@ -72,15 +74,15 @@ class Candidates:
 
     @property
     def untried(self) -> int:
-        return sum(not c.tries for c in self._candidates.values()) + len(self._searches)
+        return len([c for c in self._candidates.values() if not c.tries]) + len(self._searches)
 
     def next(self) -> Candidate | ServerSearch | None:
         """A fresh server; else a search to find one; else a server to try once more."""
         if self.cut.is_from_ns and not self._searches and not self._has_fresh():
             self._doubt_glue()
             self._borrow_glue()
-        left = [c for c in self._candidates.values() if self._may_try(c)]
-        best = min(left, key=lambda c: (c.tries, c.is_suspect, c.rank, c.round_trip), default=None)
+        left = list(filter(self._may_try, self._candidates.values()))
+        best = min(left, key=_PREFERENCE, default=None)
         if best and best.is_fresh and (not self._searches or best.rank <= self._searches[0].rank):
             return self._explore(best, left)
         return self._searches.pop(0) if self._searches else best

@@ -62,15 +62,17 @@ class Reply:
         """The data or the alias that some of its records have for a name."""
         if not section or not names.is_subdomain(name, self.zone):
             return None
-        own = [rrset for rrset in section if rrset.name == name]
-        dnames = [
-            rrset
-            for rrset in section
-            if rrset.rtype == types.DNAME
-            and names.is_below(name, rrset.name)
-            and names.is_subdomain(rrset.name, self.zone)
-        ]
-        kind, records = Kind.DATA, tuple(rrset for rrset in own if rrset.rtype == rtype)
+        own, dnames = [], []
+        for rrset in section:
+            if rrset.name == name:
+                own.append(rrset)
+            elif (
+                rrset.rtype == types.DNAME
+                and names.is_below(name, rrset.name)
+                and names.is_subdomain(rrset.name, self.zone)
+            ):
+                dnames.append(rrset)
+        kind, records = Kind.DATA, tuple([rrset for rrset in own if rrset.rtype == rtype])
         if dnames:
             kind, records = through_dname(min(dnames, key=lambda r: len(r.name)), name, rtype)
         elif rtype == types.ANY:

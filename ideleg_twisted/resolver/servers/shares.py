@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Hashable
 from typing import Generic, TypeVar
 
@@ -18,20 +17,19 @@ class Share:
     def __init__(self, room: int, factor: int = 1) -> None:
         self.free = room
         self._factor = factor
-        self._held: Counter[Hashable] = Counter()
+        self._held: dict[Hashable, int] = {}
 
     def admits(self, holder: Hashable) -> bool:
-        return self._held[holder] < self.free * self._factor
+        return self._held.get(holder, 0) < self.free * self._factor
 
     def take(self, holder: Hashable) -> None:
         self.free -= 1
-        self._held[holder] += 1
+        self._held[holder] = self._held.get(holder, 0) + 1
 
     def give_back(self, holder: Hashable) -> None:
         self.free += 1
-        self._held[holder] -= 1
-        if not self._held[holder]:
-            del self._held[holder]
+        if left := self._held.pop(holder) - 1:
+            self._held[holder] = left
 
 
 class Backlog(Generic[Waiter]):

@@ -5,8 +5,8 @@ from __future__ import annotations
 import hashlib
 import math
 import time
-from collections.abc import Iterable
-from functools import partial
+from collections.abc import Iterable, Mapping
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 from ideleg_twisted.dnssec import rdata
@@ -25,6 +25,7 @@ from ideleg_twisted.wire.edns import ErrorCode
 
 MAX_ATTEMPTS = 8  # for one RRset, however many signatures and colliding key tags it brings
 _CHECKS_KEPT = 4096
+_KEY_SETS_KEPT = 64
 
 # These shape the zone, and no wildcard stands in for them (RFC 4592 §4).
 _NEVER_EXPANDED = frozenset({types.SOA, types.DNSKEY, types.DS, types.DNAME, types.NSEC3})
@@ -84,9 +85,7 @@ class ZoneKeys:
         self._verifier = verifier
         self._budget = budget
         self._zone = zone
-        self._keys: dict[tuple[int, int], list[bytes]] = {}
-        for dnskey in filter(rdata.can_sign, dnskeys):
-            self._keys.setdefault((rdata.key_tag(dnskey), dnskey[3]), []).append(dnskey)
+        self._keys = _by_tag_and_algorithm(tuple(dnskeys))
 
     def validate(self, answer: Answer, *, opt_out_denies_types: bool = True) -> Answer | Bogus:
         if answer.records:
@@ -106,7 +105,7 @@ class ZoneKeys:
                 if not denial:
                     return evidence.flaw or self._unproven(answer, "a wildcard applies to")
                 ttl, authority = min(ttl, evidence.ttl), evidence.authority
-        return self._accepted(answer._replace(authority=authority), denial, ttl)
+        return self._accepted(answer, answer.kind, authority, denial, ttl)
 
     def _validate_denial(self, answer: Answer, opt_out_denies_types: bool) -> Answer | Bogus:
         """A whole proof counts even if the rcode is wrong for it."""
@@ -123,15 +122,28 @@ class ZoneKeys:
             else:
                 denial = proofs.no_data(answer.name, answer.rtype, opt_out_suffices=lenient)
             if denial:
-                proven = answer._replace(kind=kind, authority=authority)
-                return self._accepted(proven, denial, min(ttl, proofs_ttl))
+                return self._accepted(answer, kind, authority, denial, min(ttl, proofs_ttl))
         return flaw or self._unproven(answer, "there is no")
 
-    def _accepted(self, answer: Answer, denial: Denial | None, ttl: float) -> Answer:
+    def _accepted(
+        self,
+        answer: Answer,
+        kind: Kind,
+        authority: tuple[RRset, ...],
+        denial: Denial | None,
+        ttl: float,
+    ) -> Answer:
         is_proven = denial is None or denial.strength is Strength.PROVEN
         security = Security.SECURE if is_proven else Security.INSECURE  # RFC 5155 §9.2
         expires = min(answer.expires, answer.received + ttl)
-        return answer._replace(expires=expires, security=security, zone=self._zone, denial=denial)
+        return answer._replace(
+            kind=kind,
+            authority=authority,
+            expires=expires,
+            security=security,
+            zone=self._zone,
+            denial=denial,
+        )
 
     def _unproven(self, answer: Answer, claim: str) -> Bogus:
         cause = f"no NSEC or NSEC3 proof that {claim} {describe(answer.name, answer.rtype)}"
@@ -147,7 +159,7 @@ class ZoneKeys:
                     flaw = flaw or valid
                     continue
                 # An NSEC record speaks for the name that was signed, whatever name it came under.
-                proofs.append(rrset._replace(name=valid.signed_as))
+                proofs.append(RRset(valid.signed_as, *rrset[1:]))
                 ttl = min(ttl, valid.ttl)
             kept.append(rrset)
         charge = partial(self._budget.charge_hashes, self._zone)
@@ -192,6 +204,14 @@ class ZoneKeys:
             return False
         is_expanded = signed_owner(rrset.name, signature) != rrset.name
         return not (is_expanded and rrset.rtype in _NEVER_EXPANDED)
+
+
+@lru_cache(_KEY_SETS_KEPT)
+def _by_tag_and_algorithm(dnskeys: tuple[bytes, ...]) -> Mapping[tuple[int, int], list[bytes]]:
+    keys: dict[tuple[int, int], list[bytes]] = {}
+    for dnskey in filter(rdata.can_sign, dnskeys):
+        keys.setdefault((rdata.key_tag(dnskey), dnskey[3]), []).append(dnskey)
+    return keys
 
 
 def _date(seconds: int) -> str:

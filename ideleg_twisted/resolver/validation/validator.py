@@ -98,7 +98,8 @@ class Validator:
 
     async def keys_of(self, lookup: Lookup, trust: Trust) -> ZoneKeys:
         """The validated keys of a secure zone."""
-        answer = await lookup.answer(trust.zone, types.DNSKEY, Purpose.KEYS)
+        answer = self._answers.get(trust.zone, types.DNSKEY, True, lookup.budget.clock.now())
+        answer = answer or await lookup.answer(trust.zone, types.DNSKEY, Purpose.KEYS)
         if answer.kind is not Kind.DATA or answer.security is not Security.SECURE:
             raise fault(trust.zone, "it has no valid DNSKEY records", ErrorCode.DNSKEY_MISSING)
         self._has_validated_root |= trust.zone == names.ROOT

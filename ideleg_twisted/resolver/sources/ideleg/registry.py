@@ -84,8 +84,9 @@ class Registry:
 def registry_of(zone: IZone) -> Registry:
     """Each resolver has its own."""
     memory = zone.resources.memory
-    registry: Registry = memory.get(Registry) or Registry(zone.resources)
-    memory[Registry] = registry
+    if Registry not in memory:
+        memory[Registry] = Registry(zone.resources)
+    registry: Registry = memory[Registry]
     return registry
 
 
