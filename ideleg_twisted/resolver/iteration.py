@@ -25,6 +25,7 @@ from ideleg_twisted.resolver.validation.validator import Validator
 # QNAME minimisation (RFC 9156 §2.3)
 MAX_MINIMISED = 10
 ONE_LABEL_AT_A_TIME = 4
+DOUBLING_AFTER = 2  # labels below an apex: a zone with no cut by then seldom has one further down
 MINIMISED_TIME_LIMIT = 4.5  # seconds, which leaves as much for the whole question
 
 Outcome = Cut | list[Answer]  # of asking one zone: the next zone down, or the answer
@@ -74,10 +75,16 @@ class Iteration:
         name = lookup.name
         if len(name) - name[0] - 1 <= len(zone) or not self._is_minimised(lookup, zone):
             return
-        count, whole = names.label_count(zone), names.label_count(name)
+        count = apex = names.label_count(zone)
+        whole = names.label_count(name)
+        # A longer step could pass over the zone that holds a parent's type.
+        may_double = lookup.rtype not in self.dialect.parent_types
         for asked in range(MAX_MINIMISED):
             spread = (whole - count) // (MAX_MINIMISED - asked)
-            count += 1 if asked < ONE_LABEL_AT_A_TIME else max(spread, 1)
+            if may_double and asked >= DOUBLING_AFTER and count >= ONE_LABEL_AT_A_TIME:
+                count += count - apex
+            else:
+                count += 1 if asked < ONE_LABEL_AT_A_TIME else max(spread, 1)
             shorter = names.suffix(name, count)
             # Labels such as `_tcp` mark no change of owner.
             if count >= whole or names.first_label(shorter).startswith(b"_"):

@@ -78,3 +78,12 @@ def test_nor_is_it_waited_for():
     client.internet["hoster"].tamper = dead
     outcome = client.ask("www.kid.example")
     assert (outcome.result, len(trips(outcome))) == ("new", 3)
+
+
+def test_minimised_names_grow_faster_deep_inside_one_zone():
+    name = ".".join("abcdefghijklmnopqrst")
+    net = family()
+    net.change("kid.example.", text=f"{name} TXT deep")
+    outcome = net.resolver().ask(f"{name}.kid.example")
+    below_apex = [question.count(".") - 2 for question in outcome.heard_by("old")]
+    assert (outcome.result, below_apex) == ("deep", [1, 2, 4, 8, 16, 20])
