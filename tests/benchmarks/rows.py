@@ -12,11 +12,12 @@ import dns.query
 
 from ideleg_twisted.testbed.certificates import CertificateAuthority
 from tests.benchmarks import workload
-from tests.benchmarks.ixfr import ixfr
 from tests.benchmarks.changes import change, changing
+from tests.benchmarks.ixfr import ixfr
 from tests.benchmarks.load import TIMEOUT, dnsperf, over_quic
 from tests.benchmarks.report import Report, Series, median_ratio
 from tests.benchmarks.servers import AUTH, RESOLVER, BenchmarkError, Servers
+from tests.benchmarks.waiting import waiting
 from tests.support.processes import HOST, free_port
 
 DELEGATIONS = 10_000
@@ -300,5 +301,6 @@ _ALL = (
     *(referrals, nxdomain, cached, cached_case, cached_cookie, cold, cold_unsigned),
     *(start, growth, million, ixfr, twistd_dns, streams, auth_flood, resolver_flood),
     *(change, changing),
+    waiting,
 )
 ROWS = {row.__name__.replace("_", "-"): row for row in _ALL}
