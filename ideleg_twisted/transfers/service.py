@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, NamedTuple, TypedDict
 
@@ -28,7 +29,7 @@ from ideleg_twisted.transfers.secondary.store import DirectoryStore
 from ideleg_twisted.transfers.settings import TransferSettings
 from ideleg_twisted.transfers.storage.saved_zone import Copy
 from ideleg_twisted.wire.exchange import Endpoint
-from ideleg_twisted.zone.background import in_background
+from ideleg_twisted.zone.background import in_background, starting_up
 from ideleg_twisted.zone.changes import Change
 from ideleg_twisted.zone.content import ZoneError
 from ideleg_twisted.zone.files.text import read_text
@@ -203,8 +204,9 @@ class TransferService(Service):
             self._store.remove_unfinished(self.origins)
         if self._looked_for is None:
             self._looked_for = set(self.origins)
-            for copy in filter(None, map(self._store.load, self._primaries)):
-                self._copies.keep(copy)
+            with starting_up() if self.origins else nullcontext():
+                for copy in filter(None, map(self._store.load, self._primaries)):
+                    self._copies.keep(copy)
 
     def _add_secondary(self, origin: bytes) -> None:
         self._replicas[origin] = replica = Replica(origin, self._responder, self._reactor)
