@@ -1,6 +1,7 @@
-"""Both services on loopback under mixed load, with reloads and a killed worker. Needs Linux.
+"""Both services on loopback under mixed load, with changes, re-signing and a killed worker.
 
 Fails if a query is lost or answered wrongly, except for those that a killed worker had read.
+The root signs itself, and the resolver validates it. Needs Linux.
 """
 
 import argparse
@@ -13,6 +14,7 @@ import sys
 import tempfile
 import threading
 import time
+from datetime import datetime
 from pathlib import Path
 
 import dns.exception
@@ -25,12 +27,23 @@ from ideleg_twisted.wire import header
 from ideleg_twisted.wire.query import make_query
 from tests.support.processes import HOST, free_port, running, twistd, wait_until
 from tests.support.records import N
-from tests.support.services import Load, children_of, delegations, hang_up, versions, write_zone
+from tests.support.services import (
+    Load,
+    children_of,
+    delegations,
+    hang_up,
+    make_keys,
+    serials,
+    versions,
+    write_zone,
+    zones_at,
+)
 
 DELEGATIONS = 25_000
 PATIENCE = 10  # seconds until a query counts as lost
 ROUNDS = 20  # of reloading and measuring
 CHILD = "127.0.53.2"
+LIFETIME = 120  # seconds, of a signature; each is renewed about once a minute
 
 
 class Streams:
@@ -81,8 +94,20 @@ def resolver_question(count):
 
 
 def write_root(directory, serial):
+    """Each version has some delegations that the one before lacked, and lacks some that it had."""
     more = f"child._deleg IDELEG 1 ns.child ipv4hint={CHILD}\n{delegations(DELEGATIONS)}"
+    more += "".join(f"d{i} DS 1 13 2 {i:064}\n" for i in range(0, DELEGATIONS, 10))
+    more += "".join(f"e{serial}-{i}._deleg IDELEG 1 ns.hoster.\n" for i in range(20))
     return write_zone(directory / "root", serial, more, origin=".")
+
+
+def faults_in_root(directory):
+    """By what the worker that lags behind says."""
+    root = zones_at(directory / "control")["."]
+    if root["signatures_expire"] is None:
+        return ["the root is not signed"]
+    left = datetime.fromisoformat(root["signatures_expire"]).timestamp() - time.time()
+    return [f"a signature had only {left:.0f} s left"] if left < LIFETIME / 10 else []
 
 
 def mebibytes(process):
@@ -107,7 +132,11 @@ def start_services(stack, directory, port, resolver_port, tls_port, authority):
     child = twistd("ideleg-auth", port, "--interface", CHILD, "--bindzone", child_zone)
     root = twistd("ideleg-auth", port, "--bindzone", write_root(directory, 0))
     root += ["--listen", f"tls://{HOST}:{tls_port}", "--cert", cert, "--key", key]
-    resolver = twistd("ideleg-resolver", resolver_port, "--root-hints", "hints", "--no-dnssec")
+    root += ["--sign-keys", "keys", "--opt-out", "--signature-lifetime", LIFETIME]
+    root += ["--control", "control"]
+    (directory / "anchor").write_text(make_keys(directory / "keys", "."))
+    resolver = twistd("ideleg-resolver", resolver_port, "--root-hints", "hints")
+    resolver += ["--trust-anchor", "anchor"]
     resolver += ["--upstream-allow", "127.0.0.0/8", "--upstream-port", port, "--cache-size", "4M"]
     stack.enter_context(running(child, directory, port, CHILD))
     return [
@@ -134,20 +163,24 @@ def soak(directory, seconds, rate):
         with contextlib.ExitStack() as traffic:
             for load in loads.values():
                 traffic.enter_context(load)
+            first_serial = min(serials(port, "."))
             started, has_killed = time.monotonic(), False
-            print("seconds  serial  auth MiB  resolver MiB")
+            print("seconds version  auth MiB  resolver MiB  signed versions")
             for serial in itertools.count(1):
                 if not has_killed and time.monotonic() - started > seconds / 2:
                     at_kill, has_killed = lost_by_killing(both, loads), True
                 write_root(directory, serial)
                 for process in both:
-                    hang_up(process.pid, process.log)
+                    if "with errors" in (log := hang_up(process.pid, process.log)):
+                        faults.append(log)
                 if versions(port, "") != {str(serial)}:
-                    faults.append(f"serial {serial} did not reach every worker")
+                    faults.append(f"version {serial} did not reach every worker")
                 time.sleep(seconds / ROUNDS)
+                faults += faults_in_root(directory)
                 elapsed = time.monotonic() - started
                 sizes = f"{mebibytes(both[0]):9} {mebibytes(both[1]):13}"
-                print(f"{elapsed:7.0f} {serial:7} {sizes}", flush=True)
+                signed = max(serials(port, ".")) - first_serial
+                print(f"{elapsed:7.0f} {serial:7} {sizes} {signed:16}", flush=True)
                 if elapsed > seconds and has_killed:
                     break
         faults += [log for each in both if "Traceback" in (log := each.log.read_text())]

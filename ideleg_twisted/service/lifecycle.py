@@ -10,7 +10,7 @@ from types import FrameType
 from typing import TYPE_CHECKING, Any
 
 from twisted.application.service import Service
-from twisted.internet.defer import Deferred, maybeDeferred
+from twisted.internet.defer import Deferred, maybeDeferred, succeed
 from twisted.logger import Logger
 
 from ideleg_twisted.service.control.commands import ControlCommand, merged, read_arguments
@@ -63,6 +63,7 @@ class DnsService(Service):
         self._awaiting_reload: list[Deferred[Reload]] = []
         self._is_reloading = self._reload_again = self._has_sighup = False
         self._earlier_handler: Any = None
+        self._starting: Deferred[None] = succeed(None)
 
     def startService(self) -> None:
         Service.startService(self)
@@ -71,8 +72,15 @@ class DnsService(Service):
             self._reactor.callWhenRunning(heed_one_stop_signal, self._reactor)
             if sighup.has_come():  # perhaps for a file that had been read by then
                 self._reactor.callLater(0, self.reload)
+        self._is_reloading = True  # a request waits for the end of the start
+        self._starting = Deferred.fromCoroutine(self._start())
+        self._starting.addErrback(lambda failure: _log.failure("Could not start", failure))
+
+    async def _start(self) -> None:
         self._started = self._reactor.seconds()
-        self._role.start_main(self._workers)
+        await self._role.start_main(self._workers)
+        if not self.running:
+            return
         self._answering.start()
         if self._control:
             self._control.start(self._carry_out)
@@ -80,12 +88,14 @@ class DnsService(Service):
             self._metrics.start(self._samples)
         _log.info("Listening on {addresses}", addresses=", ".join(map(str, self.addresses)))
         tell_systemd("READY=1")
+        Deferred.fromCoroutine(self._keep_reloading())
 
     def stopService(self) -> Deferred[None]:
         Service.stopService(self)
         return Deferred.fromCoroutine(self._stop())
 
     async def _stop(self) -> None:
+        await self._starting
         if self._control:
             await self._control.stop()
         await self._role.stop_main()

@@ -38,8 +38,11 @@ class Role:
     commands: Mapping[str, Callable[..., Any]] = {}  # what other processes may ask of a worker
     control_commands: Mapping[str, ControlCommand] = {}  # beside `status` and `reload`
 
-    def start_main(self, workers: Workers) -> None:
-        """In the main process, without privileges: read what else the workers are to inherit."""
+    async def start_main(self, workers: Workers) -> None:
+        """In the main process, without privileges. Until it ends, no worker is forked.
+
+        Queries wait in their sockets meanwhile.
+        """
 
     async def stop_main(self) -> None:
         """In the main process, before the workers stop."""

@@ -113,7 +113,8 @@ def test_systemd_accepts_the_unit(tmp_path):
 def test_the_units_commands_start_and_reload_the_example(tmp_path, monkeypatch):
     def command(key):
         [line] = re.findall(f"^{key}=(.*)", UNIT, re.MULTILINE)
-        return shlex.split(line.replace("%i", "auth").replace("/etc/ideleg", str(tmp_path)))
+        line = re.sub("/etc/ideleg|/run/ideleg-%i", str(tmp_path), line)
+        return shlex.split(line.replace("%i", "auth"))
 
     for name in "auth.toml", "example.zone":
         shutil.copy(EXAMPLES / name, tmp_path)
@@ -123,11 +124,10 @@ def test_the_units_commands_start_and_reload_the_example(tmp_path, monkeypatch):
         manager.bind(f"\0ideleg-test-{port}")
         manager.settimeout(PATIENCE)
         monkeypatch.setenv("NOTIFY_SOCKET", f"@ideleg-test-{port}")
-        with running(start, tmp_path) as process:
+        with running(start, tmp_path):
             assert manager.recv(100) == b"READY=1"
             referral = ask(port, "www.shop.example")
             assert {rrset.rdtype for rrset in referral.authority} == {2, 65280}
             write_zone(tmp_path / "example.zone", 2)
-            subprocess.run(command("ExecReload"), env={"MAINPID": str(process.pid)}, check=True)
-            wait_until(lambda: "Reload finished" in process.log.read_text())
+            subprocess.run(command("ExecReload"), check=True, timeout=PATIENCE)
             assert versions(port) == {"2"}

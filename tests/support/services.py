@@ -104,6 +104,30 @@ def zones_at(path):
     return {zone["name"]: zone for zone in zones}
 
 
+def make_keys(directory, origin="example."):
+    """Returns the DS record."""
+    with (
+        contextlib.redirect_stdout(out := io.StringIO()),
+        contextlib.redirect_stderr(io.StringIO()),
+    ):
+        assert main(["keygen", origin, "--keys", str(directory)]) == 0
+    return " ".join(out.getvalue().split())
+
+
+def serials(port, origin="example."):
+    """As `versions`."""
+    return {ask(port, origin, "SOA").answer[0][0].serial for _ in range(32)}
+
+
+def transferred(port, origin="example.", since=None, **options):
+    """The RRsets of an AXFR, or of an IXFR from a serial, in order."""
+    kind = {"rdtype": "AXFR"} if since is None else {"rdtype": "IXFR", "serial": since}
+    messages = dns.query.xfr(
+        HOST, origin, port=port, lifetime=PATIENCE, relativize=False, **kind, **options
+    )
+    return [rrset for message in messages for rrset in message.answer]
+
+
 def status_of(pid):
     """The fields of /proc/PID/status; none for a process that has ended."""
     try:

@@ -9,7 +9,8 @@ from collections.abc import Callable, Collection
 from ideleg_twisted.options.config_file import Table, read_config
 from ideleg_twisted.options.option import OptionError
 from ideleg_twisted.records import names
-from ideleg_twisted.service.auth.zone_files import ZoneFile
+from ideleg_twisted.service.auth.signing.options import set_in, signing_by
+from ideleg_twisted.service.auth.zone_files import ZoneFile, log
 from ideleg_twisted.service.auth.zone_tables import ZONE_TABLES, ZoneTable, read_zone_table
 from ideleg_twisted.service.options import ServiceOptions
 from ideleg_twisted.service.reloads.reload import Reload
@@ -28,6 +29,8 @@ class Configuration:
         directory = options["secondary-directory"]
         if directory and os.path.exists(directory) and not os.path.isdir(directory):
             raise OptionError(f"--secondary-directory: {directory} is not a directory")
+        if not options["sign-keys"] and not options["config"] and (idle := set_in(options)):
+            raise OptionError(f"--{idle[0]} needs --sign-keys")
         self._options = options
         self.defaults = TransferSettings(
             secondaries=options["secondary"],
@@ -46,7 +49,8 @@ class Configuration:
 
     def load_files(self, load: Callable[[ZoneFile], bytes]) -> None:
         """`load` says which zone a file holds. Raises `OptionError`."""
-        for file in dict.fromkeys([*self._options["pyzone"], *self._options["bindzone"]]):
+        for given in dict.fromkeys([*self._options["pyzone"], *self._options["bindzone"]]):
+            file = given._replace(signing=signing_by(self._options))
             self._files[origin := load(file)] = file
             if origin in self._secondaries or origin in self.tables:
                 other = "a table" if origin in self.tables else "a --secondary"
@@ -54,6 +58,9 @@ class Configuration:
         for table in self.tables.values():
             if table.file:
                 load(table.file)
+        if not any(file.signing for file in self.files_with(self.tables).values()):
+            for name in set_in(self._options)[:1]:
+                log.warn("--{name} has no effect: only zone files with keys are signed", name=name)
 
     def files_with(self, tables: Tables) -> dict[bytes, ZoneFile]:
         return self._files | {origin: table.file for origin, table in tables.items() if table.file}

@@ -7,10 +7,10 @@ from typing import Any
 
 from twisted.internet.defer import Deferred, DeferredLock
 
-from ideleg_twisted.authority.responder import AuthorityResponder
 from ideleg_twisted.options.option import OptionError
 from ideleg_twisted.records import names
 from ideleg_twisted.records.serials import is_newer
+from ideleg_twisted.service.auth.signing.signed_zones import SignedZones
 from ideleg_twisted.service.auth.updates import Update, ZoneUpdates
 from ideleg_twisted.service.auth.zone_files import ZoneFile, log, log_warnings
 from ideleg_twisted.service.reloads.reload import Reload
@@ -21,27 +21,29 @@ from ideleg_twisted.zone.index import Zone
 
 class FileZones:
     def __init__(
-        self, reactor: Any, authority: AuthorityResponder, updates: ZoneUpdates, ideleg: bool
+        self, reactor: Any, updates: ZoneUpdates, signed: SignedZones, ideleg: bool
     ) -> None:
         self.files: dict[bytes, ZoneFile] = {}  # that of the version which is served
         self._reactor = reactor
-        self._authority = authority
         self._updates = updates
+        self._signed = signed
         self._ideleg = ideleg
         self._reading = DeferredLock()  # one file at a time, but no file waits for the workers
 
     def load(self, file: ZoneFile) -> bytes:
         """At start-up. Returns the zone's name, or raises `OptionError`."""
         try:
-            content, warnings = file.read(self._ideleg)
-            if other := self.files.get(content.origin):
-                raise ZoneError(f"the zone {names.to_text(content.origin)} is also in {other.path}")
-            log_warnings(warnings)
-            self._authority.put_zone(Zone(content))
+            content = self._read(file)
+            if other := self.files.get(origin := content.origin):
+                raise ZoneError(f"the zone {names.to_text(origin)} is also in {other.path}")
+            if file.signing and not content.is_signed:
+                self._updates.preload(self._signed.load(content, file.signing))
+            else:
+                self._updates.preload(Zone(content))
         except ZoneError as error:
             raise OptionError(file.describe(error)) from None
-        self.files[content.origin] = file
-        return content.origin
+        self.files[origin] = file
+        return origin
 
     def remove(self, origin: bytes) -> Deferred[bool]:
         del self.files[origin]
@@ -51,34 +53,46 @@ class FileZones:
         self, origin: bytes, file: ZoneFile, reload: Reload, make_way: Callable[[], None]
     ) -> None:
         """Add a zone or bring it up to date. `make_way` is called if the file can be used."""
-        name = names.to_text(origin)
-        old = self._authority.zones[origin] if origin in self.files else None
-        try:
-            async with self._reading:
-                update = await in_background(
-                    self._reactor, self._read_again, origin, file, old and old.snapshot()
-                )
-            serial = old.serial if old else None
+        name, zones = names.to_text(origin), self._updates.zones
+        served: list[tuple[Deferred[bool], int | None, int]] = []
+
+        def serve(update: Update) -> None:
+            old = zones[origin].serial if origin in self.files else None
             make_way()
-            is_everywhere = self._updates.put(origin, update) if update else None
+            if update:
+                served.append((self._updates.put(origin, update), old, zones[origin].serial))
+            self.files[origin] = file
+
+        try:
+            await self._reading.run(self._read_again, origin, file, reload, serve)
         except ZoneError as error:
-            if old or origin in self._authority.zones:
+            if origin in zones:
                 reload.keep_old(f"zone {name}", file.describe(error), log)
             else:
                 reload.fail(f"Not adding the zone {name}: {file.describe(error)}", log)
-            return
-        self.files[origin] = file
-        if is_everywhere is not None:
-            new_serial = self._authority.zones[origin].serial
+        for is_everywhere, old, new in served:
             await reload.wait_for_workers(is_everywhere)
-            _report(name, serial, new_serial, reload)
+            _report(name, old, new, reload)
 
-    def _read_again(self, origin: bytes, file: ZoneFile, old: ZoneContent | None) -> Update:
-        content, warnings = file.read(self._ideleg)
+    async def _read_again(
+        self, origin: bytes, file: ZoneFile, reload: Reload, serve: Callable[[Update], None]
+    ) -> None:
+        content = await in_background(self._reactor, self._read, file)
         if content.origin != origin:
             raise ZoneError(f"the file now holds the zone {names.to_text(content.origin)}")
+        if file.signing and not content.is_signed:
+            await self._signed.take(content, file.signing, reload, serve)
+            return
+        await self._signed.release(origin)
+        serve(await in_background(self._reactor, self._updates.prepare, self._old(origin), content))
+
+    def _old(self, origin: bytes) -> ZoneContent | None:
+        return self._updates.zones[origin].snapshot() if origin in self.files else None
+
+    def _read(self, file: ZoneFile) -> ZoneContent:
+        content, warnings = file.read(self._ideleg and not file.signing)  # the signer builds NS
         log_warnings(warnings)
-        return self._updates.prepare(old, content)
+        return content
 
 
 def _report(name: str, old: int | None, new: int, reload: Reload) -> None:

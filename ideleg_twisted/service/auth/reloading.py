@@ -11,6 +11,7 @@ from twisted.internet.defer import Deferred
 from ideleg_twisted.records import names
 from ideleg_twisted.service.auth.configuration import Configuration, Tables
 from ideleg_twisted.service.auth.file_zones import FileZones
+from ideleg_twisted.service.auth.signing.signed_zones import SignedZones
 from ideleg_twisted.service.auth.updates import ZoneUpdates
 from ideleg_twisted.service.auth.zone_files import log
 from ideleg_twisted.service.reloads.reload import Reload
@@ -25,12 +26,14 @@ class Reloader:
         reactor: Any,
         configuration: Configuration,
         zones: FileZones,
+        signed: SignedZones,
         transfers: TransferService,
         updates: ZoneUpdates,
     ) -> None:
         self._reactor = reactor
         self._configuration = configuration
         self._zones = zones
+        self._signed = signed
         self._transfers = transfers
         self._updates = updates
         self.commands: dict[str, Callable[..., Any]] = {
@@ -42,7 +45,10 @@ class Reloader:
         tables, keys = await in_background(self._reactor, self._read, reload)
         configuration, secondaries = self._configuration, self._transfers.origins
         old, files = configuration.tables, configuration.files_with(tables)
-        sent = [self._zones.remove(origin) for origin in self._zones.files.keys() - files.keys()]
+        gone = self._zones.files.keys() - files.keys()
+        for origin in gone:
+            await self._signed.release(origin)
+        sent = [self._zones.remove(origin) for origin in gone]
         # Who may transfer a zone is settled before it is served. But a secondary zone that is to
         # come from a file stays as it is until that has been read.
         waiting = {origin: old[origin] for origin in secondaries & files.keys()}
@@ -61,6 +67,7 @@ class Reloader:
             self._zones.reload(origin, file, reload, partial(make_way, origin))
             for origin, file in files.items()
         )
+        self._signed.forget_unused_keys()
         # Only now, so that a secondary that gets NOTIFY finds a replaced zone at any worker.
         self._transfers.check_zones()
         for update in *sent, self._updates.workers.ask("check_zones"):

@@ -13,7 +13,8 @@ from ideleg_twisted.records import names
 from ideleg_twisted.service.auth.configuration import Configuration
 from ideleg_twisted.service.auth.file_zones import FileZones
 from ideleg_twisted.service.auth.reloading import Reloader
-from ideleg_twisted.service.auth.status import ZoneFacts, describe_zones
+from ideleg_twisted.service.auth.signing.signed_zones import SignedZones
+from ideleg_twisted.service.auth.status import SCAN_TIME, ZoneFacts, describe_zones
 from ideleg_twisted.service.auth.updates import ZoneUpdates
 from ideleg_twisted.service.auth.zone_files import log
 from ideleg_twisted.service.control.commands import ControlCommand
@@ -39,11 +40,14 @@ class AuthRole(Role):
             ideleg=ideleg, cookies=cookies, transfers=transfers.handler
         )
         self._updates = ZoneUpdates(reactor, authority)
-        self._zones = FileZones(reactor, authority, self._updates, ideleg)
-        configuration.load_files(self._zones.load)
+        self._signed = SignedZones(reactor, self._updates, configuration.defaults.directory)
+        zones = FileZones(reactor, self._updates, self._signed, ideleg)
+        configuration.load_files(zones.load)
         if not authority.zones and not transfers.origins:
             log.warn("No zones are configured: every query will be refused")
-        self._reloader = Reloader(reactor, configuration, self._zones, transfers, self._updates)
+        self._reloader = Reloader(
+            reactor, configuration, zones, self._signed, transfers, self._updates
+        )
         self._facts = ZoneFacts(reactor, authority, transfers)
 
         self.responder = authority
@@ -67,19 +71,26 @@ class AuthRole(Role):
             for apex in names.ancestors(name)
         )
 
-    def start_main(self, workers: Workers) -> None:
-        self._updates.workers = workers
+    async def start_main(self, workers: Workers) -> None:
+        await self._signed.save_first()
         if workers:
             with starting_up():
                 self._transfers.prepare_for_workers(self._authority)
+                self._signed.start()
                 for zone in self._authority.zones.values():
                     zone.share()
+        self._updates.workers = workers
+
+    async def stop_main(self) -> None:
+        await self._signed.stop()
 
     def start(self, is_leader: bool, broadcast: Broadcast | None) -> None:
         self._transfers.leader = is_leader
         self._transfers.broadcast = partial(broadcast, "transfer_message") if broadcast else None
         self._transfers.attach(self._authority)
         self._transfers.startService()
+        if not self._updates.workers:  # only now is its first change kept for IXFR
+            self._signed.start()
 
     async def stop(self) -> None:
         if self._transfers.running:
@@ -105,7 +116,7 @@ class AuthRole(Role):
         return found
 
     async def status(self) -> Any:
-        return await self._facts.by_zone()
+        return await self._facts.by_zone(SCAN_TIME)
 
     def describe(self, statuses: Sequence[Any]) -> Outcome:
         return describe_zones(statuses)

@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 from weakref import WeakKeyDictionary
 
 from ideleg_twisted.authority.responder import AuthorityResponder
-from ideleg_twisted.records import names
+from ideleg_twisted.records import names, types
 from ideleg_twisted.records.serials import distance
 from ideleg_twisted.service.control.messages import Outcome
 from ideleg_twisted.service.control.status import time_text
 from ideleg_twisted.service.monitoring.samples import Samples
+from ideleg_twisted.service.waiting import wait_for_all
 from ideleg_twisted.transfers.service import TransferService
 from ideleg_twisted.zone.background import in_background
+from ideleg_twisted.zone.changes import Change
 from ideleg_twisted.zone.content import ZoneContent
 from ideleg_twisted.zone.index import Zone
+
+SCAN_TIME = 3.0  # seconds that `status` waits to learn when signatures expire
 
 _EXPIRATION = slice(8, 12)  # in RRSIG data
 _TIMES = {
@@ -34,14 +39,20 @@ class ZoneFacts:
         self._reactor = reactor
         self._zones = authority.zones
         self._transfers = transfers
-        self._found: WeakKeyDictionary[Zone, list[int | None]] = WeakKeyDictionary()
+        self._expiries: WeakKeyDictionary[Zone, _Expiries] = WeakKeyDictionary()
 
-    async def by_zone(self) -> dict[str, dict[str, Any]]:
+    async def by_zone(self, patience: float | None = None) -> dict[str, dict[str, Any]]:
+        """`patience` is for the first look at a zone's signatures."""
+        for zone in self._zones.values():
+            if zone.is_signed and zone not in self._expiries:
+                self._expiries[zone] = _Expiries(self._reactor, zone)
+        scans = [each.scan for each in self._expiries.values() if not each.is_scanned]
+        await wait_for_all(self._reactor, scans, patience)
         facts = {}
         for origin in self._zones.keys() | self._transfers.origins:
             facts[names.to_text(origin)] = {
                 "kind": "secondary" if origin in self._transfers.origins else "primary",
-                "signatures_expire": await self._expiry(self._zones.get(origin)),
+                "signatures_expire": self._expiry(self._zones.get(origin)),
                 **self._transfers.status(origin),
             }
         return facts
@@ -56,25 +67,39 @@ class ZoneFacts:
                 found["zone_signature_expiry_timestamp_seconds", name] = facts["signatures_expire"]
         return found
 
-    async def _expiry(self, zone: Zone | None) -> int | None:
-        """Of the first signature to expire. It is looked for once in each version."""
-        if zone is None or not zone.is_signed:
-            return None
-        if zone not in self._found:
-            known = self._found.setdefault(zone, [])
-            zone.listeners.append(lambda *_: known.clear())
-        if found := self._found[zone]:
-            return found[0]
-        serial = zone.serial
-        expiry = await in_background(self._reactor, _first_expiry, zone.snapshot())
-        if zone.serial == serial:
-            found[:] = [expiry]
-        return expiry
+    def _expiry(self, zone: Zone | None) -> int | None:
+        return self._expiries[zone].first() if zone and zone in self._expiries else None
 
 
-def _first_expiry(content: ZoneContent) -> int | None:
-    times = (signature[_EXPIRATION] for rrset in content.rrsets() for signature in rrset.signatures)
-    return int.from_bytes(first) if (first := min(times, default=None)) else None
+class _Expiries:
+    """How many of a zone's signatures expire at each time. One scan is kept up to date."""
+
+    def __init__(self, reactor: Any, zone: Zone) -> None:
+        self.is_scanned = False
+        self._counts: Counter[bytes] = Counter()
+        zone.listeners.append(self._changed)
+        self.scan = in_background(reactor, _count_expiries, zone.snapshot())
+        self.scan.addCallback(self._scanned)
+
+    def first(self) -> int | None:
+        return int.from_bytes(min(self._counts)) if self.is_scanned and self._counts else None
+
+    def _scanned(self, counts: Counter[bytes]) -> None:
+        counts.update(self._counts)
+        self._counts, self.is_scanned = +counts, True
+
+    def _changed(self, change: Change, _: object) -> None:
+        for step, records in (1, change.added), (-1, change.removed):
+            for expiry in (
+                record[3][_EXPIRATION] for record in records if record[1] == types.RRSIG
+            ):
+                self._counts[expiry] += step
+                if not self._counts[expiry]:
+                    del self._counts[expiry]
+
+
+def _count_expiries(content: ZoneContent) -> Counter[bytes]:
+    return Counter(each[_EXPIRATION] for rrset in content.rrsets() for each in rrset.signatures)
 
 
 def describe_zones(statuses: Sequence[Mapping[str, Mapping[str, Any]]]) -> Outcome:

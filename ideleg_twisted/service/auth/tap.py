@@ -9,6 +9,7 @@ from twisted.application.service import IService
 from ideleg_twisted.options import values
 from ideleg_twisted.options.option import Option, by_name
 from ideleg_twisted.service.auth.role import AuthRole
+from ideleg_twisted.service.auth.signing.options import SIGNING_OPTIONS
 from ideleg_twisted.service.auth.zone_files import bind_zone_file, python_zone_file
 from ideleg_twisted.service.auth.zone_tables import TRANSFER_OPTIONS, ZONE_TABLES
 from ideleg_twisted.service.options import SHARED_OPTIONS, ServiceOptions
@@ -28,11 +29,12 @@ AUTH_OPTIONS = (
     Option(
         "secondary-directory",
         "DIR",
-        "Keep the copies of secondary zones here (default: the working directory)",
+        "Keep copies of secondary and signed zones here (default: the working directory)",
         values.path,
     ),
     *TRANSFER_OPTIONS,
     Option("tsig-keys", "FILE", "Keys for transfers and NOTIFY", values.path),
+    *SIGNING_OPTIONS,
     Option(
         "rate-limit",
         "N",
@@ -56,5 +58,5 @@ class Options(ServiceOptions):
 
 
 def makeService(options: Options, reactor: Any = None) -> IService:
-    reloaded = "bindzone", "pyzone", "secondary-directory", "tsig-keys"
+    reloaded = "bindzone", "pyzone", "secondary-directory", "tsig-keys", "sign-keys"
     return make_service(AuthRole, options, reactor, reloaded)

@@ -6,6 +6,7 @@ or, if it is forked later, inherits it.
 
 from __future__ import annotations
 
+import contextlib
 from collections import defaultdict
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -16,14 +17,14 @@ from ideleg_twisted.authority.responder import AuthorityResponder
 from ideleg_twisted.records import types
 from ideleg_twisted.records.points import DELEG_LABEL
 from ideleg_twisted.service.role import Workers
+from ideleg_twisted.transfers.increments import is_large
 from ideleg_twisted.zone.background import in_background
 from ideleg_twisted.zone.changes import Change, difference_of_zones
-from ideleg_twisted.zone.content import ZoneContent
+from ideleg_twisted.zone.content import ZoneContent, ZoneError
 from ideleg_twisted.zone.index import Zone
 from ideleg_twisted.zone.packing import pack_zone, unpack_zone
 
-MAX_CHANGE = 5000  # records that are applied in one turn of the reactor
-SMALL_ZONE = 20_000  # names; looking at them all takes no longer than such a change
+SMALL_ZONE = 20_000  # names; looking at them all takes no longer than a change may
 
 
 class Replacement(NamedTuple):
@@ -38,7 +39,7 @@ Update = Change | Replacement  # an empty change is false
 
 def is_quick(change: Change, old: ZoneContent, new: ZoneContent) -> bool:
     """Whether the reactor can wait while it is applied."""
-    if len(change.removed) + len(change.added) > MAX_CHANGE:
+    if is_large(change):
         return False
     if len(old.nodes) <= SMALL_ZONE or not (old.is_signed or new.is_signed):
         return True
@@ -50,10 +51,11 @@ def is_quick(change: Change, old: ZoneContent, new: ZoneContent) -> bool:
 
 
 class ZoneUpdates:
-    """`put` and `remove` are for the main process, and `commands` for the workers."""
+    """Its methods are for the main process, and its `commands` for the workers."""
 
     def __init__(self, reactor: Any, authority: AuthorityResponder) -> None:
         self.workers = Workers()
+        self.zones = authority.zones
         self._reactor = reactor
         self._authority = authority
         self._pieces: list[bytes] = []
@@ -66,10 +68,16 @@ class ZoneUpdates:
             "remove_zone": self._remove,
         }
 
+    def preload(self, zone: Zone) -> None:
+        """At start-up."""
+        self._authority.put_zone(zone)
+
     def prepare(self, old: ZoneContent | None, new: ZoneContent) -> Update:
         """For a thread. It may keep `new`."""
         if old is not None and is_quick(change := difference_of_zones(old, new), old, new):
-            return change
+            with contextlib.suppress(ZoneError):  # then it must not fail halfway to the workers
+                change.nodes_after(old)
+                return change
         return Replacement(Zone(new), pack_zone(new) if self.workers else [])
 
     def put(self, origin: bytes, update: Update) -> Deferred[bool]:

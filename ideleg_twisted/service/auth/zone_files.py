@@ -9,6 +9,7 @@ from typing import NamedTuple
 from twisted.logger import Logger
 
 from ideleg_twisted.options import values
+from ideleg_twisted.service.auth.signing.options import Signing
 from ideleg_twisted.zone.content import ZoneContent, ZoneError, printable
 from ideleg_twisted.zone.files.reader import read_zone, split_origin
 from ideleg_twisted.zone.files.report import Unlisted
@@ -23,6 +24,7 @@ class ZoneFile(NamedTuple):
     path: str
     origin: bytes | None = None
     is_python: bool = False
+    signing: Signing | None = None  # if it turns out to be unsigned
 
     def read(self, ideleg: bool) -> tuple[ZoneContent, list[ZoneError]]:
         """The zone and the warnings about it. Raises `ZoneError`. Safe to call in a thread."""

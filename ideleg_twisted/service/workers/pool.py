@@ -21,6 +21,7 @@ from twisted.logger import Logger, LogLevel
 from ideleg_twisted.service.monitoring.samples import Samples, combined, totals_of
 from ideleg_twisted.service.role import Workers
 from ideleg_twisted.service.server import GRACE, Server, become_worker
+from ideleg_twisted.service.waiting import wait_for_all
 from ideleg_twisted.service.workers.channel import Channel
 from ideleg_twisted.service.workers.forking import fork
 from ideleg_twisted.transport.listeners import Certificate
@@ -52,7 +53,7 @@ class WorkerPool(Workers):
         self._certificate = certificate
         self._workers: list[_Worker] = []
         self._starts: dict[Server, IDelayedCall] = {}
-        self._is_stopping = False
+        self._is_stopping = self._is_held_up = False
         self._of_the_dead: Samples = {("worker_deaths",): 0, ("workers",): 0}
 
     def __bool__(self) -> bool:
@@ -83,13 +84,13 @@ class WorkerPool(Workers):
         return Deferred.fromCoroutine(self._wait_for(updates))
 
     async def _wait_for(self, updates: list[Deferred[bool]]) -> bool:
-        delay = self._reactor.callLater(
-            UPDATE_NOTICE, _log.warn, "Still waiting for a worker to take its update"
-        )
-        results = await DeferredList(updates)
-        if delay.active():
-            delay.cancel()
-        return all(is_updated for _, is_updated in results)
+        await wait_for_all(self._reactor, updates, UPDATE_NOTICE)
+        if not (results := DeferredList(updates)).called and not self._is_held_up:
+            self._is_held_up = True  # one warning will do for all that queues up behind
+            _log.warn("Still waiting for a worker to take its update")
+        are_updated = [is_updated for _, is_updated in await results]
+        self._is_held_up = False
+        return all(are_updated)
 
     def _update(self, worker: _Worker, command: str, *arguments: Any) -> Deferred[bool]:
         return self._ask(worker, command, *arguments).addCallback(self._is_updated, worker)
@@ -106,7 +107,7 @@ class WorkerPool(Workers):
             self._ask(worker, "samples").addCallback(self._keep_samples, worker)
             for worker in self._workers
         ]
-        await self._wait_at_most(SAMPLE_TIME, asked)
+        await wait_for_all(self._reactor, asked, SAMPLE_TIME)
         return combined([self._of_the_dead, *(worker.samples for worker in self._workers)])
 
     async def gather(
@@ -118,16 +119,8 @@ class WorkerPool(Workers):
             each.channel.ask(command, *arguments).addCallback(partial(setitem, answers, each.pid))
             for each in self._workers
         ]
-        await (DeferredList(asked) if patience is None else self._wait_at_most(patience, asked))
+        await wait_for_all(self._reactor, asked, patience)
         return answers
-
-    async def _wait_at_most(self, seconds: float, asked: Sequence[Deferred[Any]]) -> None:
-        if asked:
-            patience: Deferred[Any] = Deferred()
-            timer = self._reactor.callLater(seconds, patience.callback, None)
-            await DeferredList([DeferredList(asked), patience], fireOnOneCallback=True)
-            if timer.active():
-                timer.cancel()
 
     def _keep_samples(self, samples: Samples | Literal[False], worker: _Worker) -> None:
         worker.samples = samples or worker.samples

@@ -1,0 +1,1 @@
+"""`--sign-keys`: the main process signs, and the workers are given each change."""

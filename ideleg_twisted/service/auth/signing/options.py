@@ -1,0 +1,38 @@
+"""Whether and how a zone is signed, by the options and its own table."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from ideleg_twisted.options import values
+from ideleg_twisted.options.option import Option
+from ideleg_twisted.zone.signing.live import MAX_LIFETIME, MIN_LIFETIME, Settings
+
+SIGNING_OPTIONS = (
+    Option("sign-keys", "DIR", "Keep unsigned zone files signed with these keys", values.path),
+    Option("nsec3", "", "Sign with NSEC3, not NSEC"),
+    Option("opt-out", "", "Leave unsigned delegations out of the chain; implies --nsec3"),
+    Option(
+        "signature-lifetime",
+        "SECONDS",
+        "How long a signature holds",
+        values.number(MIN_LIFETIME, MAX_LIFETIME),
+        default=Settings().lifetime,
+    ),
+)
+
+
+class Signing(NamedTuple):
+    directory: str  # of the keys
+    settings: Settings
+
+
+def signing_by(options: Mapping[str, Any]) -> Signing | None:
+    settings = Settings(options["nsec3"], options["opt-out"], options["signature-lifetime"])
+    return Signing(options["sign-keys"], settings) if options["sign-keys"] else None
+
+
+def set_in(options: Mapping[str, Any]) -> list[str]:
+    """The options for signing that do not have their defaults."""
+    return [o.name for o in SIGNING_OPTIONS if options.get(o.name, o.absent) != o.absent]
