@@ -67,11 +67,12 @@ def write_referral(
             others += services(zone.glue, [host.lower() for host in hosts])
         signed += deleg_answer(zone, cut, dnssec_ok, others)
 
-    if len(signed) > 2:
-        signed = list({rrset[:2]: rrset for rrset in signed}.values())
-    elif len(signed) == 2 and signed[0] == signed[1]:
-        del signed[1]
-    for name, rtype, ttl, rdatas, signatures in signed:
+    written = []
+    for rrset in signed:
+        if rrset in written:
+            continue
+        written.append(rrset)
+        name, rtype, ttl, rdatas, signatures = rrset
         if (at := name_end + 4 + len(authority)) >= _ROOM:
             return None
         owner, again = name[:-apex_size] + to_apex, POINTERS[at]

@@ -5,7 +5,6 @@ A chain holds the order of its links. The records themselves stay in the zone's 
 
 from __future__ import annotations
 
-import contextlib
 import struct
 from array import array
 from bisect import bisect_left, bisect_right
@@ -21,7 +20,8 @@ from ideleg_twisted.zone.content import Node, ZoneContent, rrset_in
 _COVERS_REMEMBERED = 4096
 _HASH_SIZE, _LABEL_SIZE = 20, 33
 _ENTRY_SIZE = _HASH_SIZE + _LABEL_SIZE
-_key_of = struct.Struct("!Q").unpack_from
+_second_word = struct.Struct("!xI").unpack_from
+_SPARE_BITS = 2  # Python compares integers of up to 30 bits fastest
 
 
 class Chain:
@@ -94,7 +94,7 @@ class Nsec3Chain(Chain):
     """RFC 5155 §7.2.
 
     Links are sharded by the first octet of their hash, so that adding one moves few others. A shard
-    is two buffers, which workers can share: each hash's first 64 bits, to search in, and each whole
+    is two buffers, which workers can share: more bits of each hash, to search in, and each whole
     hash with its owner's label.
     """
 
@@ -104,12 +104,12 @@ class Nsec3Chain(Chain):
         self._origin = content.origin
         self._iterations = int.from_bytes(parameters[2:4])
         self._salt = parameters[5:]
-        self._keys = [array("Q") for _ in range(256)]
+        self._keys = [array("I") for _ in range(256)]
         shards: list[list[bytes]] = [[] for _ in range(256)]
         self._known: dict[bytes, tuple[bytes, bool]] = {}  # of enclosers and their wildcards
         found = sorted(filter(None, map(self._entry_for, links)))
         for entry in found:
-            self._keys[entry[0]].append(int.from_bytes(entry[:8]))
+            self._keys[entry[0]].append(_key_of(entry))
             shards[entry[0]].append(entry)
         self._entries = list(map(b"".join, shards))
         self._size = len(found)
@@ -158,7 +158,7 @@ class Nsec3Chain(Chain):
         if names.parent(owner) != self._origin or is_listed == bool(entry):
             return []
         first, end = at + 1 - is_listed, at + 1
-        self._keys[digest[0]][first:end] = array("Q", [int.from_bytes(digest[:8])] if entry else [])
+        self._keys[digest[0]][first:end] = array("I", [_key_of(digest)] if entry else [])
         old = self._entries[digest[0]]
         self._entries[digest[0]] = old[: first * _ENTRY_SIZE] + entry + old[end * _ENTRY_SIZE :]
         self._known.clear()
@@ -170,8 +170,10 @@ class Nsec3Chain(Chain):
         """Empty if the record is not of this chain."""
         name, _, _, rdatas, _ = link
         if rdatas[0].startswith(self.parameters[2:], 2) and name[_LABEL_SIZE:] == self._origin:
-            with contextlib.suppress(ValueError):
+            try:
                 return hash_in(name) + name[:_LABEL_SIZE]
+            except ValueError:
+                pass
         return b""
 
     def _closest_provable(self, name: bytes) -> bytes:
@@ -194,7 +196,7 @@ class Nsec3Chain(Chain):
         else:
             digest = sha1(name + self._salt).digest()
         shard = digest[0]
-        end = bisect_right(self._keys[shard], _key_of(digest)[0]) * _ENTRY_SIZE
+        end = bisect_right(self._keys[shard], _second_word(digest)[0] >> _SPARE_BITS) * _ENTRY_SIZE
         entry = self._entries[shard][end - _ENTRY_SIZE : end]
         if end and (other := entry[:_HASH_SIZE]) <= digest:
             owner, is_match = entry[_HASH_SIZE:] + self._origin, other == digest
@@ -209,7 +211,7 @@ class Nsec3Chain(Chain):
         keys, entries, key = (
             self._keys[digest[0]],
             self._entries[digest[0]],
-            int.from_bytes(digest[:8]),
+            _key_of(digest),
         )
         at = bisect_right(keys, key) - 1
         while at >= 0 and keys[at] == key:
@@ -224,6 +226,10 @@ class Nsec3Chain(Chain):
             at = len(self._keys[shard]) - 1
         end = (at + 1) * _ENTRY_SIZE
         return self._entries[shard][end - _LABEL_SIZE : end] + self._origin
+
+
+def _key_of(digest: bytes) -> int:
+    return int(_second_word(digest)[0]) >> _SPARE_BITS
 
 
 def _nsec3_in(node: Node | None) -> RRset:

@@ -21,6 +21,7 @@ from ideleg_twisted.zone.synthesis import add_legacy_delegations
 # has touched: None if that may be any.
 ChangeListener = Callable[[Change, set[bytes] | None], None]
 
+_LINK_TYPES = frozenset({types.NSEC, types.NSEC3})
 _FEW_CHILDREN = 8  # are kept in a tuple, which is a quarter the size of a set
 
 
@@ -172,16 +173,25 @@ class Zone:
 
     def _index_names(self) -> list[Node]:
         """Link each name to its parent. Returns the nodes that have NSEC or NSEC3 records."""
-        with_links, size = [], len(self.origin)
+        with_links, size, children, stored = [], len(self.origin), self._children, self.stored
         for name, node in self.content.nodes.items():
-            for rrset in node:
-                if rrset[1] == types.NSEC3 or rrset[1] == types.NSEC:
+            rtype = 0
+            for _, rtype, _, _, _ in node:
+                if rtype in _LINK_TYPES:
                     with_links.append(node)
                     break
-            if len(name) - name[0] - 1 > size and self.node(name):
-                self._link(name)
+            if not rtype or (rtype == types.NSEC3 and len(node) == 1):
+                continue
             if name.startswith(DNS_SERVICE_LABEL):
                 self.service_names += 1
+            if len(parent := name[name[0] + 1 :]) > size:
+                # Glue is most of a registry's names, so its case is spared a call.
+                siblings = children.get(parent, ())
+                is_at_a_cut = (above := stored(parent)) and above[0][1] == types.NS
+                if is_at_a_cut and type(siblings) is tuple and len(siblings) < _FEW_CHILDREN:
+                    children[parent] = (*siblings, name)
+                else:
+                    self._link(name)
         return with_links
 
     def _choose_chain(self, nodes: Iterable[Node]) -> Chain:
@@ -217,7 +227,7 @@ class Zone:
             if siblings is not None:
                 if isinstance(siblings, set):
                     siblings.add(name)
-                elif name not in siblings:
+                else:
                     more = (*siblings, name)
                     children[parent] = more if len(more) <= _FEW_CHILDREN else set(more)
                 break

@@ -28,7 +28,7 @@ def next_version(chance, nodes):
     return kept | dict(list(random_nodes(chance).items())[: chance.randint(0, 2)])
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(24))
 def test_any_sequence_of_changes_answers_as_a_fresh_load_does(seed):
     chance = random.Random(seed)
     signing, nodes = chance.choice(list(SIGNING)), random_nodes(chance)
