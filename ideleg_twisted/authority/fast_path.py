@@ -10,28 +10,33 @@ from ideleg_twisted.authority.referral_writer import write_referral
 from ideleg_twisted.authority.templates import Hosted, MissingNames, Templates
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.types import PARENT_SIDE
-from ideleg_twisted.wire import edns
 from ideleg_twisted.wire.cookies import CookieJar
-from ideleg_twisted.wire.exchange import ENCRYPTED, UDP
+from ideleg_twisted.wire.exchange import UDP
 from ideleg_twisted.wire.header import HEADER, MAX_MESSAGE
 from ideleg_twisted.wire.prepared import (
     SHIFTED_POINTERS,
-    Shape,
     Template,
     head_with_more_authority,
     link_records,
-    shape_of,
+)
+from ideleg_twisted.wire.shapes import (
+    FROM_NAME,
+    HEAD,
+    ID,
+    OPTIONS,
+    UP_TO_OPTIONS,
+    Shape,
+    Shapes,
+    with_options,
 )
 from ideleg_twisted.zone.content import Node
 from ideleg_twisted.zone.index import Zone
 
-MAX_SHAPES = 4096
 # A zone of more names cannot have a template for each cut, so only those that recur soon get one.
 MAX_NAMES_WITH_TEMPLATES = 750_000
 _SEEN_SLOTS = 1 << 15
 
 _NAME_AT = HEADER.size
-_AFTER_NAME = 4 + edns.OPT_SIZE  # type, class, and OPT without its options
 
 
 class FastPath:
@@ -40,18 +45,18 @@ class FastPath:
         self._tables = templates.tables
         self._cookies = cookies
         self._seen = bytearray(_SEEN_SLOTS)
-        self._shapes: dict[bytes, Shape] = {}
+        self._shapes = Shapes()
 
     def reply(self, packet: bytes, client: str, transport: str) -> bytes | None:
         """The reply, or None to decline. Referrals come first, and cost no further call."""
         # A label may hold a zero too. Then this is no whole name, and no table has a suffix of it.
-        end = packet.find(0, _NAME_AT) + 1
-        key = packet[2:_NAME_AT] + packet[end : end + _AFTER_NAME]
-        shape = self._shapes.get(key) or self._learn_shape(key, packet, end)
-        if shape is None or len(packet) - end != shape.size_after_name:
+        labels, root, rest = packet[FROM_NAME].partition(names.ROOT)
+        key = packet[HEAD] + rest[UP_TO_OPTIONS]
+        shape = self._shapes.known.get(key) or self._shapes.learn(key, packet, len(rest))
+        if shape is None or len(rest) != shape.size_after_name:
             return None
-        suffix = name = packet[_NAME_AT:end].lower()
-        if not 0 < (size := len(name)) <= names.MAX_LENGTH:
+        suffix = name = labels.lower() + root
+        if (size := len(name)) > names.MAX_LENGTH:
             return None
 
         table = self._tables[shape.dnssec_ok]
@@ -76,25 +81,11 @@ class FastPath:
             head, records = parts
         else:
             return None
-        reply = b"".join((packet[:2], head, packet[_NAME_AT : end + 4], records, shape.opt))
+        reply = b"".join((packet[ID], head, labels, shape.question_end, records, shape.opt))
         limit = shape.udp_limit if transport == UDP else MAX_MESSAGE
         if shape.has_options:
-            return self._with_options(reply, packet[end + _AFTER_NAME :], client, transport, limit)
+            return with_options(reply, rest[OPTIONS], client, transport, limit, self._cookies)
         return reply if len(reply) <= limit else None
-
-    def _learn_shape(self, key: bytes, packet: bytes, end: int) -> Shape | None:
-        shape = shape_of(packet)
-        if shape is None or shape.size_after_name != len(packet) - end:
-            return None
-        options_size = int.from_bytes(packet[end + _AFTER_NAME - 2 : end + _AFTER_NAME])
-        if shape.size_after_name != 4 + (len(shape.opt) + options_size if shape.opt else 0):
-            return None  # trailing octets, which must not be taken for options
-        if types.is_meta(shape.rtype) and shape.rtype != types.ANY:
-            return None
-        if len(self._shapes) >= MAX_SHAPES:
-            self._shapes.clear()
-        self._shapes[key] = shape
-        return shape
 
     def _from_zone(
         self, hosted: Hosted, name: bytes, top: bytes, shape: Shape
@@ -146,25 +137,6 @@ class FastPath:
             return None
         pointers = SHIFTED_POINTERS[name_size - len(cut)]
         return template.heads[shape.variant], template.body % template.pick(pointers)
-
-    def _with_options(
-        self, reply: bytes, asked: bytes, client: str, transport: str, limit: int
-    ) -> bytes | None:
-        """Answer the query's cookie and padding in a reply that ends with an empty OPT record."""
-        try:
-            options = edns.read_options(asked)
-        except ValueError:
-            return None
-        if edns.TCP_KEEPALIVE in options and transport != UDP:
-            return None
-        given: bytes | None = b""
-        if self._cookies and edns.COOKIE in options:
-            given = self._cookies.reply_option(options[edns.COOKIE], client)
-        if given is None or len(reply) + len(given) > limit:
-            return None
-        if edns.PADDING in options and transport in ENCRYPTED:
-            given += edns.padding_option(len(reply) + len(given), edns.RESPONSE_BLOCK, limit)
-        return reply[:-2] + len(given).to_bytes(2) + given
 
 
 def _missing(

@@ -12,7 +12,8 @@ from ideleg_twisted.authority.referrals import deleg_answer
 from ideleg_twisted.records.rrset import RRset
 from ideleg_twisted.records.types import AAAA, CLASS_IN, DS, NS, RRSIG, A
 from ideleg_twisted.wire.header import RECORD_HEAD
-from ideleg_twisted.wire.prepared import POINTERS, heads_for
+from ideleg_twisted.wire.prepared import POINTERS
+from ideleg_twisted.wire.shapes import heads_for
 from ideleg_twisted.zone.content import Node
 from ideleg_twisted.zone.index import Zone
 

@@ -10,18 +10,16 @@ from __future__ import annotations
 
 import functools
 import operator
-import struct
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, final
 
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.rrset import RRset
-from ideleg_twisted.wire import edns, header
-from ideleg_twisted.wire.exchange import UDP
+from ideleg_twisted.wire import edns
 from ideleg_twisted.wire.header import HEADER, RECORD_HEAD
-from ideleg_twisted.wire.query import Query, read_query
 from ideleg_twisted.wire.render import RecordWriter, Response
+from ideleg_twisted.wire.shapes import FLAGS_AND_COUNTS, heads_for
 
 MAX_TEMPLATE = 4096  # octets of records
 QUESTION_NAME = b""  # as an owner in a template: the whole name that was asked
@@ -30,47 +28,10 @@ _REACH = edns.PAYLOAD  # the offsets that a template's pointers can have
 POINTERS = tuple((0xC000 | offset).to_bytes(2) for offset in range(_REACH + names.MAX_LENGTH))
 SHIFTED_POINTERS = [POINTERS[shift : shift + _REACH] for shift in range(names.MAX_LENGTH)]
 
-_FLAGS_AND_COUNTS = struct.Struct("!HHHHH")
 _TYPE_AND_CLASS = bytes(4)
-# All that a query can change in the header of its reply, but for the ID.
-_VARIANTS = [
-    (rd | cd, has_edns) for rd in (0, header.RD) for cd in (0, header.CD) for has_edns in (0, 1)
-]
 
 # From a row of SHIFTED_POINTERS to the arguments of a template's format string.
 _Picker = Callable[[tuple[bytes, ...]], Any]
-
-
-@dataclass(frozen=True, slots=True)
-class Shape:
-    """What an ordinary query says, apart from its ID, its name and its options."""
-
-    rtype: int
-    dnssec_ok: bool
-    udp_limit: int
-    variant: int  # which of a template's heads suits it
-    opt: bytes  # the reply's OPT record, with no options
-    has_options: bool
-    size_after_name: int
-
-
-def shape_of(packet: bytes) -> Shape | None:
-    """None unless the packet is a well-formed query of class IN with nothing but OPT after it."""
-    query = read_query(packet, UDP)
-    if (
-        not isinstance(query, Query)
-        or query.opcode != header.QUERY
-        or query.rclass != types.CLASS_IN
-        or HEADER.unpack_from(packet)[2:] != (1, 0, 0, query.has_edns)
-    ):
-        return None
-    if query.has_edns and packet[HEADER.size + len(query.question)]:
-        return None  # the owner of OPT is a pointer, which moves its fields
-    opt = edns.opt_record(query.dnssec_ok) if query.has_edns else b""
-    variant = _VARIANTS.index((query.flags & (header.RD | header.CD), query.has_edns))
-    rest = len(packet) - HEADER.size - len(query.name)
-    has_options = rest > len(_TYPE_AND_CLASS) + len(opt)
-    return Shape(query.rtype, query.dnssec_ok, query.limit, variant, opt, has_options, rest)
 
 
 @final
@@ -129,8 +90,8 @@ def _with_gaps(heads: tuple[bytes, ...], data: bytes, pointers: list[int]) -> Te
 
 @functools.lru_cache(maxsize=1024)
 def head_with_more_authority(head: bytes, count: int) -> bytes:
-    flags, questions, answers, authorities, additionals = _FLAGS_AND_COUNTS.unpack(head)
-    return _FLAGS_AND_COUNTS.pack(flags, questions, answers, authorities + count, additionals)
+    flags, questions, answers, authorities, additionals = FLAGS_AND_COUNTS.unpack(head)
+    return FLAGS_AND_COUNTS.pack(flags, questions, answers, authorities + count, additionals)
 
 
 def link_records(link: RRset, apex_length: int, name_end: int, at: int) -> bytes:
@@ -168,18 +129,7 @@ class _AnchoredWriter(RecordWriter):
             self.pointers.append(len(self.data) - 2)
 
 
-# Similar replies share these two, which keeps templates small and the processor's cache warm.
-@functools.lru_cache(maxsize=1024)
-def heads_for(flags: int, answers: int, authorities: int, additionals: int) -> tuple[bytes, ...]:
-    """A reply's header, less its ID, for each variant of query."""
-    return tuple(
-        _FLAGS_AND_COUNTS.pack(
-            header.QR | flags | echoed, 1, answers, authorities, additionals + has_edns
-        )
-        for echoed, has_edns in _VARIANTS
-    )
-
-
+# Similar templates share these, which keeps them small and the processor's cache warm.
 @functools.lru_cache(maxsize=4096)
 def _picker(targets: tuple[int, ...]) -> _Picker:
     return operator.itemgetter(*targets) if targets else lambda pointers: ()

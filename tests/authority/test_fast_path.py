@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from ideleg_twisted.authority import fast_path, responder
 from ideleg_twisted.authority.responder import AuthorityResponder
 from ideleg_twisted.records import types
-from ideleg_twisted.wire import edns, header, prepared
+from ideleg_twisted.wire import edns, header, prepared, shapes
 from ideleg_twisted.wire.message import read_message
 from ideleg_twisted.wire.query import make_query
 from tests.support.authority import CLIENT, DS, SIGNING, server
@@ -115,7 +115,7 @@ def test_common_queries_need_no_parsing_once_their_kind_was_seen(
 
     replies("first")
     monkeypatch.delattr(responder, "read_query")
-    monkeypatch.delattr(prepared, "read_query")
+    monkeypatch.delattr(shapes, "read_query")
     monkeypatch.delattr(prepared, "_AnchoredWriter")
     assert [read_message(reply).rcode for reply in replies("Never.seen")] == [0, 0, 3, 0, 0, 0, 0]
 
@@ -141,13 +141,13 @@ def test_a_flood_of_random_names_takes_no_memory():
 
 
 def test_templates_and_shapes_stay_within_their_limits(monkeypatch):
-    monkeypatch.setattr(fast_path, "MAX_SHAPES", 10)
+    monkeypatch.setattr(shapes, "MAX_SHAPES", 10)
     small = server(REGISTRY, max_template_bytes=3000)
     for rtype in range(1000, 1050):
         for name, rcode in ("host.example.", 0), ("x.example.", 3), ("x.a.example.", 0):
             assert small.fast_path.reply(make_query(N(name), rtype), CLIENT, "udp")[3] == rcode
             assert 0 < small.template_bytes <= 3000
-    assert len(small.fast_path._shapes) <= 10
+    assert len(small.fast_path._shapes.known) <= 10
     small.remove_zone(N("example."))
     assert small.template_bytes == 0
 

@@ -20,8 +20,8 @@ from ideleg_twisted.wire import header
 from ideleg_twisted.wire.exchange import Endpoint, ExchangeError
 from ideleg_twisted.wire.header import RECORD_HEAD
 
-MAX_RECORDS = 5_000_000
-MAX_OCTETS = 512 << 20  # without compression, as the records are held
+MAX_RECORDS = 20_000_000
+MAX_OCTETS = 2 << 30  # without compression, as the records are held
 MAX_DURATION = 3600  # seconds, as are the next four
 MESSAGE_TIMEOUT = 30
 UDP_TIMEOUT = 2

@@ -18,7 +18,7 @@ from typing import NamedTuple
 from ideleg_twisted.records import names, types
 from ideleg_twisted.wire.header import RECORD_HEAD
 from ideleg_twisted.zone.changes import Change
-from ideleg_twisted.zone.files.writer import _sync_directory
+from ideleg_twisted.zone.files.writer import sync_directory
 
 HEADER = b"ideleg journal 1\n"
 VERSION_SIZE = 16
@@ -69,7 +69,7 @@ def write(path: str, encoded: bytes, like: str) -> None:
         file.flush()
         os.fsync(file.fileno())
     os.replace(temporary, path)
-    _sync_directory(os.path.dirname(path) or os.curdir)
+    sync_directory(os.path.dirname(path) or os.curdir)
 
 
 def _decode(data: bytes) -> Change:

@@ -60,7 +60,7 @@ def write_atomically(path: Path, text: Iterable[str], mode: int = 0o666) -> None
         with contextlib.suppress(OSError):
             os.unlink(temporary)
         raise
-    _sync_directory(directory)
+    sync_directory(directory)
 
 
 def _soa_first(rrset: RRset) -> int:
@@ -76,7 +76,7 @@ def _inherit(descriptor: int, target: str) -> None:
         os.fchmod(descriptor, stat.S_IMODE(old.st_mode))
 
 
-def _sync_directory(directory: str) -> None:
+def sync_directory(directory: str) -> None:
     """Make the new name outlast a power cut, where the file system can."""
     with contextlib.suppress(OSError):
         descriptor = os.open(directory, os.O_RDONLY)
