@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 from twisted.application.service import Service
 from twisted.internet.defer import Deferred, maybeDeferred, succeed
 from twisted.logger import Logger
+from twisted.python.failure import Failure
 
 from ideleg_twisted.service.control.commands import ControlCommand, merged, read_arguments
 from ideleg_twisted.service.control.endpoint import ControlEndpoint
@@ -74,7 +75,12 @@ class DnsService(Service):
                 self._reactor.callLater(0, self.reload)
         self._is_reloading = True  # a request waits for the end of the start
         self._starting = Deferred.fromCoroutine(self._start())
-        self._starting.addErrback(lambda failure: _log.failure("Could not start", failure))
+        self._starting.addErrback(self._give_up)
+
+    def _give_up(self, failure: Failure) -> None:
+        """Or we would hold the ports, and answer nothing."""
+        _log.failure("Could not start", failure)
+        self._reactor.callWhenRunning(self._reactor.stop)
 
     async def _start(self) -> None:
         self._started = self._reactor.seconds()

@@ -100,6 +100,7 @@ class ServiceOptions(usage.Options):
 
     def __init__(self) -> None:
         usage.Options.__init__(self)
+        self.configured: set[str] = set()  # the options that the file sets
         self._given: dict[str, Any] = {}
         for name, option in self.declared.items():
             self[name] = option.absent
@@ -137,7 +138,9 @@ class ServiceOptions(usage.Options):
 
     def postOptions(self) -> None:
         if "config" in self._given:
-            self.update(read_config(self._given["config"], self.declared, self.tables))
+            found = read_config(self._given["config"], self.declared, self.tables)
+            self.configured = found.keys() & self.declared.keys()
+            self.update(found)
         self.update(self._given)
         if bool(self["cert"]) != bool(self["key"]):
             raise OptionError("--cert and --key go together")

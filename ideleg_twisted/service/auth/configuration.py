@@ -78,6 +78,8 @@ class Configuration:
             return {}  # a file that only root can read will do, if it has no tables
         try:
             found = read_config(self._path, self._options.declared, ZONE_TABLES)
+            if not found and self._options.configured:  # as a failed write leaves it
+                raise OptionError(f"{self._path} is empty")
         except OptionError as error:
             reload.keep_old("--config", error)
             return dict(self.tables)

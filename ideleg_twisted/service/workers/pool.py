@@ -53,6 +53,7 @@ class WorkerPool(Workers):
         self._certificate = certificate
         self._workers: list[_Worker] = []
         self._starts: dict[Server, IDelayedCall] = {}
+        self._relayed: set[Deferred[bool]] = set()  # from one worker, and not yet taken by another
         self._is_stopping = self._is_held_up = False
         self._of_the_dead: Samples = {("worker_deaths",): 0, ("workers",): 0}
 
@@ -84,13 +85,17 @@ class WorkerPool(Workers):
         return Deferred.fromCoroutine(self._wait_for(updates))
 
     async def _wait_for(self, updates: list[Deferred[bool]]) -> bool:
-        await wait_for_all(self._reactor, updates, UPDATE_NOTICE)
-        if not (results := DeferredList(updates)).called and not self._is_held_up:
-            self._is_held_up = True  # one warning will do for all that queues up behind
-            _log.warn("Still waiting for a worker to take its update")
-        are_updated = [is_updated for _, is_updated in await results]
+        notice = self._reactor.callLater(UPDATE_NOTICE, self._note_delay)
+        results = await DeferredList(updates)
+        if notice.active():
+            notice.cancel()
         self._is_held_up = False
-        return all(are_updated)
+        return all(is_updated for _, is_updated in results)
+
+    def _note_delay(self) -> None:
+        if not self._is_held_up:  # one warning will do for all that queues up behind
+            self._is_held_up = True
+            _log.warn("Still waiting for a worker to take its update")
 
     def _update(self, worker: _Worker, command: str, *arguments: Any) -> Deferred[bool]:
         return self._ask(worker, command, *arguments).addCallback(self._is_updated, worker)
@@ -120,6 +125,8 @@ class WorkerPool(Workers):
             for each in self._workers
         ]
         await wait_for_all(self._reactor, asked, patience)
+        if patience is None:  # what the command has set going reaches the other workers too
+            await DeferredList(list(self._relayed))
         return answers
 
     def _keep_samples(self, samples: Samples | Literal[False], worker: _Worker) -> None:
@@ -183,7 +190,11 @@ class WorkerPool(Workers):
         maybeDeferred(self._role.commands[command], *arguments)  # for the workers yet to be forked
         for worker in self._workers:
             if worker.pid != sender:
-                self._update(worker, command, *arguments)
+                self._relayed.add(update := self._update(worker, command, *arguments))
+                update.addBoth(self._forget, update)
+
+    def _forget(self, _: object, update: Deferred[bool]) -> None:
+        self._relayed.remove(update)
 
     def _bury(self, worker: _Worker) -> None:
         self._workers.remove(worker)

@@ -109,6 +109,12 @@ def test_a_mistake_keeps_what_was_there(server, tables, cause, b):
     assert (versions(server.port, "a."), rcodes(server.port, "b.")) == ({"1"}, {b})
 
 
+def test_a_file_that_has_lost_all_its_text_removes_no_zone(server):
+    (server.directory / "config").write_text("")
+    assert "config is empty" in control(server.directory / "control", "reload").err
+    assert versions(server.port, "a.") == {"1"}
+
+
 def test_a_zone_has_its_own_rules_for_transfers_and_keeps_its_key(server):
     tables = A + "allow-transfer = []\n" + B + 'tsig-key = "xfr"\n'
     assert transferred(server.port, "a.")

@@ -112,7 +112,8 @@ def test_a_reload_reaches_every_worker_of_the_primary_and_of_the_secondary(pair)
     shutil.copy(cert, pair.cert)
     shutil.copy(key, pair.key)
     workers = workers_of(pair.primary)
-    assert "with errors" not in pair.reload()
+    log = pair.reload()
+    assert "with errors" not in log and "Still waiting" not in log
     assert versions(pair.port) == {"2"}
     assert {certificate_at(pair.tls) for _ in range(8)} == {Path(cert).read_text()}
     assert workers_of(pair.primary) == workers
