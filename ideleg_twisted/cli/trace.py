@@ -19,10 +19,10 @@ from ideleg_twisted.cli.trace_steps import Trace, to_json
 from ideleg_twisted.options.resolver import (
     OptionError,
     add_resolver_arguments,
-    build_resolver,
     read_keywords,
     resolver_options_from,
 )
+from ideleg_twisted.options.resolver_builder import build_resolver
 from ideleg_twisted.records import types
 from ideleg_twisted.resolver.results import Resolution
 from ideleg_twisted.testbed.run_reactor import run_to_end

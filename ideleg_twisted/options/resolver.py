@@ -6,17 +6,14 @@ import argparse
 import math
 import os
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any
 
-from twisted.logger import Logger
-from twisted.plugin import getPlugins
-
-from ideleg_twisted.interfaces import IDelegationSource
 from ideleg_twisted.options import values
 from ideleg_twisted.options.anchor_files import read_anchors
 from ideleg_twisted.options.hosts_file import read_hosts
 from ideleg_twisted.options.option import Option, OptionError
+from ideleg_twisted.options.resolv_conf import read_resolv_conf
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.rrset import RRset
 from ideleg_twisted.resolver.settings import (
@@ -26,15 +23,11 @@ from ideleg_twisted.resolver.settings import (
     ResolverSettings,
 )
 from ideleg_twisted.resolver.sources import DEFAULT_CHAIN
-from ideleg_twisted.wire.access import AddressSet
+from ideleg_twisted.wire.exchange import Endpoint
 from ideleg_twisted.zone.content import ZoneError
 from ideleg_twisted.zone.files.reader import read_rrsets
 
-if TYPE_CHECKING:
-    from ideleg_twisted.resolver.resolver import Resolver
-    from ideleg_twisted.transport.network import SocketNetwork
-
-__all__ = ["OptionError", "add_resolver_arguments", "make_resolver", "resolver_options_from"]
+__all__ = ["OptionError", "add_resolver_arguments", "resolver_options_from"]
 
 MAX_STALE = 7 * 86_400  # RFC 8767 §5 suggests one to three days
 
@@ -42,6 +35,19 @@ RESOLVER_OPTIONS = (
     Option("no-ideleg", "", "Behave as a legacy resolver"),
     Option("root-hints", "FILE", "Root servers, in place of the built-in ones", values.path),
     Option("stub", "ZONE=ADDR[,ADDR]", "Start at these servers", values.stub, repeatable=True),
+    Option(
+        "forward",
+        "ZONE=SERVER[,SERVER]",
+        "Ask these recursive resolvers: ADDR[:PORT] or tls://ADDR[:PORT]#NAME",
+        values.forward,
+        repeatable=True,
+    ),
+    Option(
+        "resolv-conf",
+        "FILE",
+        "Forward its search domains, and host names of one label, to its name servers",
+        values.path,
+    ),
     Option("hosts-file", "FILE", "Answer the names in a hosts file", values.path),
     Option(
         "trust-anchor",
@@ -50,6 +56,12 @@ RESOLVER_OPTIONS = (
         values.path,
         repeatable=True,
         needs_one=True,
+    ),
+    Option(
+        "auto-trust-anchor",
+        "FILE",
+        "Follow key rollovers (RFC 5011), and keep their state in this file",
+        values.path,
     ),
     Option("insecure", "ZONE", "Do not validate this zone", values.zone_name, repeatable=True),
     Option("no-dnssec", "", "Do not validate"),
@@ -62,6 +74,13 @@ RESOLVER_OPTIONS = (
     Option("no-qname-minimisation", "", "Send the whole name to every server"),
     Option("parallel", "", "Send IDELEG queries beside the legacy ones"),
     Option("glue-fallback", "", "Use glue for an IDELEG target in the subzone that has no hints"),
+    Option(
+        "legacy-zone",
+        "ZONE",
+        "Treat this parent as having no IDELEG",
+        values.zone_name,
+        repeatable=True,
+    ),
     Option(
         "chain",
         "NAME,NAME",
@@ -105,6 +124,7 @@ RESOLVER_OPTIONS = (
         default=0,
     ),
     Option("prefetch", "", "Refresh answers in use before they expire"),
+    Option("aggressive-nsec", "", "Answer from validated NSEC and NSEC3 records (RFC 8198)"),
 )
 
 
@@ -116,14 +136,6 @@ def _keyword(option: Option) -> str:
 _BY_KEYWORD = {_keyword(option): option for option in RESOLVER_OPTIONS}
 
 
-def make_resolver(reactor: Any, **options: Any) -> tuple[Resolver, SocketNetwork]:
-    """A resolver and its network, from options named as on the command line.
-
-    An option that is None has its default. Raises `OptionError`.
-    """
-    return build_resolver(reactor, read_keywords(options))
-
-
 def read_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
     """The value of every option, by its name on the command line."""
     found = {option.name: option.absent for option in RESOLVER_OPTIONS}
@@ -131,16 +143,16 @@ def read_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
         if (option := _BY_KEYWORD.get(keyword)) is None:
             hint = values.suggestion(keyword, _BY_KEYWORD)
             raise OptionError(f"unknown option {keyword!r}{hint}")
-        if keyword == "stub" and isinstance(given, Mapping):
-            given = [_stub_text(*item) for item in given.items()]
+        if keyword in ("stub", "forward") and isinstance(given, Mapping):
+            given = [_zone_and_servers(*item) for item in given.items()]
         if given is not None:
             value = option.read(given, keyword)
             found[option.name] = not value if option.name.startswith("no-") else value
     return found
 
 
-def _stub_text(zone: str, addresses: object) -> str:
-    listed = addresses if isinstance(addresses, list | tuple) else [addresses]
+def _zone_and_servers(zone: str, servers: object) -> str:
+    listed = servers if isinstance(servers, list | tuple) else [servers]
     return f"{zone}={','.join(map(str, listed))}"
 
 
@@ -163,42 +175,28 @@ def resolver_options_from(namespace: argparse.Namespace) -> dict[str, Any]:
     return {keyword: value for keyword, value in given.items() if value is not None}
 
 
-def _log_warning(text: str) -> None:
-    Logger("ideleg").warn("{text}", text=text[0].upper() + text[1:])
-
-
-def build_resolver(
-    reactor: Any, options: Mapping[str, Any], warn: Callable[[str], None] = _log_warning
-) -> tuple[Resolver, SocketNetwork]:
-    """`options` has the value of every option. The files that they name are read now."""
-    # Not needed for --help.
-    from ideleg_twisted.resolver.resolver import Resolver
-    from ideleg_twisted.resolver.sources.built_in import sources_for
-    from ideleg_twisted.transport.network import SocketNetwork
-
-    settings = make_settings(options)
-    for warning in _anchor_warnings(settings):
-        warn(warning)
-    sources = sources_for(settings, find_sources(options["chain"]) if options["chain"] else None)
-    allow = AddressSet(options["upstream-allow"]) or None
-    try:
-        network = SocketNetwork(reactor, allow, options["ca-file"])
-    except ValueError as error:
-        raise OptionError(error) from None
-    return Resolver(settings, sources, network, reactor), network
-
-
 def make_settings(options: Mapping[str, Any]) -> ResolverSettings:
     stubs: dict[bytes, list[str]] = {}
     for zone, addresses in options["stub"]:
         stubs[zone] = list(dict.fromkeys([*stubs.get(zone, ()), *addresses]))
+    port = options["upstream-port"]
+    forwards: dict[bytes, list[Endpoint]] = {}
+    for zone, servers in options["forward"]:
+        if zone in stubs:
+            raise OptionError(f"{names.to_text(zone)} has both a stub and a forward")
+        endpoints = [server._replace(port=server.port or port) for server in servers]
+        forwards[zone] = list(dict.fromkeys([*forwards.get(zone, ()), *endpoints]))
+    resolv_conf = options["resolv-conf"]
     now = time.time() if options["validation-time"] is None else options["validation-time"]
     try:
         return ResolverSettings(
             root_hints=_read_hints(options["root-hints"]) if options["root-hints"] else None,
             stubs=stubs,
+            forwards=forwards,
+            resolv_conf=read_resolv_conf(resolv_conf, port) if resolv_conf else None,
             hosts=read_hosts(options["hosts-file"]) if options["hosts-file"] else (),
             trust_anchors=read_anchors(options["trust-anchor"], now) or None,
+            auto_trust_anchor=options["auto-trust-anchor"],
             insecure=frozenset(options["insecure"]),
             dnssec=not options["no-dnssec"],
             validation_time=options["validation-time"],
@@ -206,12 +204,14 @@ def make_settings(options: Mapping[str, Any]) -> ResolverSettings:
             qname_minimisation=not options["no-qname-minimisation"],
             parallel=options["parallel"],
             glue_fallback=options["glue-fallback"],
-            chain=tuple(map(_source_key, options["chain"] or ())),
+            legacy_zones=frozenset(options["legacy-zone"]),
+            chain=tuple(map(source_key, options["chain"] or ())),
             encryption=options["encryption"],
-            upstream_port=options["upstream-port"],
+            upstream_port=port,
             cache_size=options["cache-size"] or ResolverSettings.cache_size,
             serve_stale=options["serve-stale"],
             prefetch=options["prefetch"],
+            aggressive_nsec=options["aggressive-nsec"],
             limits=_limits(),
         )
     except ZoneError as error:
@@ -239,44 +239,5 @@ def _limits() -> Limits:
     return Limits(queries_in_flight=int(min(Limits.queries_in_flight, sockets)))
 
 
-def _anchor_warnings(settings: ResolverSettings) -> Iterator[str]:
-    """Every way in which the configured anchors validate less than they seem to."""
-    from ideleg_twisted.resolver.validation.anchors import anchor_flaw
-
-    if not (anchors := settings.trust_anchors):
-        return
-    if not settings.dnssec:
-        yield "the trust anchors are not used, because of --no-dnssec"
-        return
-    for name, rtype, _, rdatas, _ in anchors:
-        zone = names.to_text(name)
-        if name in settings.insecure:
-            yield f"the trust anchor for {zone} is not used, because of --insecure"
-        for flaw in dict.fromkeys(anchor_flaw(rtype, rdata) for rdata in rdatas):
-            if flaw:
-                yield f"a trust anchor for {zone} cannot be used: {flaw}"
-    if names.ROOT not in {rrset.name for rrset in anchors}:
-        yield "there is no trust anchor for the root, so names outside the anchors go unvalidated"
-
-
-def _source_key(name: str) -> str:
+def source_key(name: str) -> str:
     return name.lower().replace("_", "-")
-
-
-def find_sources(chain: Sequence[str]) -> list[IDelegationSource]:
-    """The plugins with these names, in this order."""
-    plugins: dict[str, list[IDelegationSource]] = {}
-    for plugin in getPlugins(IDelegationSource):
-        # A plugin module that imports another's source offers it a second time.
-        if plugin not in (namesakes := plugins.setdefault(_source_key(plugin.name), [])):
-            namesakes.append(plugin)
-    keys = list(map(_source_key, chain))
-    for name, key in zip(chain, keys, strict=True):
-        if key not in plugins:
-            hint = values.suggestion(name, plugins) or f"; there are {', '.join(sorted(plugins))}"
-            raise OptionError(f"chain: no source of delegations is called {name!r}{hint}")
-        if len(plugins[key]) > 1:
-            raise OptionError(f"chain: more than one plugin is called {name!r}")
-        if keys.count(key) > 1:
-            raise OptionError(f"chain: {name!r} is named twice")
-    return [plugins[key][0] for key in keys]

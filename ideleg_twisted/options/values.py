@@ -11,8 +11,10 @@ from difflib import get_close_matches
 
 from ideleg_twisted.records import names
 from ideleg_twisted.wire.access import read_network
+from ideleg_twisted.wire.exchange import DEFAULT_PORTS, TLS, Endpoint
 
 _SIZE = re.compile(r"([0-9]{1,15}) *(?:([KMG])I?)?B?", re.ASCII | re.IGNORECASE)
+_HOST_NAME = re.compile(r"[\w-]{1,63}(\.[\w-]{1,63})*\.?", re.ASCII)
 _UNITS = {"": 1, "K": 2**10, "M": 2**20, "G": 2**30}
 MIN_CACHE_SIZE = 64 * 2**10
 
@@ -98,6 +100,34 @@ def stub(text: str) -> tuple[bytes, list[str]]:
     if not equals:
         raise ValueError(f"{text!r} is not ZONE=ADDR[,ADDR]")
     return zone_name(zone.strip()), [address(word) for word in words(addresses)]
+
+
+def forward(text: str) -> tuple[bytes, list[Endpoint]]:
+    zone, equals, servers = text.rpartition("=")
+    if not equals:
+        raise ValueError(f"{text!r} is not ZONE=SERVER[,SERVER]; for every name, ZONE is '.'")
+    return zone_name(zone.strip()), [_forwarder(word) for word in words(servers)]
+
+
+def _forwarder(text: str) -> Endpoint:
+    """For plain DNS, port 0 stands for that of `--upstream-port`."""
+    scheme, _, rest = text.rpartition("://")
+    place, has_name, name = rest.partition("#")
+    if not scheme and not has_name and "@" not in place:
+        return Endpoint(*_address_and_any_port(place, 0))
+    if scheme.lower() != TLS or "@" in place:
+        raise ValueError(f"{text!r} is not ADDR[:PORT] or tls://ADDR[:PORT]#NAME")
+    if not _HOST_NAME.fullmatch(name):
+        raise ValueError(f"{text!r} does not end in #NAME, the name in the server's certificate")
+    host, tls_port = _address_and_any_port(place, DEFAULT_PORTS[TLS])
+    return Endpoint(host, tls_port, TLS, name.lower().removesuffix("."))
+
+
+def _address_and_any_port(text: str, default: int) -> tuple[str, int]:
+    if text.count(":") != 1 and "]:" not in text:
+        return address(text), default
+    host, _, digits = text.rpartition(":")
+    return address(host), number(1, 65535)(digits)
 
 
 def timestamp(text: str) -> int:

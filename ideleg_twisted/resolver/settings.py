@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from ideleg_twisted.records import names
 from ideleg_twisted.records.rrset import RRset
+from ideleg_twisted.wire.exchange import Endpoint
 
 SIGNALLED = "signalled"
 OPPORTUNISTIC = "opportunistic"
@@ -50,14 +51,26 @@ class Dialect(NamedTuple):
         return names.parent(name) if rtype in self.parent_types else name
 
 
+class ResolvConf(NamedTuple):
+    """What resolv.conf(5) says of the local network."""
+
+    servers: tuple[Endpoint, ...]
+    search: tuple[bytes, ...] = ()
+    ndots: int = 1
+    tld_query: bool = True  # whether a name with no dot is also tried as it is
+
+
 @dataclass(frozen=True)
 class ResolverSettings:
     """Names are lower-case wire format."""
 
     root_hints: Sequence[RRset] | None = None  # NS, A, AAAA; None for the built-in ones
     stubs: Mapping[bytes, Sequence[str]] = field(default_factory=dict)  # zone: addresses
+    forwards: Mapping[bytes, Sequence[Endpoint]] = field(default_factory=dict)  # by zone
+    resolv_conf: ResolvConf | None = None
     hosts: Sequence[tuple[bytes, str]] = ()  # name and address, in the order of the hosts file
     trust_anchors: Sequence[RRset] | None = None  # DS, DNSKEY; None for the built-in ones
+    auto_trust_anchor: str | None = None  # the file that keeps the state of RFC 5011
     insecure: frozenset[bytes] = frozenset()
     dnssec: bool = True
     validation_time: int | None = None  # seconds since 1970
@@ -65,10 +78,12 @@ class ResolverSettings:
     qname_minimisation: bool = True
     parallel: bool = False
     glue_fallback: bool = False
+    legacy_zones: frozenset[bytes] = frozenset()  # parents treated as having no IDELEG
     chain: Sequence[str] = ()  # the names of the sources, if not the default ones
     encryption: str = SIGNALLED
     upstream_port: int = 53
     cache_size: int = 64 * 2**20  # bytes, roughly, of cached answers
     serve_stale: int = 0  # seconds past its TTL that an answer may stand in for a failure
     prefetch: bool = False
+    aggressive_nsec: bool = False
     limits: Limits = Limits()

@@ -2,7 +2,8 @@ import pytest
 from twisted.internet.testing import MemoryReactorClock
 
 from ideleg_twisted.options.anchor_files import read_anchors
-from ideleg_twisted.options.resolver import build_resolver, read_keywords
+from ideleg_twisted.options.resolver import read_keywords
+from ideleg_twisted.options.resolver_builder import build_resolver
 from ideleg_twisted.zone.content import ZoneError
 from tests.support.records import rrset
 

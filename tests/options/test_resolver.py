@@ -6,12 +6,11 @@ from twisted.internet.testing import MemoryReactorClock
 from ideleg_twisted.options.resolver import (
     OptionError,
     add_resolver_arguments,
-    find_sources,
-    make_resolver,
     make_settings,
     read_keywords,
     resolver_options_from,
 )
+from ideleg_twisted.options.resolver_builder import find_sources, make_resolver
 from ideleg_twisted.records import types
 from ideleg_twisted.resolver.settings import ResolverSettings
 from ideleg_twisted.resolver.sources import DEFAULT_CHAIN

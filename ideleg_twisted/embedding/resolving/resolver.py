@@ -37,7 +37,7 @@ from ideleg_twisted.embedding.resolving.results import (
 )
 from ideleg_twisted.options import values
 from ideleg_twisted.options.option import Option
-from ideleg_twisted.options.resolver import make_resolver
+from ideleg_twisted.options.resolver_builder import make_resolver
 from ideleg_twisted.records import names, types
 from ideleg_twisted.resolver.results import Resolution, Security
 from ideleg_twisted.wire import header

@@ -8,7 +8,7 @@ from typing import Any
 
 from twisted.logger import Logger
 
-from ideleg_twisted.options.resolver import build_resolver
+from ideleg_twisted.options.resolver_builder import build_resolver
 from ideleg_twisted.records import names
 from ideleg_twisted.resolver.events import LEGACY_PURPOSES
 from ideleg_twisted.resolver.responder import ResolverResponder

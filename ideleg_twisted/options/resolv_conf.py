@@ -1,0 +1,78 @@
+"""Reading a resolv.conf(5) file as glibc does, which passes over all that it cannot use."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+import os
+import re
+import socket
+from collections.abc import Iterable, Iterator
+
+from ideleg_twisted.options import values
+from ideleg_twisted.records import names
+from ideleg_twisted.resolver.settings import ResolvConf
+from ideleg_twisted.wire.exchange import TCP, UDP, Endpoint
+from ideleg_twisted.zone.files.text import read_text
+
+MAX_NAME_SERVERS = 3
+MAX_NDOTS = 15
+_THIS_HOST = {"0.0.0.0": "127.0.0.1", "::": "::1"}
+
+
+def read_resolv_conf(path: str, port: int) -> ResolvConf:
+    """LOCALDOMAIN and RES_OPTIONS override the file. Raises `ZoneError` if it cannot be read."""
+    addresses: list[str] = []
+    search = socket.gethostname().split(".", 1)[1:]
+    options: list[str] = []
+    for line in read_text(path).split("\n"):
+        # A keyword counts only at the very start of a line.
+        match [] if line[:1].isspace() else _words(line):
+            case ["nameserver", address, *_]:
+                with contextlib.suppress(OSError, ValueError):
+                    addresses.append(_address(address))
+            case ["domain", domain, *_]:
+                search = [domain]
+            case ["search", *domains] if domains:
+                search = domains
+            case ["options", *more]:
+                options += more
+    if "LOCALDOMAIN" in os.environ:
+        search = os.environ["LOCALDOMAIN"].partition("\n")[0].split()
+    options += os.environ.get("RES_OPTIONS", "").split()
+    transport = TCP if "use-vc" in options else UDP
+    used = dict.fromkeys(addresses[:MAX_NAME_SERVERS] or ["127.0.0.1"])
+    return ResolvConf(
+        servers=tuple(Endpoint(address, port, transport) for address in used),
+        search=tuple(dict.fromkeys(_domains(search))),
+        ndots=_ndots(options),
+        tld_query=not {"no-tld-query", "no_tld_query"} & set(options),
+    )
+
+
+def _words(line: str) -> list[str]:
+    """glibc would search the words of a trailing comment. Here that would stop their validation."""
+    return list(itertools.takewhile(lambda word: word[0] not in "#;", line.split()))
+
+
+def _address(text: str) -> str:
+    """Like glibc, `inet_aton` takes short forms such as 127.1."""
+    if ":" in text and "[" not in text:
+        address = values.address(text)
+    else:
+        address = socket.inet_ntoa(socket.inet_aton(text))
+    return _THIS_HOST.get(address, address)
+
+
+def _domains(words: Iterable[str]) -> Iterator[bytes]:
+    for word in filter(None, words):
+        with contextlib.suppress(ValueError):
+            yield names.from_text(word.removeprefix(".") or ".")
+
+
+def _ndots(options: Iterable[str]) -> int:
+    ndots = 1
+    for option in options:
+        if match := re.match(r"ndots:\+?0*([0-9]{0,3})", option):
+            ndots = min(int(match[1] or 0), MAX_NDOTS)
+    return ndots

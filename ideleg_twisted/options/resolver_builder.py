@@ -1,0 +1,95 @@
+"""Making a resolver and its network from the options."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from twisted.logger import Logger
+from twisted.plugin import getPlugins
+
+from ideleg_twisted.interfaces import IDelegationSource
+from ideleg_twisted.options import values
+from ideleg_twisted.options.option import OptionError
+from ideleg_twisted.options.resolver import make_settings, read_keywords, source_key
+from ideleg_twisted.records import names
+from ideleg_twisted.resolver.settings import (
+    ResolverSettings,
+)
+from ideleg_twisted.wire.access import AddressSet
+
+if TYPE_CHECKING:
+    from ideleg_twisted.resolver.resolver import Resolver
+    from ideleg_twisted.transport.network import SocketNetwork
+
+
+def make_resolver(reactor: Any, **options: Any) -> tuple[Resolver, SocketNetwork]:
+    """A resolver and its network, from options named as on the command line.
+
+    An option that is None has its default. Raises `OptionError`.
+    """
+    return build_resolver(reactor, read_keywords(options))
+
+
+def _log_warning(text: str) -> None:
+    Logger("ideleg").warn("{text}", text=text[0].upper() + text[1:])
+
+
+def build_resolver(
+    reactor: Any, options: Mapping[str, Any], warn: Callable[[str], None] = _log_warning
+) -> tuple[Resolver, SocketNetwork]:
+    """`options` has the value of every option. The files that they name are read now."""
+    # Not needed for --help.
+    from ideleg_twisted.resolver.resolver import Resolver
+    from ideleg_twisted.resolver.sources.built_in import sources_for
+    from ideleg_twisted.transport.network import SocketNetwork
+
+    settings = make_settings(options)
+    for warning in _anchor_warnings(settings):
+        warn(warning)
+    sources = sources_for(settings, find_sources(options["chain"]) if options["chain"] else None)
+    allow = AddressSet(options["upstream-allow"]) or None
+    try:
+        network = SocketNetwork(reactor, allow, options["ca-file"])
+    except ValueError as error:
+        raise OptionError(error) from None
+    return Resolver(settings, sources, network, reactor), network
+
+
+def _anchor_warnings(settings: ResolverSettings) -> Iterator[str]:
+    """Every way in which the configured anchors validate less than they seem to."""
+    from ideleg_twisted.resolver.validation.anchors import anchor_flaw
+
+    if not (anchors := settings.trust_anchors):
+        return
+    if not settings.dnssec:
+        yield "the trust anchors are not used, because of --no-dnssec"
+        return
+    for name, rtype, _, rdatas, _ in anchors:
+        zone = names.to_text(name)
+        if name in settings.insecure:
+            yield f"the trust anchor for {zone} is not used, because of --insecure"
+        for flaw in dict.fromkeys(anchor_flaw(rtype, rdata) for rdata in rdatas):
+            if flaw:
+                yield f"a trust anchor for {zone} cannot be used: {flaw}"
+    if names.ROOT not in {rrset.name for rrset in anchors}:
+        yield "there is no trust anchor for the root, so names outside the anchors go unvalidated"
+
+
+def find_sources(chain: Sequence[str]) -> list[IDelegationSource]:
+    """The plugins with these names, in this order."""
+    plugins: dict[str, list[IDelegationSource]] = {}
+    for plugin in getPlugins(IDelegationSource):
+        # A plugin module that imports another's source offers it a second time.
+        if plugin not in (namesakes := plugins.setdefault(source_key(plugin.name), [])):
+            namesakes.append(plugin)
+    keys = list(map(source_key, chain))
+    for name, key in zip(chain, keys, strict=True):
+        if key not in plugins:
+            hint = values.suggestion(name, plugins) or f"; there are {', '.join(sorted(plugins))}"
+            raise OptionError(f"chain: no source of delegations is called {name!r}{hint}")
+        if len(plugins[key]) > 1:
+            raise OptionError(f"chain: more than one plugin is called {name!r}")
+        if keys.count(key) > 1:
+            raise OptionError(f"chain: {name!r} is named twice")
+    return [plugins[key][0] for key in keys]
