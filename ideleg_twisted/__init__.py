@@ -1,13 +1,18 @@
 """IDELEG extensible DNS delegation for Twisted.
 
-Importing the package teaches twisted.names and dnspython the IDELEG record. The server and the
-resolver are loaded when they are first named, and nothing here installs a reactor.
+Importing the package teaches twisted.names and dnspython the IDELEG and DELEG records. The server
+and the resolver are loaded when they are first named, and nothing here installs a reactor.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from ideleg_twisted.embedding.records.classes import Record_IDELEG, Record_SVCB
+from ideleg_twisted.embedding.records.classes import (
+    Record_DELEG,
+    Record_DELEGPARAM,
+    Record_IDELEG,
+    Record_SVCB,
+)
 
 __all__ = [
     "Delegation",
@@ -20,6 +25,8 @@ __all__ = [
     "LookupResult",
     "LookupStep",
     "NameServer",
+    "Record_DELEG",
+    "Record_DELEGPARAM",
     "Record_IDELEG",
     "Record_SVCB",
     "Security",

@@ -7,11 +7,12 @@ import hashlib
 import struct
 from typing import NamedTuple
 
-from ideleg_twisted.records import names
+from ideleg_twisted.records import deleg_codes, names
 
 RRSIG_FIELDS = struct.Struct("!HBBIIIH")
 ZONE_KEY = 0x0100
 REVOKED = 0x0080
+ADT = deleg_codes.ADT
 SECURE_ENTRY_POINT = 0x0001
 DNSKEY_PROTOCOL = 3
 OPT_OUT = 0x01
@@ -95,6 +96,10 @@ def can_sign(dnskey: bytes) -> bool:
     """RFC 4034 §2.1.1 and §2.1.2, RFC 5011 §2.1."""
     flags = int.from_bytes(dnskey[:2]) & (ZONE_KEY | REVOKED)
     return len(dnskey) > 4 and flags == ZONE_KEY and dnskey[2] == DNSKEY_PROTOCOL
+
+
+def has_adt(dnskey: bytes) -> bool:
+    return bool(int.from_bytes(dnskey[:2]) & ADT)
 
 
 def make_ds(owner: bytes, dnskey: bytes, digest_type: int = 2) -> bytes:

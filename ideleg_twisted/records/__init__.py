@@ -1,1 +1,1 @@
-"""Names, RRsets, the IDELEG type, and record data as octets and as text."""
+"""Names, RRsets, the delegation types, and record data as octets and as text."""

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import re
 import struct
 from dataclasses import dataclass
 
 from ideleg_twisted.records import names
+from ideleg_twisted.records.excerpts import quoted
 from ideleg_twisted.records.rrset import address_to_text
 
 MANDATORY = 0
@@ -20,6 +22,26 @@ OHTTP = 8
 DOCPATH = 10
 
 UNDERSTOOD_KEYS = frozenset({ALPN, NO_DEFAULT_ALPN, PORT, IPV4HINT, IPV6HINT, DOHPATH})
+
+_NUMBERED_KEY = re.compile(r"key(0|[1-9][0-9]{0,4})")
+
+
+class Keys:
+    """The names of the keys in one registry of parameters."""
+
+    def __init__(self, numbers: dict[str, int]) -> None:
+        self._numbers = numbers
+        self._names = {key: name for name, key in numbers.items()}
+
+    def to_text(self, key: int) -> str:
+        return self._names.get(key, f"key{key}")
+
+    def from_text(self, text: str) -> int:
+        if text in self._numbers:
+            return self._numbers[text]
+        if (numbered := _NUMBERED_KEY.fullmatch(text)) and int(numbered[1]) <= 0xFFFF:
+            return int(numbered[1])
+        raise ValueError(f"unknown parameter {quoted(text)}")
 
 
 @dataclass(frozen=True, slots=True)

@@ -16,6 +16,7 @@ import dns.wire
 from dns.rdtypes.svcbbase import SVCBBase
 
 from ideleg_twisted.records import names, types
+from ideleg_twisted.records.registration import register
 
 _SERVICE_MODE = 1
 # Older releases cannot load `\#` data in a zone file if a name in it comes out relative.
@@ -72,13 +73,4 @@ def read_service(rdtype: dns.rdatatype.RdataType, rdata: bytes) -> IDELEG:
     return record
 
 
-def _register() -> None:
-    rdtype: Any = types.IDELEG  # as an enum member, it would be cached under the name TYPE65280
-    # Data of this type that was read before this import left the generic class registered.
-    registered = dns.rdata._rdata_classes.get((dns.rdataclass.IN, rdtype), dns.rdata.GenericRdata)
-    if registered is dns.rdata.GenericRdata:  # else the application has its own use for the code
-        dns.rdatatype.register_type(rdtype, "IDELEG")
-        dns.rdata._rdata_classes[dns.rdataclass.IN, rdtype] = IDELEG
-
-
-_register()
+register(types.IDELEG, IDELEG)

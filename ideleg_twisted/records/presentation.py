@@ -11,7 +11,9 @@ import dns.rdata
 import dns.rdataclass
 import dns.rdatatype
 
-from ideleg_twisted.records import names, types
+from ideleg_twisted.records import deleg, names, types  # noqa: F401 (deleg registers its types)
+from ideleg_twisted.records.deleg_info import read_items
+from ideleg_twisted.records.deleg_text import deleg_infos_to_text
 from ideleg_twisted.records.ideleg import read_service
 from ideleg_twisted.records.rrset import RRset
 from ideleg_twisted.records.service_text import check_values, parameters_of
@@ -19,6 +21,7 @@ from ideleg_twisted.records.text_fields import Words, from_hex, is_number, numbe
 from ideleg_twisted.records.text_forms import FORMS, read_fields
 
 _IN = dns.rdataclass.IN
+_WITH_PARAMETERS = types.SVCB_FORMAT | types.DELEG_FORMAT
 _OWN_CHUNKS = 61, 108, 109  # OPENPGPKEY, EUI48 and EUI64 take no chunk size in dnspython 2.7
 _BAD_DATA = (
     dns.exception.DNSException,
@@ -36,7 +39,7 @@ def rdata_from_text(rtype: int, text: str, origin: bytes = names.ROOT) -> bytes:
     The octets of the latter are taken as they are: see `rdata_fault`.
     """
     try:
-        words = Words(text, origin, has_parameters=rtype in types.SVCB_FORMAT)
+        words = Words(text, origin, has_parameters=rtype in _WITH_PARAMETERS)
         if words.peek() == "\\#" and (rtype != types.TXT or is_number(words.peek(1))):
             rdata = _read_generic(words)
         elif rtype in FORMS:
@@ -63,6 +66,8 @@ def rdata_fault(rtype: int, rdata: bytes) -> str | None:
     try:
         if rtype in types.SVCB_FORMAT:
             check_values(parameters_of(rdata))
+        elif rtype in types.DELEG_FORMAT:
+            read_items(rdata)
         else:
             _parse(rtype, rdata)
     except _BAD_DATA as error:
@@ -73,6 +78,8 @@ def rdata_fault(rtype: int, rdata: bytes) -> str | None:
 def rdata_to_text(rtype: int, rdata: bytes) -> str:
     """The type's own notation if that reads back as the same octets, else that of RFC 3597."""
     try:
+        if rtype in types.DELEG_FORMAT:
+            return deleg_infos_to_text(rdata)
         style: dict[str, Any] = {} if rtype in _OWN_CHUNKS else {"chunksize": 0}
         text = _parse(rtype, rdata).to_text(**style).rstrip()
         if text.isascii() and text.isprintable() and rdata_from_text(rtype, text) == rdata:

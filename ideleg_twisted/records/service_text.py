@@ -7,7 +7,6 @@ import struct
 from collections.abc import Callable
 
 from ideleg_twisted.records import binding, names
-from ideleg_twisted.records.excerpts import quoted
 from ideleg_twisted.records.text_fields import (
     Words,
     address_in,
@@ -17,51 +16,52 @@ from ideleg_twisted.records.text_fields import (
     unescaped,
 )
 
-_KEYS = {
-    "mandatory": binding.MANDATORY,
-    "alpn": binding.ALPN,
-    "no-default-alpn": binding.NO_DEFAULT_ALPN,
-    "port": binding.PORT,
-    "ipv4hint": binding.IPV4HINT,
-    "ech": binding.ECH,
-    "ipv6hint": binding.IPV6HINT,
-    "dohpath": binding.DOHPATH,
-    "ohttp": binding.OHTTP,
-    "docpath": binding.DOCPATH,
-}
-_KEY_NAMES = {key: name for name, key in _KEYS.items()}
-_NUMBERED_KEY = re.compile(r"key(0|[1-9][0-9]{0,4})")
+KEYS = binding.Keys(
+    {
+        "mandatory": binding.MANDATORY,
+        "alpn": binding.ALPN,
+        "no-default-alpn": binding.NO_DEFAULT_ALPN,
+        "port": binding.PORT,
+        "ipv4hint": binding.IPV4HINT,
+        "ech": binding.ECH,
+        "ipv6hint": binding.IPV6HINT,
+        "dohpath": binding.DOHPATH,
+        "ohttp": binding.OHTTP,
+        "docpath": binding.DOCPATH,
+    }
+)
 _LIST_ITEM = re.compile(rb"((?:[^,\\]++|\\.)++)(?:,(?!\Z)|\Z)|.+", re.S)  # Appendix A.1
 _ITEM_ESCAPE = re.compile(rb"\\(.)", re.S)
 _ITEM_SIZES = {binding.MANDATORY: 2, binding.IPV4HINT: 4, binding.IPV6HINT: 16}
 
 
-def key_to_text(key: int) -> str:
-    return _KEY_NAMES.get(key, f"key{key}")
-
-
-def key_from_text(text: str) -> int:
-    if text in _KEYS:
-        return _KEYS[text]
-    if (numbered := _NUMBERED_KEY.fullmatch(text)) and int(numbered[1]) <= 0xFFFF:
-        return int(numbered[1])
-    raise ValueError(f"unknown parameter {quoted(text)}")
+key_to_text, key_from_text = KEYS.to_text, KEYS.from_text
 
 
 def parameters(words: Words) -> bytes:
+    found = read_values(words, KEYS, _value)
+    check_values(found)
+    return pack_parameters(found)
+
+
+def read_values(
+    words: Words, keys: binding.Keys, read: Callable[[str, str], bytes]
+) -> dict[int, bytes]:
+    """`read` is given the name of each key, and its value as written."""
     found: dict[int, bytes] = {}
     while words:
         name, _, text = words.take_as_written().partition("=")
-        if (key := key_from_text(name := name.lower())) in found:
-            raise ValueError(f"the parameter {key_to_text(key)} is given twice")
-        value = unescaped(text)
-        if value and name in _READERS:  # under keyNNN, the value is in wire format already
-            value = _READERS[name](value)
-        if len(value) > 0xFFFF:
+        if (key := keys.from_text(name := name.lower())) in found:
+            raise ValueError(f"the parameter {keys.to_text(key)} is given twice")
+        found[key] = read(name, text)
+        if len(found[key]) > 0xFFFF:
             raise ValueError(f"the value of {name} is longer than 65535 octets")
-        found[key] = value
-    check_values(found)
-    return pack_parameters(found)
+    return found
+
+
+def _value(name: str, text: str) -> bytes:
+    value = unescaped(text)  # under keyNNN, this is the wire format already
+    return _READERS[name](value) if value and name in _READERS else value
 
 
 def pack_parameters(values: dict[int, bytes]) -> bytes:
@@ -108,16 +108,20 @@ def _words(value: bytes) -> list[str]:
     return value.decode("latin-1").split(",")
 
 
-def _mandatory(value: bytes) -> bytes:
-    return b"".join(sorted(key_from_text(word.lower()).to_bytes(2) for word in _words(value)))
+def key_list(value: bytes, keys: binding.Keys = KEYS) -> bytes:
+    return b"".join(sorted(keys.from_text(word.lower()).to_bytes(2) for word in _words(value)))
+
+
+def addresses_in(value: bytes, size: int) -> bytes:
+    return b"".join([address_in(word, size) for word in _words(value)])
 
 
 _READERS: dict[str, Callable[[bytes], bytes]] = {
-    "mandatory": _mandatory,
+    "mandatory": key_list,
     "alpn": _strings,
     "port": lambda value: number_in(value.decode("latin-1"), 0xFFFF).to_bytes(2),
-    "ipv4hint": lambda value: b"".join([address_in(word, 4) for word in _words(value)]),
+    "ipv4hint": lambda value: addresses_in(value, 4),
     "ech": lambda value: from_base64(value.decode("latin-1")),
-    "ipv6hint": lambda value: b"".join([address_in(word, 16) for word in _words(value)]),
+    "ipv6hint": lambda value: addresses_in(value, 16),
     "docpath": _strings,
 }

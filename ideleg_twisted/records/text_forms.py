@@ -15,6 +15,7 @@ from dns.dnssectypes import Algorithm
 from ideleg_twisted.records import text_fields as field
 from ideleg_twisted.records import types
 from ideleg_twisted.records.bitmaps import bits
+from ideleg_twisted.records.deleg_text import deleg_infos
 from ideleg_twisted.records.excerpts import quoted
 from ideleg_twisted.records.location import location
 from ideleg_twisted.records.service_text import parameters
@@ -222,6 +223,7 @@ _FIELDS: dict[str, tuple[Field, ...]] = {
     "CERT": (number(2, _CERTIFICATE_TYPES), _u16, _algorithm, base64),
     "CNAME DNAME MB MD MF MG MR NS NSAP-PTR PTR": (name,),
     "CSYNC": (_u32, _u16, field.type_bitmap),
+    "DELEG DELEGPARAM": (deleg_infos,),
     "DOA": (_u32, _u32, _u8, string, _base64_or_dash),
     "DSYNC": (field.record_type, number(1, {"NOTIFY": 1}), _u16, name),
     "EID NIMLOC": (hexadecimal,),

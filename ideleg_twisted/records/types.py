@@ -5,6 +5,7 @@ from __future__ import annotations
 import dns.exception
 import dns.rdatatype
 
+from ideleg_twisted.records import deleg_codes
 from ideleg_twisted.records.excerpts import quoted
 
 A = 1
@@ -36,14 +37,20 @@ IXFR = 251
 AXFR = 252
 ANY = 255
 IDELEG = 65280  # experimental: from the private use range
+DELEG = deleg_codes.DELEG
+DELEGPARAM = deleg_codes.DELEGPARAM
 
 PARENT_SIDE = frozenset({DS})  # at a zone cut, the parent answers for these (RFC 4035 §2.4)
+PARENT_SIDE_WITH_DE = PARENT_SIDE | {DELEG}  # for those who know DELEG; the parent signs these
 FIRST_PRIVATE = 65280
 
 CLASS_IN = 1
 CLASS_ANY = 255
 
 SVCB_FORMAT = frozenset({SVCB, HTTPS, IDELEG})
+DELEG_FORMAT = frozenset({DELEG, DELEGPARAM})
+
+_OWN_MNEMONICS = {IDELEG: "IDELEG", DELEG: "DELEG", DELEGPARAM: "DELEGPARAM"}
 
 # Those that some or all releases of dnspython lack.
 _MORE_MNEMONICS = {
@@ -60,7 +67,7 @@ _MORE_MNEMONICS = {
     "UID": 101,
     "GID": 102,
     "DOA": 259,
-    "IDELEG": IDELEG,
+    **{mnemonic: rtype for rtype, mnemonic in _OWN_MNEMONICS.items()},
 }
 
 
@@ -70,8 +77,8 @@ def is_meta(rtype: int) -> bool:
 
 
 def to_text(rtype: int) -> str:
-    if rtype == IDELEG:
-        return "IDELEG"
+    if rtype in _OWN_MNEMONICS:
+        return _OWN_MNEMONICS[rtype]
     return dns.rdatatype.to_text(dns.rdatatype.RdataType.make(rtype))
 
 

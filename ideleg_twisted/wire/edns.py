@@ -5,12 +5,13 @@ from __future__ import annotations
 import enum
 import struct
 
-from ideleg_twisted.records import types
+from ideleg_twisted.records import deleg_codes, types
 from ideleg_twisted.wire.header import RECORD_HEAD
 
 PAYLOAD = 1232  # fits an unfragmented IPv6 packet
 LEGACY_PAYLOAD = 512
 DO = 0x8000
+DE = deleg_codes.DE
 OPT_SIZE = 11
 
 COOKIE = 10
@@ -41,6 +42,7 @@ class ErrorCode(enum.IntEnum):
     NOT_AUTHORITATIVE = 20
     NOT_SUPPORTED = 21
     NO_REACHABLE_AUTHORITY = 22
+    NEW_DELEGATION_ONLY = deleg_codes.NEW_DELEGATION_ONLY
 
 
 def option(code: int, value: bytes) -> bytes:

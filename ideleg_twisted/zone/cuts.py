@@ -9,11 +9,20 @@ from ideleg_twisted.zone.content import Node, rrset_in
 
 Stored = Callable[[bytes], Node | None]  # gives the records of a name, even if they are hidden
 
-DELEGATING = frozenset({types.NS})  # below the apex, each of these types makes a cut
+DELEGATING = frozenset({types.NS, types.DELEG})  # below the apex, each of these makes a cut
 
 
 def is_cut(name: bytes, node: Node | None, apex: bytes) -> bool:
     return name != apex and any(rrset.rtype in DELEGATING for rrset in node or ())
+
+
+def misplaced_deleg(name: bytes, apex: bytes) -> str | None:
+    """Why a zone cannot have DELEG at a name (draft-ietf-deleg §5, delext §4.4)."""
+    if name == apex:
+        return f"DELEG is at the apex {names.to_text(apex)}, but belongs in the parent zone"
+    if name.startswith(names.WILDCARD):
+        return f"DELEG is at the wildcard {names.to_text(name)}, which cannot be delegated"
+    return None
 
 
 def hides_names_below(name: bytes, node: Node | None, apex: bytes) -> bool:

@@ -25,7 +25,7 @@ def add_ideleg_delegations(content: ZoneContent, warn: Callable[[str], None]) ->
     deleg = points.DELEG_LABEL + zone.origin
     if deleg in zone.cuts or deleg in zone.dnames or zone.origin in zone.dnames:
         raise ZoneError("_deleg is delegated or below a DNAME, so it cannot hold IDELEG records")
-    for cut, ns in zone.cuts.items():
+    for cut, ns in zone.ns.items():
         is_reserved = cut.startswith(names.WILDCARD) or names.is_subdomain(cut, deleg)
         if is_reserved or not zone.delegates(cut):
             continue

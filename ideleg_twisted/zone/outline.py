@@ -12,13 +12,17 @@ class Outline(Zone):
     """It must not be changed.
 
     `nodes` holds the names that exist, with an empty node for each empty non-terminal. It leaves
-    out the owners of NSEC3 records and whatever a cut or a DNAME hides.
+    out the owners of NSEC3 records and whatever a cut or a DNAME hides. `ns` and `deleg` hold
+    the records that make the `cuts`.
     """
 
     def __init__(self, content: ZoneContent) -> None:
         super().__init__(content)
         found = [r for r in content.rrsets() if r.rtype in DELEGATING or r.rtype == types.DNAME]
-        self.cuts = {r.name: r for r in found if is_cut(r.name, (r,), self.origin)}
+        delegating = [r for r in found if is_cut(r.name, (r,), self.origin)]
+        self.cuts = {r.name: r for r in delegating}
+        self.ns = {r.name: r for r in delegating if r.rtype == types.NS}
+        self.deleg = {r.name: r for r in delegating if r.rtype == types.DELEG}
         self.dnames = {r.name: r for r in found if r.rtype == types.DNAME}
         self.nodes: dict[bytes, Node] = {self.origin: content.nodes[self.origin]}
         for name in content.nodes:

@@ -1,4 +1,4 @@
-"""SvcParams (RFC 9460 §7) between wire format and plain Python values."""
+"""SvcParams (RFC 9460 §7) and DELEG's parameters, between wire format and plain Python values."""
 
 from __future__ import annotations
 
@@ -9,10 +9,11 @@ from io import BytesIO
 from typing import Any, NamedTuple
 
 from dns.rdtypes.svcbbase import Param
+from twisted.names.dns import Name
 
-from ideleg_twisted.records import binding
+from ideleg_twisted.embedding.records.domain_names import name_from_wire, name_to_wire
+from ideleg_twisted.records import binding, deleg_codes, deleg_info, service_text
 from ideleg_twisted.records.rrset import address_from_text, address_to_text
-from ideleg_twisted.records.service_text import key_from_text, key_to_text
 
 
 class _Codec(NamedTuple):
@@ -20,51 +21,63 @@ class _Codec(NamedTuple):
     read: Callable[[bytes], Any]
 
 
-def write_params(params: Mapping[Any, Any]) -> bytes:
-    """Keys are names or numbers. Under a number or `keyNNN`, bytes are the wire format itself.
+class ParamFormat:
+    """The keys of one registry, and how their values are spelt."""
 
-    Raises `ValueError`, which names the key.
-    """
-    values: dict[int, bytes] = {}
-    for key, value in params.items():
-        number = _key_number(key)
-        if number in values:
-            raise ValueError(f"the parameter {key_to_text(number)} is given twice")
-        if value is False:
-            continue
-        is_wire = isinstance(value, bytes) and (isinstance(key, int) or _key_name(key)[:3] == "key")
-        if isinstance(value, Param):
-            value, is_wire = _from_dnspython(value), True
+    def __init__(self, keys: binding.Keys, codecs: dict[int, _Codec]) -> None:
+        self._keys = keys
+        self._codecs = {binding.MANDATORY: _Codec(self._write_keys, self._read_keys), **codecs}
+
+    def write(self, params: Mapping[Any, Any]) -> bytes:
+        """Keys are names or numbers. Under a number or `keyNNN`, bytes are the wire format itself.
+
+        Raises `ValueError`, which names the key.
+        """
+        values: dict[int, bytes] = {}
+        for key, value in params.items():
+            number = self._number(key)
+            if number in values:
+                raise ValueError(f"the parameter {self._keys.to_text(number)} is given twice")
+            if value is False:
+                continue
+            is_numbered = isinstance(key, int) or _key_name(key)[:3] == "key"
+            is_wire = isinstance(value, bytes) and is_numbered
+            if isinstance(value, Param):
+                value, is_wire = _from_dnspython(value), True
+            try:
+                octets = value if is_wire else self._codecs.get(number, _OPAQUE).write(value)
+                values[number] = struct.pack("!HH", number, len(octets)) + octets
+            except (ValueError, TypeError, struct.error) as error:
+                raise ValueError(f"bad value for {self._keys.to_text(number)}: {error}") from None
+        return b"".join([values[number] for number in sorted(values)])
+
+    def read(self, data: bytes) -> dict[str, Any]:
+        """Values by name, such that `write` gives `data` again. Else raises `ValueError`."""
         try:
-            octets = value if is_wire else _CODECS.get(number, _OPAQUE).write(value)
-            values[number] = struct.pack("!HH", number, len(octets)) + octets
-        except (ValueError, TypeError, struct.error) as error:
-            raise ValueError(f"bad value for {key_to_text(number)}: {error}") from None
-    return b"".join([values[number] for number in sorted(values)])
+            params = {
+                self._keys.to_text(number): self._codecs.get(number, _OPAQUE).read(value)
+                for number, value in binding.split_params(data, 0).items()
+            }
+            if self.write(params) == data:
+                return params
+        except (ValueError, struct.error):
+            pass
+        raise ValueError("malformed parameters")
 
+    def _number(self, key: object) -> int:
+        return self._keys.from_text(f"key{key:d}" if isinstance(key, int) else _key_name(key))
 
-def read_params(data: bytes) -> dict[str, Any]:
-    """Values by name, such that `write_params` gives `data` again. Else raises `ValueError`."""
-    try:
-        params = {
-            key_to_text(number): _CODECS.get(number, _OPAQUE).read(value)
-            for number, value in binding.split_params(data, 0).items()
-        }
-        if write_params(params) == data:
-            return params
-    except (ValueError, struct.error):
-        pass
-    raise ValueError("malformed parameters")
+    def _write_keys(self, value: object) -> bytes:
+        return b"".join([number.to_bytes(2) for number in sorted(map(self._number, _items(value)))])
+
+    def _read_keys(self, data: bytes) -> list[str]:
+        return [self._keys.to_text(int.from_bytes(piece)) for piece in _pieces(data, 2)]
 
 
 def _from_dnspython(param: Any) -> bytes:
     buffer = BytesIO()
     param.to_wire(buffer)
     return buffer.getvalue()
-
-
-def _key_number(key: object) -> int:
-    return key_from_text(f"key{key:d}" if isinstance(key, int) else _key_name(key))
 
 
 def _key_name(key: object) -> str:
@@ -96,12 +109,15 @@ def _pieces(data: bytes, size: int) -> list[bytes]:
     return [data[at : at + size] for at in range(0, len(data), size)]
 
 
-def _write_keys(value: object) -> bytes:
-    return b"".join([number.to_bytes(2) for number in sorted(map(_key_number, _items(value)))])
+def _write_names(value: object) -> bytes:
+    items = [item.name if isinstance(item, Name) else item for item in _items(value)]
+    if not isinstance(value, list | tuple) and not all(items):
+        raise ValueError("a name is empty")
+    return b"".join(map(name_to_wire, items))
 
 
-def _read_keys(data: bytes) -> list[str]:
-    return [key_to_text(int.from_bytes(piece)) for piece in _pieces(data, 2)]
+def _read_names(data: bytes) -> list[bytes]:
+    return list(map(name_from_wire, deleg_info.items_in(deleg_codes.SERVER_NAME, data)))
 
 
 def _write_strings(value: object) -> bytes:
@@ -140,15 +156,27 @@ def _addresses(size: int) -> _Codec:
 _OPAQUE = _Codec(_octets, bytes)
 _FLAG = _Codec(_octets, lambda data: True)
 _STRINGS = _Codec(_write_strings, _read_strings)
-_CODECS: dict[int, _Codec] = {
-    binding.MANDATORY: _Codec(_write_keys, _read_keys),
-    binding.ALPN: _STRINGS,
-    binding.NO_DEFAULT_ALPN: _FLAG,
-    binding.PORT: _Codec(_write_port, int.from_bytes),
-    binding.IPV4HINT: _addresses(4),
-    binding.ECH: _Codec(_write_base64, bytes),
-    binding.IPV6HINT: _addresses(16),
-    binding.DOHPATH: _Codec(_octets, _text),
-    binding.OHTTP: _FLAG,
-    binding.DOCPATH: _STRINGS,
-}
+_NAMES = _Codec(_write_names, _read_names)
+SERVICE_PARAMS = ParamFormat(
+    service_text.KEYS,
+    {
+        binding.ALPN: _STRINGS,
+        binding.NO_DEFAULT_ALPN: _FLAG,
+        binding.PORT: _Codec(_write_port, int.from_bytes),
+        binding.IPV4HINT: _addresses(4),
+        binding.ECH: _Codec(_write_base64, bytes),
+        binding.IPV6HINT: _addresses(16),
+        binding.DOHPATH: _Codec(_octets, _text),
+        binding.OHTTP: _FLAG,
+        binding.DOCPATH: _STRINGS,
+    },
+)
+DELEG_PARAMS = ParamFormat(
+    deleg_info.KEYS,
+    {
+        deleg_codes.SERVER_IPV4: _addresses(4),
+        deleg_codes.SERVER_IPV6: _addresses(16),
+        deleg_codes.SERVER_NAME: _NAMES,
+        deleg_codes.INCLUDE_DELEGPARAM: _NAMES,
+    },
+)

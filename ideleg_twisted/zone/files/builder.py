@@ -9,6 +9,7 @@ from ideleg_twisted.records import names, types
 from ideleg_twisted.records.embedded_names import canonical_rdata
 from ideleg_twisted.records.rrset import RRset, describe
 from ideleg_twisted.zone.content import Node, ZoneContent, ZoneError
+from ideleg_twisted.zone.cuts import misplaced_deleg
 from ideleg_twisted.zone.files.parser import Record
 from ideleg_twisted.zone.files.report import Listener, Place, Report
 
@@ -21,6 +22,7 @@ _SIG, _KEY = 24, 25
 # RFC 4035 §2.5 and RFC 2181 §10.1.
 _BESIDE_CNAME = frozenset({types.CNAME, types.NSEC, types.NSEC3, _SIG, _KEY})
 _SINGLETONS = frozenset({types.CNAME, types.DNAME, types.SOA})
+_WITH_A_PLACE = frozenset({types.DNAME, types.SOA, types.DELEG})
 _new = tuple.__new__  # skips the Python-level constructor of a named tuple
 
 
@@ -67,7 +69,7 @@ class Builder:
         nodes, apex = self._nodes, self._apex
         for name, rtype, ttl, rdata in records:
             node = nodes.get(name)
-            if rtype in _SINGLETONS and not self._admit_singleton(name, rtype):
+            if rtype in _WITH_A_PLACE and not self._admit(name, rtype):
                 continue
             if node is not None:
                 try:
@@ -104,12 +106,17 @@ class Builder:
         else:
             self._report.error(cause)
 
-    def _admit_singleton(self, name: bytes, rtype: int) -> bool:
+    def _admit(self, name: bytes, rtype: int) -> bool:
         if rtype == types.DNAME:
             self._dnames.setdefault(name, self._report.place)
         elif rtype == types.SOA and self._is_zone and name != self._apex:
             apex = names.to_text(self._apex)
             self._refuse(f"the SOA record is at {names.to_text(name)}, not the apex {apex}")
+            return False
+        elif (
+            rtype == types.DELEG and self._is_zone and (cause := misplaced_deleg(name, self._apex))
+        ):
+            self._refuse(cause)
             return False
         return True
 

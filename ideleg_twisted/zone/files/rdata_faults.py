@@ -16,6 +16,9 @@ _FORMS = {
     types.SRV: "PRIORITY WEIGHT PORT HOST",
     types.DS: "KEYTAG ALGORITHM DIGESTTYPE DIGEST",
     **dict.fromkeys(types.SVCB_FORMAT, "PRIORITY TARGET [KEY=VALUE ...]"),
+    **dict.fromkeys(
+        types.DELEG_FORMAT, "server-ipv4=, server-ipv6=, server-name= or include-delegparam="
+    ),
 }
 _PARAMETER_FORMS = {
     "alpn": "alpn=dot,doq",

@@ -36,7 +36,8 @@ DECLINED = ValueError, LookupError, OSError, OverflowError, struct.error
 _GENERIC = "\\#"
 _DS_FIELDS = struct.Struct("!HBB")
 _DIGEST_LENGTHS = {str(kind): length for kind, length in DS_LENGTHS.items()}
-_APL = 42  # the one type whose text may be empty
+_APL = 42
+_MAY_BE_EMPTY = types.DELEG_FORMAT | {_APL}
 
 
 class RdataReader:
@@ -67,7 +68,7 @@ class RdataReader:
 
     def general(self, owner: bytes, rtype: int, words: list[str]) -> bytes:
         """Read what the direct reader declined. Raises `ValueError` with the cause."""
-        if not words and rtype != _APL:
+        if not words and rtype not in _MAY_BE_EMPTY:
             raise ValueError(f"the {types.to_text(rtype)} record has no data")
         try:
             rdata = rdata_from_text(rtype, " ".join(words), self._names.origin)

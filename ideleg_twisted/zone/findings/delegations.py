@@ -21,7 +21,7 @@ def check_delegations(zone: Outline, ask: Ask, findings: Findings, track: Track)
     uses_ideleg = deleg is not None and deleg in zone.nodes
     cuts = dict.fromkeys([*filter(zone.delegates, zone.cuts), *_cuts_named_by_points(zone)])
     for cut in track(cuts, "Checking delegations"):
-        ns = zone.cuts[cut] if zone.delegates(cut) else None
+        ns = zone.ns.get(cut) if zone.delegates(cut) else None
         point = points.point_of(cut, zone.origin)
         if ns and not point:
             findings.warning(

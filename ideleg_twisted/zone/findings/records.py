@@ -49,7 +49,7 @@ def _check_deleg_label(zone: Outline, findings: Findings) -> None:
     if not (deleg := points.deleg_name(zone.origin)):
         return
     label = names.to_text(deleg)
-    for name, ns in zone.cuts.items():
+    for name, ns in zone.ns.items():
         if names.is_subdomain(name, deleg):
             message = f"{names.to_text(name)} is delegated: resolvers use no IDELEG record below it"
             findings.error("deleg-delegated", ns, message)

@@ -29,7 +29,7 @@ TypesByName = Mapping[bytes, frozenset[int]]
 MADE_BY_SIGNING = frozenset({types.RRSIG, types.NSEC, types.NSEC3})
 UNSIGNED_CUT = frozenset({types.NS})
 _AT_A_CUT = types.PARENT_SIDE | DELEGATING
-_SIGNED_AT_A_CUT = types.PARENT_SIDE | {types.NSEC}
+_SIGNED_AT_A_CUT = types.PARENT_SIDE_WITH_DE | {types.NSEC}
 _HASH_LABEL_SIZE = 33
 _HASH_LENGTH = bytes([20])
 

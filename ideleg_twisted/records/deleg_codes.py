@@ -1,0 +1,18 @@
+"""The code points of DELEG (draft-ietf-deleg-11 §8, draft-ietf-dnsop-delext-10 §9).
+
+Some are provisional, so this is the only place that spells them.
+"""
+
+DELEG = 61440
+DELEGPARAM = 54
+EARLY_DELEGPARAM = 65433  # what other implementations used before IANA gave a number
+
+DE = 0x2000  # an EDNS flag: the sender understands DELEG
+ADT = 0x0002  # a DNSKEY flag: the zone's referrals prove whether there is DELEG
+NEW_DELEGATION_ONLY = 34  # an extended DNS error
+
+MANDATORY = 0
+SERVER_IPV4 = 1
+SERVER_IPV6 = 2
+SERVER_NAME = 3
+INCLUDE_DELEGPARAM = 4

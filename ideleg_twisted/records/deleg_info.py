@@ -1,0 +1,97 @@
+"""What a DELEG or DELEGPARAM record says, read straight from its bytes (draft-ietf-deleg §3)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from ideleg_twisted.records import names
+from ideleg_twisted.records.binding import Keys, split_params
+from ideleg_twisted.records.deleg_codes import (
+    INCLUDE_DELEGPARAM,
+    MANDATORY,
+    SERVER_IPV4,
+    SERVER_IPV6,
+    SERVER_NAME,
+)
+from ideleg_twisted.records.rrset import address_to_text
+
+KEYS = Keys(
+    {
+        "mandatory": MANDATORY,
+        "server-ipv4": SERVER_IPV4,
+        "server-ipv6": SERVER_IPV6,
+        "server-name": SERVER_NAME,
+        "include-delegparam": INCLUDE_DELEGPARAM,
+    }
+)
+NAME_KEYS = SERVER_NAME, INCLUDE_DELEGPARAM
+
+_ITEM_SIZES = {MANDATORY: 2, SERVER_IPV4: 4, SERVER_IPV6: 16}
+_UNDERSTOOD_KEYS = frozenset({*_ITEM_SIZES, *NAME_KEYS})
+
+
+@dataclass(frozen=True, slots=True)
+class DelegInfo:
+    """One record. It is for use only if it has no `fault`. Names are in lower case."""
+
+    addresses: tuple[str, ...] = ()
+    server_names: tuple[bytes, ...] = ()
+    includes: tuple[bytes, ...] = ()
+    mandatory: frozenset[int] = frozenset()
+    keys: frozenset[int] = frozenset()
+
+    def fault(self, cut: bytes | None) -> str | None:
+        """Why a resolver skips the record (§3.4, §3.5), as a predicate: "names no server".
+
+        `cut` is the delegated name, also for an included record; None if it is not known.
+        """
+        if missing := self.mandatory - self.keys:
+            return f"lacks its mandatory key {KEYS.to_text(min(missing))}"
+        if unknown := self.mandatory - _UNDERSTOOD_KEYS:
+            return f"has the unknown mandatory key {KEYS.to_text(min(unknown))}"
+        kinds = sum(map(bool, (self.addresses, self.server_names, self.includes)))
+        if not kinds:
+            return "names no server"
+        if kinds > 1:
+            return "has more than one of addresses, server-name and include-delegparam"
+        for name in self.server_names + self.includes:
+            if cut and names.is_subdomain(name, cut):
+                return f"names {names.to_text(name)}, which is inside the delegated zone"
+        return None
+
+
+def read_deleg_info(rdata: bytes) -> DelegInfo:
+    """Raises `ValueError` if the record is malformed."""
+    items = read_items(rdata)
+    packed = items.get(SERVER_IPV4, []) + items.get(SERVER_IPV6, [])
+    return DelegInfo(
+        addresses=tuple(map(address_to_text, packed)),
+        server_names=tuple(name.lower() for name in items.get(SERVER_NAME, ())),
+        includes=tuple(name.lower() for name in items.get(INCLUDE_DELEGPARAM, ())),
+        mandatory=frozenset(map(int.from_bytes, items.get(MANDATORY, ()))),
+        keys=frozenset(items),
+    )
+
+
+def read_items(rdata: bytes) -> dict[int, list[bytes]]:
+    """The items of each value, by key; an unknown key has one. Raises `ValueError`."""
+    return {key: items_in(key, value) for key, value in split_params(rdata, 0).items()}
+
+
+def items_in(key: int, value: bytes) -> list[bytes]:
+    """Raises `ValueError`."""
+    if key not in _UNDERSTOOD_KEYS:
+        return [value]
+    if not value:
+        raise ValueError(f"the value of {KEYS.to_text(key)} cannot be empty")
+    items = []
+    at = 0
+    while at < len(value):
+        end = names.end_of(value, at) if key in NAME_KEYS else at + _ITEM_SIZES[key]
+        items.append(value[at:end])
+        at = end
+    if at != len(value):
+        raise ValueError(f"the value of {KEYS.to_text(key)} has a bad length")
+    if key == MANDATORY and items != sorted({*items} - {MANDATORY.to_bytes(2)}):
+        raise ValueError("mandatory lists itself, a key twice, or keys out of order")
+    return items

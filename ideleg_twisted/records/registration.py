@@ -1,0 +1,23 @@
+"""Teaching dnspython a record type, unless it or the application has a class for the code."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import dns.rdata
+import dns.rdataclass
+import dns.rdatatype
+
+
+def register(code: int, record_class: type[dns.rdata.Rdata]) -> None:
+    """The class is named after the type."""
+    rdtype: Any = code  # as an enum member, it would be cached under the name TYPEnnn
+    built_in = dns.rdatatype.RdataType.__members__
+    if code in built_in.values():
+        dns.rdata.get_rdata_class(dns.rdataclass.IN, rdtype)  # its own are loaded on first use
+    # Data of this type that was read before this import left the generic class registered.
+    registered = dns.rdata._rdata_classes.get((dns.rdataclass.IN, rdtype), dns.rdata.GenericRdata)
+    if registered is dns.rdata.GenericRdata:
+        if record_class.__name__ not in built_in:
+            dns.rdatatype.register_type(rdtype, record_class.__name__)
+        dns.rdata._rdata_classes[dns.rdataclass.IN, rdtype] = record_class
