@@ -1,10 +1,11 @@
 """A signed zone's NSEC or NSEC3 chain, and the links that prove each kind of absence.
 
-A chain holds the order of its links. The records themselves stay in the zone's content.
+A chain holds the order of its links. The records themselves belong to the zone's content.
 """
 
 from __future__ import annotations
 
+import copy
 import struct
 from array import array
 from bisect import bisect_left, bisect_right
@@ -52,6 +53,12 @@ class Chain:
 
     def covers(self, *covered: bytes) -> list[RRset]:
         return [link for name in covered if (link := self.cover(name))]
+
+    def reading(self, stored: Callable[[bytes], Node | None]) -> Chain:
+        """The same chain, which from now on gets every link from `stored`."""
+        other = copy.copy(self)
+        other.stored = stored
+        return other
 
     def update(self, owner: bytes, node: Node) -> list[bytes]:
         """Note what an owner has now. If a link comes or goes, gives the owner before it."""
@@ -105,15 +112,23 @@ class Nsec3Chain(Chain):
         self._iterations = int.from_bytes(parameters[2:4])
         self._salt = parameters[5:]
         self._keys = [array("I") for _ in range(256)]
-        shards: list[list[bytes]] = [[] for _ in range(256)]
+        # The links themselves too, unless they are packed: finding one by name takes longer.
+        self._links: list[list[RRset]] = [[] for _ in range(256)]
         self._known: dict[bytes, tuple[bytes, bool]] = {}  # of enclosers and their wildcards
-        found = sorted(filter(None, map(self._entry_for, links)))
-        for entry in found:
-            self._keys[entry[0]].append(_key_of(entry))
+        by_entry = {entry: link for link in links if (entry := self._entry_for(link))}
+        shards: list[list[bytes]] = [[] for _ in range(256)]
+        for entry in sorted(by_entry):
+            self._keys[entry[0]].append(_second_word(entry)[0] >> _SPARE_BITS)
+            self._links[entry[0]].append(by_entry[entry])
             shards[entry[0]].append(entry)
         self._entries = list(map(b"".join, shards))
-        self._size = len(found)
-        self.is_exhausted = not found
+        self._size = len(by_entry)
+        self.is_exhausted = not by_entry
+
+    def reading(self, stored: Callable[[bytes], Node | None]) -> Chain:
+        other = copy.copy(self)
+        other.stored, other._links = stored, []
+        return other
 
     def cover(self, name: bytes) -> RRset:
         return self._place_of(name)[0]
@@ -155,9 +170,13 @@ class Nsec3Chain(Chain):
         link = rrset_in(node, types.NSEC3)
         entry = self._entry_for(link) if link else b""
         at, is_listed = self._search(digest)
-        if names.parent(owner) != self._origin or is_listed == bool(entry):
+        if names.parent(owner) != self._origin:
             return []
         first, end = at + 1 - is_listed, at + 1
+        if self._links:
+            self._links[digest[0]][first:end] = [link] if link and entry else []
+        if is_listed == bool(entry):
+            return []
         self._keys[digest[0]][first:end] = array("I", [_key_of(digest)] if entry else [])
         old = self._entries[digest[0]]
         self._entries[digest[0]] = old[: first * _ENTRY_SIZE] + entry + old[end * _ENTRY_SIZE :]
@@ -195,16 +214,15 @@ class Nsec3Chain(Chain):
             digest = nsec3_hash(name, self._salt, self._iterations)
         else:
             digest = sha1(name + self._salt).digest()
-        shard = digest[0]
-        end = bisect_right(self._keys[shard], _second_word(digest)[0] >> _SPARE_BITS) * _ENTRY_SIZE
-        entry = self._entries[shard][end - _ENTRY_SIZE : end]
-        if end and (other := entry[:_HASH_SIZE]) <= digest:
-            owner, is_match = entry[_HASH_SIZE:] + self._origin, other == digest
-        else:
-            at, is_match = self._search(digest)
-            owner = self._owner_at(shard, at)
-        node = self.stored(owner)
-        return node[0] if node and len(node) == 1 else _nsec3_in(node), is_match
+        shard, key = digest[0], _second_word(digest)[0] >> _SPARE_BITS
+        keys = self._keys[shard]
+        if (at := bisect_right(keys, key) - 1) >= 0 and self._links:
+            if keys[at] != key:
+                return self._links[shard][at], False
+            if self._entries[shard].startswith(digest, at * _ENTRY_SIZE):
+                return self._links[shard][at], True
+        at, is_match = self._search(digest)
+        return _nsec3_in(self.stored(self._owner_at(shard, at))), is_match
 
     def _search(self, digest: bytes) -> tuple[int, bool]:
         """The last place in its shard that is not beyond a hash, and whether the hash is there."""

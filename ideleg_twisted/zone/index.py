@@ -117,8 +117,9 @@ class Zone:
             return self.stored(name)
 
         view = copy.copy(self)
-        view.chain = copy.copy(self.chain)
-        view.stored = view.chain.stored = stored
+        view.stored = stored
+        if self.chain is not NO_CHAIN:
+            view.chain = self.chain.reading(stored)
         return view
 
     def snapshot(self) -> ZoneContent:
@@ -132,6 +133,8 @@ class Zone:
         """Repack, so that processes which are forked from now on need no copies of their own."""
         self._use(shared_nodes(self.content.nodes))
         self._children = SharedTable(self._children)
+        if self.chain is not NO_CHAIN:
+            self.chain = self.chain.reading(self.stored)
 
     def apply(self, change: Change) -> None:
         """Make a change whole, or else raise `ZoneError` and make none of it."""

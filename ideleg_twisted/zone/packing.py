@@ -14,13 +14,6 @@ NODES_PER_PIECE = 250  # pickle holds the GIL throughout a call
 RECORDS_PER_PIECE = 1000
 
 
-def has_same_records(one: ZoneContent, other: ZoneContent) -> bool:
-    # Name by name: comparing the dictionaries would hold the GIL throughout.
-    return len(one.nodes) == len(other.nodes) and all(
-        other.nodes.get(name) == node for name, node in one.nodes.items()
-    )
-
-
 def pack_zone(content: ZoneContent) -> list[bytes]:
     nodes = ([tuple(rrset) for rrset in node] for node in content.nodes.values())
     pieces = []

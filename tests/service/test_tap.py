@@ -25,7 +25,7 @@ from ideleg_twisted.service.auth import tap as auth_tap
 from ideleg_twisted.service.resolver import tap as resolver_tap
 from ideleg_twisted.transport.listeners import ListenerLimits
 from ideleg_twisted.zone.background import in_background, starting_up
-from ideleg_twisted.zone.packing import has_same_records, pack_zone, unpack_zone
+from ideleg_twisted.zone.packing import pack_zone, unpack_zone
 from tests.support import authority
 from tests.support.processes import HOST, PATIENCE, free_port
 from tests.support.services import ask, delegations, fetch, scrape, texts, write_zone
@@ -242,9 +242,9 @@ async def test_a_stub_server_that_may_not_be_queried_gets_a_warning():
 def test_a_zone_reaches_a_worker_whole():
     content = authority.content(delegations(200) + CHILD, signing="nsec")
     copy = unpack_zone(content.origin, pack_zone(content)).content
-    assert copy == content and has_same_records(copy, content)
+    assert copy == content
     copy.put(content.soa._replace(ttl=1))
-    assert not has_same_records(copy, content)
+    assert copy != content
 
 
 @pytest_twisted.ensureDeferred

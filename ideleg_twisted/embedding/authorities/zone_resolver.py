@@ -114,7 +114,7 @@ class ZoneResolver(ResolverBase):
         if zone is None or _wire_name(name) != zone.origin:
             raise DomainError(name)
         soa = zone.content.soa
-        rrsets = [soa, *(rrset for rrset in zone.content.rrsets() if rrset is not soa)]
+        rrsets = [soa, *(rrset for rrset in zone.content.rrsets() if rrset != soa)]
         headers = self._headers(rrsets, auth=True, with_signatures=True)
         return [*headers, headers[0]], [], []
 

@@ -88,7 +88,7 @@ def _records(content: ZoneContent) -> Iterator[RRset]:
     yield soa
     for rrset in content.rrsets():
         name, rtype, ttl, rdatas, signatures = rrset
-        for rdata in () if rrset is soa else rdatas:
+        for rdata in () if rtype == types.SOA else rdatas:
             yield RRset(name, rtype, ttl, (rdata,))
         for signature in signatures:
             yield RRset(name, types.RRSIG, ttl, (signature,))

@@ -248,7 +248,6 @@ def test_a_secondary_follows_renewals_and_kills_and_unbound_validates(tmp_path, 
         wait_until(is_valid)
 
 
-@pytest.mark.xfail(reason="a zone in shared memory is transferred with its SOA three times")
 def test_workers_transfer_the_zone_that_they_inherited(tmp_path):
     port = free_port()
     with running(twistd("ideleg-auth", port, *SIGNING, "--workers", 2), tmp_path, port):
