@@ -86,7 +86,7 @@ def _options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 async def _resolve(reactor: Any, options: dict[str, Any], trace: Trace) -> tuple[Resolution, float]:
-    resolver, network = build_resolver(reactor, options, warn)
+    resolver, network = build_resolver(reactor, options, warn, is_read_only=True)
     try:
         started = reactor.seconds()
         resolution = await trace.record(resolver)

@@ -113,6 +113,19 @@ def read_proofs(
     return proofs
 
 
+def is_made_up(proof: RRset) -> bool:
+    """Whether a record was made for one question, and spans no other name (RFC 4470, RFC 9824).
+
+    The types that such a record lists need not be true. Raises `ValueError`.
+    """
+    if proof.rtype == types.NSEC:
+        following, bitmap = rdata.read_nsec(proof.rdatas[0])
+        return names.first_label(following) == b"\0" or has_type(bitmap, _NXNAME)
+    nsec3 = rdata.read_nsec3(proof.rdatas[0])
+    width = int.from_bytes(nsec3.next_hash) - int.from_bytes(rdata.hash_in(proof.name))
+    return width in (1, 2) or has_type(nsec3.bitmap, _NXNAME)
+
+
 class _NsecProofs(Proofs):
     def __init__(self, zone: bytes, rrsets: Sequence[RRset]) -> None:
         self._records: list[tuple[bytes, rdata.Nsec]] = []

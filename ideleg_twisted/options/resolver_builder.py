@@ -13,12 +13,11 @@ from ideleg_twisted.options import values
 from ideleg_twisted.options.option import OptionError
 from ideleg_twisted.options.resolver import make_settings, read_keywords, source_key
 from ideleg_twisted.records import names
-from ideleg_twisted.resolver.settings import (
-    ResolverSettings,
-)
+from ideleg_twisted.resolver.settings import ResolverSettings
 from ideleg_twisted.wire.access import AddressSet
 
 if TYPE_CHECKING:
+    from ideleg_twisted.options.anchor_tracker import AnchorTracker
     from ideleg_twisted.resolver.resolver import Resolver
     from ideleg_twisted.transport.network import SocketNetwork
 
@@ -36,9 +35,16 @@ def _log_warning(text: str) -> None:
 
 
 def build_resolver(
-    reactor: Any, options: Mapping[str, Any], warn: Callable[[str], None] = _log_warning
+    reactor: Any,
+    options: Mapping[str, Any],
+    warn: Callable[[str], None] = _log_warning,
+    *,
+    is_read_only: bool = False,
 ) -> tuple[Resolver, SocketNetwork]:
-    """`options` has the value of every option. The files that they name are read now."""
+    """`options` has the value of every option. The files that they name are read now.
+
+    With `is_read_only`, the file of `--auto-trust-anchor` is used but not kept up to date.
+    """
     # Not needed for --help.
     from ideleg_twisted.resolver.resolver import Resolver
     from ideleg_twisted.resolver.sources.built_in import sources_for
@@ -53,13 +59,34 @@ def build_resolver(
         network = SocketNetwork(reactor, allow, options["ca-file"])
     except ValueError as error:
         raise OptionError(error) from None
-    return Resolver(settings, sources, network, reactor), network
+    resolver = Resolver(settings, sources, network, reactor)
+    if settings.auto_trust_anchor and settings.dnssec:
+        tracker = _anchor_tracker(resolver, settings.auto_trust_anchor)
+        for warning in tracker.deletions():
+            warn(warning)
+        if not is_read_only:
+            resolver.upkeep.append(tracker)
+    return resolver, network
+
+
+def _anchor_tracker(resolver: Resolver, path: str) -> AnchorTracker:
+    from ideleg_twisted.options.anchor_state import StateError
+    from ideleg_twisted.options.anchor_tracker import AnchorTracker
+
+    try:
+        return AnchorTracker(resolver, path)
+    except StateError as error:
+        raise OptionError(error) from None
 
 
 def _anchor_warnings(settings: ResolverSettings) -> Iterator[str]:
     """Every way in which the configured anchors validate less than they seem to."""
     from ideleg_twisted.resolver.validation.anchors import anchor_flaw
 
+    if not settings.dnssec and settings.auto_trust_anchor:
+        yield "--auto-trust-anchor is not used, because of --no-dnssec"
+    if not settings.dnssec and settings.aggressive_nsec:
+        yield "--aggressive-nsec has no effect, because of --no-dnssec"
     if not (anchors := settings.trust_anchors):
         return
     if not settings.dnssec:

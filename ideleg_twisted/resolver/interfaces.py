@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Awaitable, Callable, Coroutine, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias, TypeVar, runtime_checkable
 
 from zope.interface import Attribute, Interface
 
@@ -59,6 +59,14 @@ class Delegation:
     is_from_ns: bool = False
 
 
+@runtime_checkable
+class Flushable(Protocol):
+    """What is kept in `Resources.memory` may have this method."""
+
+    def flush(self, name: bytes) -> None:
+        """Forget all that bears on a name and those below it."""
+
+
 class Resources(NamedTuple):
     """What one resolver lends to its sources."""
 
@@ -102,6 +110,9 @@ class IZone(Interface):
 
     def cached(name: bytes, rtype: int) -> Answer | None:
         """What is known without a query."""
+
+    def proven_absent(name: bytes, rtype: int) -> Answer | None:
+        """A denial by this zone's validated ranges, with `--aggressive-nsec`. It may lack a SOA."""
 
     def start(job: Coroutine[Any, Any, Result]) -> Running[Result]:
         """Run a coroutine beside the caller."""

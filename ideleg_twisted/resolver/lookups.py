@@ -11,6 +11,7 @@ from ideleg_twisted.resolver.cache.answers import AnswerCache, is_running_out
 from ideleg_twisted.resolver.cache.delegations import DelegationCache
 from ideleg_twisted.resolver.cache.failures import FailureCache
 from ideleg_twisted.resolver.cache.local_names import LocalNames
+from ideleg_twisted.resolver.cache.ranges import ProvenRanges
 from ideleg_twisted.resolver.cuts import Cut
 from ideleg_twisted.resolver.events import LookupEnded, LookupStarted, Purpose
 from ideleg_twisted.resolver.iteration import Iteration
@@ -29,6 +30,7 @@ class Lookups:
     delegations: DelegationCache
     priming: Priming
     iteration: Iteration
+    ranges: ProvenRanges | None = None
 
     def __post_init__(self) -> None:
         self._local = LocalNames(self.settings)
@@ -92,7 +94,8 @@ class Lookups:
     def _cached(self, question: Question, now: float, grace: float = 0) -> Answer | None:
         name, rtype, checked = question
         local = self._local.get(name, rtype, now)
-        return local or self.answers.get(name, rtype, checked, now, grace)
+        answer = local or self.answers.get(name, rtype, checked, now, grace)
+        return answer or (self.ranges.answer(name, rtype) if self.ranges and checked else None)
 
     async def _closest_cut(self, lookup: Lookup) -> Cut:
         pending = dict(lookup.pending_cuts)

@@ -2,26 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from random import Random
+from typing import Protocol
 
 from twisted.internet.defer import Deferred, succeed
 from twisted.internet.interfaces import IDelayedCall, IReactorTime
 
-from ideleg_twisted.records import names
-from ideleg_twisted.resolver.answers import Answer, Question, to_resolution
+from ideleg_twisted.records import names, types
+from ideleg_twisted.records.rrset import RRset
+from ideleg_twisted.resolver.answers import Answer, Kind, Question, to_resolution
 from ideleg_twisted.resolver.budget import Budget
 from ideleg_twisted.resolver.cache.answers import AnswerCache, is_running_out
 from ideleg_twisted.resolver.cache.delegations import DelegationCache
 from ideleg_twisted.resolver.cache.failures import FailureCache
+from ideleg_twisted.resolver.cache.ranges import ProvenRanges
 from ideleg_twisted.resolver.clock import ResolverClock
 from ideleg_twisted.resolver.events import Observer, Statistics
-from ideleg_twisted.resolver.interfaces import IDelegationSource, Resources
+from ideleg_twisted.resolver.interfaces import Flushable, IDelegationSource, Resources
 from ideleg_twisted.resolver.iteration import Iteration
 from ideleg_twisted.resolver.lookup import Recursion
 from ideleg_twisted.resolver.lookups import Lookups
 from ideleg_twisted.resolver.priming import Priming
+from ideleg_twisted.resolver.reports import DelegationReport, servers_of
 from ideleg_twisted.resolver.results import (
     Resolution,
     ResolutionError,
@@ -50,6 +54,14 @@ STALLED_AFTER = 1.0  # seconds
 MAX_PREFETCHES = 100  # none starts while this many questions are being worked on
 
 
+class Upkeep(Protocol):
+    """Work that goes on between questions."""
+
+    def start(self) -> None: ...
+
+    def stop(self) -> None: ...
+
+
 class _ClientRecursion(Recursion):
     __slots__ = ("clients", "question")
 
@@ -75,6 +87,9 @@ class Resolver:
         self._resources = Resources(settings, now, random or Random(), gauges={}, memory={})
         self._recursions: dict[Question, _ClientRecursion] = {}
         self._clients = 0
+        self._is_started = False
+        self.upkeep: list[Upkeep] = []
+        self.on_flush: list[Callable[[bytes], None]] = []  # for those who keep its resolutions
 
         dialect, anchors = dialect_of(sources), Anchors(settings)
         boundaries = {*settings.stubs, *anchors.zones}
@@ -83,13 +98,18 @@ class Resolver:
         self._delegations = cuts = DelegationCache(settings, now)
         self._upstream = Upstream(network, settings.limits, dialect, now, self.statistics)
         servers = Servers(self._resources, dialect, self._upstream, answers, cuts)
-        validator = Validator(settings, dialect, self._clock, anchors, answers, cuts)
-        zones = Zones(self._resources, servers, validator, answers, cuts)
+        ranges = None
+        if settings.aggressive_nsec:
+            ranges = ProvenRanges(settings.limits, boundaries, dialect, cuts, now)
+        self._ranges = ranges
+        validator = Validator(settings, dialect, self._clock, anchors, answers, cuts, ranges)
+        self._validator = validator
+        zones = Zones(self._resources, servers, validator, answers, cuts, ranges)
         chain = Chain(sources, zones, self.statistics)
         priming = Priming(settings, servers, validator, chain, cuts)
         iteration = Iteration(settings, dialect, servers, validator, chain, answers, cuts)
         self._lookups = Lookups(
-            settings, dialect, answers, self._failures, cuts, priming, iteration
+            settings, dialect, answers, self._failures, cuts, priming, iteration, ranges
         )
 
     def cached(self, name: bytes, rtype: int, checking_disabled: bool = False) -> Resolution | None:
@@ -117,6 +137,8 @@ class Resolver:
         """Never fails unless cancelled: a failure is a resolution with SERVFAIL and its `error`."""
         if resolution := self.cached(name, rtype, checking_disabled):
             return succeed(resolution)
+        if not self._is_started:
+            self.start()
         self.statistics.cache_misses += 1
         question = self._question(name, rtype, checking_disabled)
         running = self._recursions.get(question)
@@ -145,8 +167,51 @@ class Resolver:
         self._answer(displaced, self._conclude(displaced.question, error))
         return True
 
+    def flush(self, name: bytes) -> None:
+        """Forget a name and all below it."""
+        own = self._answers, self._failures, self._delegations, self._validator, self._ranges
+        for part in (*own, self._upstream.health, *self._resources.memory.values()):
+            if isinstance(part, Flushable):
+                part.flush(name)
+        for flush in self.on_flush:
+            flush(name)
+
+    def delegation_of(self, name: bytes) -> DelegationReport | None:
+        """The cached delegation from which a lookup of a name would start. Nothing is asked."""
+        if not (cut := self._delegations.get(self._delegations.known_zone(name))):
+            return None
+        servers = list(servers_of(cut, self._resources, self._answers, self._upstream.health))
+        ttl, security = int(cut.expires - self.now()), self._validator.known_security(cut.zone)
+        return DelegationReport(
+            cut.zone, cut.source, ttl, cut.secure, security, servers, len(cut.reserves)
+        )
+
+    def set_anchor(self, zone: bytes, entry_points: tuple[bytes, ...]) -> None:
+        """Trust this DS data for a zone. What may rest on a key that has gone is forgotten."""
+        if self._validator.anchors.replace(zone, entry_points):
+            self.flush(zone)
+
+    async def fetch_keys(self, zone: bytes) -> RRset | None:
+        """A zone's DNSKEY records as its servers have them now, not validated."""
+        self._answers.discard(zone, types.DNSKEY)
+        question = zone, types.DNSKEY, False
+        recursion = Recursion(Budget(self.settings.limits, self._clock), self._lookups.fetch)
+        outcome = await guarded(self._lookups.resolve(recursion.first_lookup(question)))
+        if isinstance(outcome, ResolutionError) or outcome[0].kind is not Kind.DATA:
+            return None
+        return outcome[0].records[0]
+
+    def start(self) -> None:
+        """Begin the upkeep. The first question that needs a query does so too."""
+        if not (self._is_started or self._clock.is_stopped):
+            self._is_started = True
+            for each in self.upkeep:
+                each.start()
+
     def stop(self) -> None:
         """End all work. Queries in progress get SERVFAIL."""
+        for each in self.upkeep:
+            each.stop()
         self._clock.is_stopped = True
         self._upstream.stop()
         self._clock.wake_all()

@@ -49,6 +49,7 @@ class ResolverResponder:
         self._replies = ReplyCache(resolver.settings.cache_size // REPLY_CACHE_SHARE)
         self._now = resolver.clock.seconds
         self._statistics = resolver.statistics
+        resolver.on_flush.append(self.flush)
 
     def respond(self, packet: bytes, client: str, transport: str) -> Reply:
         """The fast path: a finished reply that fits whole, for an ordinary query, unparsed."""

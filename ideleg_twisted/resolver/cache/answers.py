@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections import OrderedDict
 from collections.abc import Iterator, Set
 
-from ideleg_twisted.records import types
+from ideleg_twisted.records import names, types
 from ideleg_twisted.records.rrset import RRset
 from ideleg_twisted.resolver.answers import Answer, Kind, through_dname
 from ideleg_twisted.resolver.results import Security
@@ -145,6 +145,22 @@ class AnswerCache:
             _, oldest = self._nodes.popitem(last=False)
             for rtype in list(oldest):
                 self._remove(oldest, rtype)
+
+    def discard(self, name: bytes, rtype: int) -> None:
+        if (node := self._nodes.get(name)) is not None:
+            self._remove(node, rtype)
+            self._remove(node, _EVERY_TYPE)
+            if not node:
+                del self._nodes[name]
+
+    def flush(self, name: bytes) -> None:
+        """Also drops an NXDOMAIN or DNAME above the name, which would go on answering for it."""
+        for above in list(self._covering(name)):
+            self.discard(above.name, types.DNAME)
+        for owner in [owner for owner in self._nodes if names.is_subdomain(owner, name)]:
+            node = self._nodes.pop(owner)
+            for rtype in list(node):
+                self._remove(node, rtype)
 
     def _holds_for_every_type(self, answer: Answer) -> bool:
         if answer.path and answer.path[-1].zone == answer.name:

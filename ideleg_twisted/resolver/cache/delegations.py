@@ -55,5 +55,13 @@ class DelegationCache:
         tables = filter(None, map(self._glue.get, names.ancestors(host)))
         return [address for glue in tables for address in glue.get(host, ())]
 
+    def flush(self, name: bytes) -> None:
+        self._cuts.discard_if(lambda zone: names.is_subdomain(zone, name))
+        self._glue.discard_if(lambda zone: names.is_subdomain(zone, name))
+        self.non_cuts.discard_if(lambda key: names.is_subdomain(key[1], name))
+        for glue in filter(None, map(self._glue.get, names.ancestors(name))):
+            for host in [host for host in glue if names.is_subdomain(host, name)]:
+                del glue[host]
+
     def __len__(self) -> int:
         return len(self._cuts)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
+from ideleg_twisted.records import names
 from ideleg_twisted.resolver.answers import Question
 from ideleg_twisted.resolver.cache.tables import ExpiringTable
 from ideleg_twisted.resolver.results import ResolutionError
@@ -33,6 +34,9 @@ class FailureCache:
         if failure and failure.expires > self._now():
             return ResolutionError(failure.code, failure.text)
         return None
+
+    def flush(self, name: bytes) -> None:
+        self._failures.discard_if(lambda question: names.is_subdomain(question[0], name))
 
     def put(self, question: Question, error: ResolutionError) -> None:
         now, longest = self._now(), self._limits.max_failure_ttl

@@ -46,6 +46,10 @@ class ExpiringTable(Generic[Key, Value]):
         if entry := self._entries.pop(key, None):
             self._room += entry[2]
 
+    def discard_if(self, is_unwanted: Callable[[Key], bool]) -> None:
+        for key in list(filter(is_unwanted, self._entries)):
+            self.discard(key)
+
     def count_live(self) -> int:
         now = self._now()
         return sum(entry[0] > now for entry in self._entries.values())

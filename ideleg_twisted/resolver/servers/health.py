@@ -8,7 +8,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ideleg_twisted.records import types
+from ideleg_twisted.records import names, types
 from ideleg_twisted.resolver.cache.tables import ExpiringTable
 from ideleg_twisted.wire.exchange import TCP, UDP, Endpoint
 
@@ -62,6 +62,19 @@ class ServerHealth:
 
     def is_down(self, endpoint: Endpoint) -> bool:
         return (self._records.get(endpoint) or _STRANGER).down_until > self._now()
+
+    def report(self, endpoint: Endpoint, zone: bytes) -> tuple[str, float | None]:
+        """A word for a server's state, and its round trip if it has ever replied."""
+        record = self._records.get(endpoint) or _STRANGER
+        round_trip = record.round_trip if record.last_reply else None
+        if self.is_down(endpoint):
+            return "down", round_trip
+        if self._lame.get((endpoint, zone)):
+            return "lame", round_trip
+        return "unknown" if round_trip is None else "up", round_trip
+
+    def flush(self, name: bytes) -> None:
+        self._lame.discard_if(lambda key: names.is_subdomain(key[1], name))
 
     def patience(self, endpoint: Endpoint) -> float:
         record = self._records.get(endpoint) or _STRANGER

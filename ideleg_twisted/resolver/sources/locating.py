@@ -6,13 +6,21 @@ records that are validly absent, and thence to the forger's NS records.
 
 from __future__ import annotations
 
+import contextlib
 import math
 from typing import NamedTuple
 
 from ideleg_twisted.records import names, types
 from ideleg_twisted.resolver.answers import Kind
 from ideleg_twisted.resolver.events import Purpose
-from ideleg_twisted.resolver.results import Bogus, CutProof, Proof, Unanswered, bogus
+from ideleg_twisted.resolver.results import (
+    Bogus,
+    CutProof,
+    Proof,
+    ResolutionError,
+    Unanswered,
+    bogus,
+)
 from ideleg_twisted.resolver.servers.replies import Reply, any_reply
 from ideleg_twisted.resolver.sources.zone import Zone
 from ideleg_twisted.resolver.validation.anchors import Trust
@@ -35,6 +43,16 @@ class Location(NamedTuple):
 
 
 async def locate(asked: Zone, reply: Reply) -> Location | Bogus:
+    if asked.lookup.checked or asked.apex not in asked.resources.settings.legacy_zones:
+        return await _locate(asked, reply)
+    # CD gets past a legacy zone whatever its state, as it does in a legacy resolver.
+    with contextlib.suppress(ResolutionError):
+        if not isinstance(location := await _locate(asked, reply), Bogus):
+            return location
+    return Location(asked, reply.child or asked.apex, has_chain_of_trust=False)
+
+
+async def _locate(asked: Zone, reply: Reply) -> Location | Bogus:
     validator, lookup, cut = asked.zones.validator, asked.lookup, reply.child or asked.apex
     # Only then does CD get past a signed parent: a forger can make any zone look bogus.
     if not lookup.checked and await validator.root_has_always_failed(lookup, asked.apex):

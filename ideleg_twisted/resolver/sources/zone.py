@@ -12,6 +12,7 @@ from ideleg_twisted.records import names
 from ideleg_twisted.resolver.answers import Answer
 from ideleg_twisted.resolver.cache.answers import AnswerCache
 from ideleg_twisted.resolver.cache.delegations import DelegationCache
+from ideleg_twisted.resolver.cache.ranges import ProvenRanges
 from ideleg_twisted.resolver.cuts import Cut
 from ideleg_twisted.resolver.interfaces import IZone, Resources, Result
 from ideleg_twisted.resolver.lookup import Lookup
@@ -31,6 +32,7 @@ class Zones(NamedTuple):
     validator: Validator
     answers: AnswerCache
     delegations: DelegationCache
+    ranges: ProvenRanges | None
 
 
 @implementer(IZone)
@@ -87,6 +89,10 @@ class Zone:
 
     def cached(self, name: bytes, rtype: int) -> Answer | None:
         return self.zones.answers.get(name, rtype, True, self.resources.now())
+
+    def proven_absent(self, name: bytes, rtype: int) -> Answer | None:
+        answer = self.zones.ranges.infer(name, rtype) if self.zones.ranges else None
+        return answer if answer and answer.is_negative and answer.zone == self.apex else None
 
     def start(self, job: Coroutine[Any, Any, Result]) -> Running[Result]:
         return Running(self.lookup.budget, job)

@@ -92,6 +92,14 @@ class Anchors:
         self._anchors |= {name: Trust(name) for name in settings.insecure}
         self.zones = self._anchors.keys()
 
+    def replace(self, zone: bytes, entry_points: tuple[bytes, ...]) -> bool:
+        """Whether earlier verdicts may now be wrong. With no entry points, the anchor goes."""
+        old = self._anchors.pop(zone, Trust(zone))
+        if entry_points:
+            self._anchors[zone] = Trust(zone, Proof.SECURE, entry_points)
+        self._anchors.setdefault(names.ROOT, Trust(names.ROOT))
+        return old.is_secure != bool(entry_points) or not set(old.entry_points) <= set(entry_points)
+
     def between(self, zone: bytes, cut: bytes) -> list[Trust]:
         """The anchors strictly between a zone and a cut below it, from the top down."""
         inner = [name for name in names.ancestors(cut) if len(zone) < len(name) < len(cut)]

@@ -17,6 +17,7 @@ from ideleg_twisted.records import names, serials, types
 from ideleg_twisted.records.rrset import RRset, describe
 from ideleg_twisted.resolver.answers import PROOF_TYPES, Answer, Kind
 from ideleg_twisted.resolver.budget import Budget
+from ideleg_twisted.resolver.cache.ranges import ProvenRanges
 from ideleg_twisted.resolver.cache.tables import ExpiringTable
 from ideleg_twisted.resolver.clock import ResolverClock
 from ideleg_twisted.resolver.results import Bogus, Security, bogus
@@ -39,7 +40,14 @@ def signers_of(answer: Answer) -> list[bytes]:
 class Verifier:
     """The cryptography, remembered: the same proofs and SOA come in reply after reply."""
 
-    def __init__(self, settings: ResolverSettings, dialect: Dialect, clock: ResolverClock) -> None:
+    def __init__(
+        self,
+        settings: ResolverSettings,
+        dialect: Dialect,
+        clock: ResolverClock,
+        ranges: ProvenRanges | None = None,
+    ) -> None:
+        self.ranges = ranges
         self.referral_types = dialect.referral_types
         self._fixed_time = settings.validation_time
         self._clock = clock
@@ -136,7 +144,7 @@ class ZoneKeys:
         is_proven = denial is None or denial.strength is Strength.PROVEN
         security = Security.SECURE if is_proven else Security.INSECURE  # RFC 5155 §9.2
         expires = min(answer.expires, answer.received + ttl)
-        return answer._replace(
+        accepted = answer._replace(
             kind=kind,
             authority=authority,
             expires=expires,
@@ -144,6 +152,9 @@ class ZoneKeys:
             zone=self._zone,
             denial=denial,
         )
+        if denial and (ranges := self._verifier.ranges):
+            ranges.learn(accepted)
+        return accepted
 
     def _unproven(self, answer: Answer, claim: str) -> Bogus:
         cause = f"no NSEC or NSEC3 proof that {claim} {describe(answer.name, answer.rtype)}"

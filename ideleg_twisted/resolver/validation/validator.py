@@ -14,6 +14,7 @@ from ideleg_twisted.records.rrset import describe
 from ideleg_twisted.resolver.answers import Answer, Kind
 from ideleg_twisted.resolver.cache.answers import AnswerCache
 from ideleg_twisted.resolver.cache.delegations import DelegationCache
+from ideleg_twisted.resolver.cache.ranges import ProvenRanges
 from ideleg_twisted.resolver.cache.tables import ExpiringTable
 from ideleg_twisted.resolver.clock import ResolverClock
 from ideleg_twisted.resolver.events import Purpose
@@ -46,6 +47,7 @@ class Validator:
         anchors: Anchors,
         answers: AnswerCache,
         delegations: DelegationCache,
+        ranges: ProvenRanges | None,
     ) -> None:
         size = settings.limits.table_entries
         self.anchors = anchors
@@ -53,7 +55,7 @@ class Validator:
         self._dialect = dialect
         self._answers = answers
         self._known_zone = delegations.known_zone
-        self._verifier = Verifier(settings, dialect, clock)
+        self._verifier = Verifier(settings, dialect, clock, ranges)
         self._trust = ExpiringTable[bytes, Trust](size, clock.now)
         # What referrals claim about DS records, not yet validated. `zone` is the one that gave it.
         self._claims = ExpiringTable[bytes, Answer](min(size, _CLAIMS_KEPT), clock.now)
@@ -145,6 +147,10 @@ class Validator:
             if anchor.zone == name:
                 break
         return Security.UNCHECKED
+
+    def flush(self, name: bytes) -> None:
+        for table in self._trust, self._claims:
+            table.discard_if(lambda zone: names.is_subdomain(zone, name))
 
     def _looks_signed(self, zone: bytes) -> bool:
         """A guess, which may rest on DS records that are yet to be validated."""

@@ -15,6 +15,7 @@ from ideleg_twisted.resolver.responder import ResolverResponder
 from ideleg_twisted.resolver.results import Security
 from ideleg_twisted.resolver.sources.built_in import PURPOSES
 from ideleg_twisted.service.monitoring.samples import Samples, labelled
+from ideleg_twisted.service.resolver.commands import commands_for
 from ideleg_twisted.service.role import Broadcast, Role
 from ideleg_twisted.transport.network import permitted_address
 from ideleg_twisted.wire.access import AddressSet
@@ -35,10 +36,12 @@ class ResolverRole(Role):
         self.responder = ResolverResponder(
             self._resolver, AddressSet(options["allow"]), options["max-recursions"], cookies
         )
+        self.control_commands = commands_for(self._resolver)
         _warn_of_forbidden_stubs(options)
 
     def start(self, is_leader: bool, broadcast: Broadcast | None) -> None:
         gc.set_threshold(*GC_THRESHOLDS)
+        self._resolver.start()
 
     async def stop(self) -> None:
         self._resolver.stop()

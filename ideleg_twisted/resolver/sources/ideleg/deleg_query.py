@@ -17,6 +17,7 @@ from ideleg_twisted.resolver.sources.ideleg.published import Published
 from ideleg_twisted.resolver.sources.ideleg.purposes import DelegPurpose
 from ideleg_twisted.resolver.sources.ideleg.registry import UNANSWERED_TTL, denial_ttl, registry_of
 from ideleg_twisted.resolver.waiting import Running
+from ideleg_twisted.wire.edns import MAX_ERROR_TEXT
 
 UNSIGNED_TIME_LIMIT = 1.9  # seconds, for servers that cannot answer a type that they do not know
 
@@ -38,13 +39,25 @@ class Finding(NamedTuple):
 async def ask_for_point(zone: IZone, point: bytes, purpose: str) -> Finding:
     if not zone.is_signed:
         return await _ask_unsigned_zone(zone, point, purpose)
+    if absent := zone.proven_absent(point, types.IDELEG):
+        registry_of(zone).learn_presence(zone, absent, int(absent.expires - zone.resources.now()))
+        return Finding(absent.expires, absent)
     accept = partial(_read_signed, zone, point)
     outcome = await zone.ask(point, types.IDELEG, purpose, accept)
     if not isinstance(outcome, Unanswered):
         return outcome
-    if (error := outcome.error).is_bogus:
-        raise error
-    raise ResolutionError(error.code, f"{error.text} (for {names.to_text(point)} IDELEG)")
+    error = outcome.error
+    text = error.text if error.is_bogus else f"{error.text} (for {names.to_text(point)} IDELEG)"
+    is_parents_fault = error.is_bogus or outcome.servers_are_to_blame
+    raise ResolutionError(error.code, _with_way_out(text, zone.apex) if is_parents_fault else text)
+
+
+def _with_way_out(text: str, apex: bytes) -> str:
+    """The cause is cut short if need be, so that the option is not."""
+    advice = f"; see --legacy-zone {names.to_text(apex)}"
+    if len(text) + len(advice) > MAX_ERROR_TEXT:
+        advice = "; see --legacy-zone"
+    return text[: MAX_ERROR_TEXT - len(advice)] + advice
 
 
 async def _read_signed(zone: IZone, point: bytes, reply: Reply) -> Finding | Bogus:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from ideleg_twisted.records import types
+from ideleg_twisted.records import names, types
 from ideleg_twisted.records.rrset import soa_minimum
 from ideleg_twisted.resolver.answers import Answer, Kind
 from ideleg_twisted.resolver.cache.tables import ExpiringTable
@@ -55,14 +55,17 @@ class Registry:
                 return  # servers that mishandle empty non-terminals deny `_deleg` though it exists
         self._presence.put(zone.apex, presence, math.inf)
 
-    def learn_presence(self, zone: IZone, at_point: Answer) -> None:
-        """Register what the answer for a delegation point shows about `_deleg`, if anything."""
+    def learn_presence(self, zone: IZone, at_point: Answer, ttl: int | None = None) -> None:
+        """Register what the answer for a delegation point shows about `_deleg`, if anything.
+
+        `ttl` is what is left of a denial that is not fresh.
+        """
         if at_point.encloser == zone.apex:  # whether it is denied or matches `*.<apex>`
-            self.register_presence(zone, False, denial_ttl(zone, at_point))
+            self.register_presence(zone, False, denial_ttl(zone, at_point) if ttl is None else ttl)
         elif at_point.records:
             self.register_presence(zone, True, at_point.records[0].ttl)
         elif at_point.encloser or (at_point.denial and at_point.kind is Kind.NODATA):
-            self.register_presence(zone, True, denial_ttl(zone, at_point))
+            self.register_presence(zone, True, denial_ttl(zone, at_point) if ttl is None else ttl)
 
     def unanswered_until(self, zone: IZone) -> float | None:
         """Until when an unsigned zone is spared queries that its servers dropped or refused."""
@@ -71,6 +74,11 @@ class Registry:
     def register_unanswered(self, zone: IZone) -> float:
         self._unanswered.put(zone.apex, until := self._expiry(UNANSWERED_TTL), until)
         return until
+
+    def flush(self, name: bytes) -> None:
+        """What is known of the zones above decides whether the name's own point is asked for."""
+        for table in self._presence, self._unanswered:
+            table.discard_if(lambda zone: names.common_ancestor(zone, name) in (zone, name))
 
     def _last_presence(self, zone: IZone, must_be_validated: bool) -> _Presence | None:
         known = self._presence.get(zone.apex)

@@ -32,6 +32,8 @@ class IdelegSource:
     async def find(self, referral: IReferral) -> Delegation | Bogus | None:
         if isinstance(zone := await referral.locate(), Bogus):
             return zone
+        if zone.apex in zone.resources.settings.legacy_zones:
+            return None
         registry = registry_of(zone)
         if referral.reply.child and registry.presence(zone) is False:
             proof = Proof.INSECURE  # there is no delegation here for a false cut to get around
@@ -55,6 +57,8 @@ class IdelegSource:
     def beside(self, zone: IZone, name: bytes, address: str) -> _EarlyQueries:
         """A deleg query beside a legacy one: in priming (§6), or with `--parallel` (§5.3.1)."""
         settings, registry = zone.resources.settings, registry_of(zone)
+        if zone.apex in settings.legacy_zones:
+            return {}
         if name == zone.apex:
             return self._start_early(zone, name, DelegPurpose.PRIMING)
         if not settings.parallel or registry.supports(address):
