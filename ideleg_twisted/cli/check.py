@@ -3,7 +3,7 @@
 An error makes some resolver or server fail, or leaves a record without effect.
 A warning is about something that works, but probably not as it was meant to.
 
-The checks cover the file's syntax, IDELEG against NS records and glue, aliases,
+The checks cover the file's syntax, IDELEG, DELEG, NS records and glue, aliases,
 the size of referrals, signatures, the NSEC or NSEC3 chain, CDS and CDNSKEY.
 Nothing is asked of the network, so an alias into another zone is taken on trust.
 """
@@ -32,6 +32,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the findings as JSON")
     parser.add_argument("--strict", action="store_true", help="exit with 1 for warnings too")
     parser.add_argument(
+        "--deleg-only",
+        action="store_true",
+        help="the parent delegates this zone by DELEG alone, so its apex needs no NS records",
+    )
+    parser.add_argument(
         "--validation-time",
         type=_moment,
         metavar="YYYYMMDDHHMMSS",
@@ -47,7 +52,7 @@ def run(arguments: argparse.Namespace) -> int:
         content = read_for_checks(path, origin, findings)
     if content:
         now = int(time.time()) if arguments.validation_time is None else arguments.validation_time
-        check_zone(content, lookup, now, findings, track)
+        check_zone(content, lookup, now, findings, track, needs_apex_ns=not arguments.deleg_only)
     found = findings.in_order()
     zone = names.to_text(content.origin) if content else None
     if arguments.json:

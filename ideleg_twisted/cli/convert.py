@@ -1,9 +1,10 @@
 """Rewrite a zone to standard output.
 
-  --to generic      IDELEG as TYPE65280 in hex, which stock NSD, Knot and BIND serve
-  --to ideleg       IDELEG by name, with readable data (the default notation)
+  --to generic      IDELEG and DELEG in hex, which stock NSD, Knot and BIND load
+  --to ideleg       these types by name, with readable data (the default notation)
   --to with-ns      add NS records and glue to IDELEG delegations that have none
   --to with-ideleg  add IDELEG records to NS delegations that have none
+  --to with-deleg   add DELEG records, from NS records and glue, or else from IDELEG
 
 Repeat --to for several at once, as in `--to with-ns --to generic`.
 A change of notation leaves signatures intact. Adding records to a signed zone
@@ -22,15 +23,16 @@ from ideleg_twisted.cli.zone_output import (
     build_delegations,
     print_zone,
     tell_some,
-    warn_of_fragile_signatures,
+    warn_of_stock_servers,
 )
-from ideleg_twisted.records import names, points, types
+from ideleg_twisted.records import names, types
 from ideleg_twisted.records.serials import successor
 from ideleg_twisted.zone.content import ZoneContent
-from ideleg_twisted.zone.from_legacy import USE_LEGACY, add_ideleg_delegations
+from ideleg_twisted.zone.from_legacy import add_ideleg_delegations, ideleg_cuts
 from ideleg_twisted.zone.signing import zonemd
 from ideleg_twisted.zone.signing.continuity import LiveZone, set_serial
 from ideleg_twisted.zone.signing.signer import without_signatures
+from ideleg_twisted.zone.to_deleg import add_deleg_delegations
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--to",
         required=True,
         action="append",
-        choices=["generic", "ideleg", "with-ns", "with-ideleg"],
+        choices=["generic", "ideleg", "with-ns", "with-ideleg", "with-deleg"],
         help="what to make of the zone, as above",
     )
     parser.epilog = "exit status: 0 converted, 2 bad usage or a bad zone"
@@ -51,6 +53,10 @@ def run(arguments: argparse.Namespace) -> int:
         raise CommandError("choose one of --to generic and --to ideleg")
     original = read_given_zone(arguments)
     content = original.copy()
+    if "with-deleg" in wanted:
+        warnings: list[str] = []
+        add_deleg_delegations(content, warnings.append)
+        tell_some(warn, warnings)
     if "with-ideleg" in wanted:
         passed_over: list[str] = []
         add_ideleg_delegations(content, passed_over.append)
@@ -62,7 +68,7 @@ def run(arguments: argparse.Namespace) -> int:
     if added := _record_count(content) - _record_count(original):
         content = _after_change(content, added)
     if "generic" in wanted:
-        warn_of_fragile_signatures(content)
+        warn_of_stock_servers(content)
     print_zone(content, "generic" in wanted)
     return SUCCESS
 
@@ -89,12 +95,7 @@ def _after_change(content: ZoneContent, added: int) -> ZoneContent:
 
 def _missing_ns(content: ZoneContent, has_tried: bool) -> Iterator[str]:
     advice = "none can be built from its IDELEG records" if has_tried else "add --to with-ns"
-    for name, rtype, _, rdatas, _ in content.rrsets():
-        if (
-            rtype in (types.IDELEG, types.CNAME)
-            and rdatas != (USE_LEGACY,)
-            and (cut := points.cut_of(name, content.origin))
-            and not cut.startswith(names.WILDCARD)
-            and not content.get(cut, types.NS)
-        ):
-            yield f"{names.to_text(cut)} has no NS records, so it is not delegated: {advice}"
+    for cut in ideleg_cuts(content):
+        if not content.get(cut, types.NS):
+            how = "delegated by DELEG alone" if content.get(cut, types.DELEG) else "not delegated"
+            yield f"{names.to_text(cut)} has no NS records, so it is {how}: {advice}"

@@ -3,6 +3,9 @@
 It makes a key-signing key and a zone-signing key, as BIND's K*.key and
 K*.private files. If the directory has keys for the zone already, it makes
 none, says so, and prints the DS record of those.
+
+A zone with DELEG needs a key with the ADT flag. With --adt, new keys get it; and
+if the zone's keys lack it, one is added that is published but signs nothing.
 """
 
 from __future__ import annotations
@@ -13,14 +16,18 @@ import time
 from ideleg_twisted.cli.console import SUCCESS, CommandError, note
 from ideleg_twisted.cli.sign_keys import add_key_arguments, ds_lines, note_new_keys
 from ideleg_twisted.dnssec.keys import ALGORITHM_NAMES, DEFAULT_ALGORITHM, KSK_FLAGS, ZSK_FLAGS
+from ideleg_twisted.dnssec.rdata import ADT, has_adt
 from ideleg_twisted.records import names
 from ideleg_twisted.zone.signing import key_directory
-from ideleg_twisted.zone.signing.key_schedule import plan_keys
+from ideleg_twisted.zone.signing.key_schedule import ScheduledKey, plan_keys
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("zone", type=_zone_name, metavar="ZONE", help="the zone's name")
     add_key_arguments(parser, ALGORITHM_NAMES[DEFAULT_ALGORITHM])
+    parser.add_argument(
+        "--adt", action="store_true", help="set the ADT flag, for a zone with DELEG"
+    )
     parser.epilog = "exit status: 0 the zone has keys, 2 bad usage or unusable keys"
 
 
@@ -30,16 +37,34 @@ def run(arguments: argparse.Namespace) -> int:
         if keys := key_directory.read_keys(directory, origin):
             if arguments.algorithm not in (None, *(each.key.algorithm for each in keys)):
                 raise CommandError(f"{directory} has keys of another algorithm for this zone")
-            note(f"{directory} has keys for {names.to_text(origin)} already: none were made")
+            if not (arguments.adt and _add_adt_key(directory, keys, now)):
+                note(f"{directory} has keys for {names.to_text(origin)} already: none were made")
         else:
             algorithm = arguments.algorithm or DEFAULT_ALGORITHM
-            kinds = (algorithm, KSK_FLAGS), (algorithm, ZSK_FLAGS)
+            adt = ADT if arguments.adt else 0
+            kinds = (algorithm, KSK_FLAGS | adt), (algorithm, ZSK_FLAGS | adt)
             made = key_directory.generate_keys(origin, kinds, now, ())
             note_new_keys(keys := key_directory.write_keys(directory, made))
     if not (lines := ds_lines(plan_keys(keys, now))):
         raise CommandError(f"none of the zone's keys in {directory} is active now")
     print(*lines, sep="\n")
     return SUCCESS
+
+
+def _add_adt_key(directory: str, keys: list[key_directory.StoredKey], now: int) -> bool:
+    """The flag is part of a key's tag, so an old key cannot gain it (draft-ietf-deleg §6.5.1)."""
+    plan = plan_keys(keys, now)
+    published = [use.key for use in plan.uses if use.is_published and not use.key.is_revoked]
+    if not plan.active or any(has_adt(key.dnskey) for key in published):
+        return False
+    model = plan.active[0]
+    (made,) = key_directory.generate_keys(
+        model.origin, [(model.algorithm, ZSK_FLAGS | ADT)], now, keys
+    )
+    idle = ScheduledKey(made.key, {event: now for event in made.times if event != "Activate"})
+    note_new_keys(key_directory.write_keys(directory, [idle]))
+    note("it has the ADT flag, and is published from the next signing on; the DS stays as it is")
+    return True
 
 
 def _zone_name(text: str) -> bytes:

@@ -11,10 +11,12 @@ exit status: 0 an answer, referral or denial, 1 an error or no reply, 2 bad usag
 from __future__ import annotations
 
 import argparse
+import contextlib
 import ipaddress
 import json
 import re
 import socket
+import struct
 
 from ideleg_twisted.cli.console import FAILURE, SUCCESS, CommandError, note
 from ideleg_twisted.cli.query_view import Answer, print_answer, short_lines, to_json
@@ -23,7 +25,7 @@ from ideleg_twisted.records import types
 from ideleg_twisted.testbed.run_reactor import run_to_end
 from ideleg_twisted.transport.network import SocketNetwork
 from ideleg_twisted.transport.reactor import Reactor
-from ideleg_twisted.wire import header
+from ideleg_twisted.wire import edns, header
 from ideleg_twisted.wire.access import AddressSet
 from ideleg_twisted.wire.exchange import (
     DEFAULT_PORTS,
@@ -36,7 +38,7 @@ from ideleg_twisted.wire.exchange import (
     ExchangeError,
     TimedOutError,
 )
-from ideleg_twisted.wire.message import MalformedMessageError, read_message
+from ideleg_twisted.wire.message import MalformedMessageError, read_message, read_name
 from ideleg_twisted.wire.query import make_query
 
 UDP_TRIES = 3
@@ -62,6 +64,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("-p", "--port", type=int, metavar="N", help="default: the transport's usual port")
     add("--dnssec", action="store_true", help="ask for signatures and proofs (the DO flag)")
+    add("--de", action="store_true", help="ask for DELEG in referrals (the DE flag)")
     add("--cd", action="store_true", help="ask a resolver not to validate (the CD flag)")
     add("--no-recursion", action="store_true", help="ask for no recursion (clear the RD flag)")
     add("--no-edns", action="store_true", help="send no EDNS options (no OPT record)")
@@ -106,12 +109,17 @@ def _read_words(words: list[str]) -> tuple[bytes, int, str]:
 
 
 def _make_query(name: bytes, rtype: int, arguments: argparse.Namespace) -> bytes:
-    if arguments.dnssec and arguments.no_edns:
-        raise CommandError("--dnssec needs EDNS")
+    if arguments.no_edns and (arguments.dnssec or arguments.de):
+        raise CommandError(f"{'--dnssec' if arguments.dnssec else '--de'} needs EDNS")
     flags = header.AD  # asks a resolver to say whether it validated (RFC 6840 §5.7)
     flags |= (0 if arguments.no_recursion else header.RD) | (header.CD if arguments.cd else 0)
     return make_query(
-        name, rtype, flags=flags, use_edns=not arguments.no_edns, dnssec_ok=arguments.dnssec
+        name,
+        rtype,
+        flags=flags,
+        use_edns=not arguments.no_edns,
+        dnssec_ok=arguments.dnssec,
+        edns_flags=edns.DE if arguments.de else 0,
     )
 
 
@@ -152,6 +160,20 @@ def _addresses_of(host: str) -> list[str]:
     return list(dict.fromkeys(str(each[4][0]) for each in found))
 
 
+def _edns_flags(reply: bytes) -> int:
+    """Of a reply that has been read, though perhaps with damage at its end."""
+    _, _, questions, *counts = header.HEADER.unpack_from(reply)
+    at = read_name(reply, header.HEADER.size)[1] + 4 if questions else header.HEADER.size
+    with contextlib.suppress(MalformedMessageError, IndexError, struct.error):
+        for _ in range(sum(counts)):
+            at = read_name(reply, at)[1]
+            rtype, _, ttl, length = header.RECORD_HEAD.unpack_from(reply, at)
+            if rtype == types.OPT:
+                return int(ttl & 0xFFFF)
+            at += header.RECORD_HEAD.size + length
+    return 0
+
+
 async def _ask_any(
     reactor: Reactor, endpoints: list[Endpoint], query: bytes, arguments: argparse.Namespace
 ) -> Answer:
@@ -187,9 +209,8 @@ async def _ask(
             if not remaining:
                 raise
     if endpoint.transport != UDP or not int.from_bytes(reply[2:4]) & header.TC:
-        return Answer(
-            endpoint, read_message(reply, salvage=True), len(reply), reactor.seconds() - started
-        )
+        seconds, message = reactor.seconds() - started, read_message(reply, salvage=True)
+        return Answer(endpoint, message, len(reply), seconds, _edns_flags(reply))
     try:
         return await _ask(reactor, network, endpoint._replace(transport=TCP), query, timeout)
     except ExchangeError as error:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from ideleg_twisted.cli.console import console
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.binding import Binding, read_binding
+from ideleg_twisted.records.deleg_info import read_deleg_info
 from ideleg_twisted.records.points import DELEG_LABEL
 from ideleg_twisted.records.presentation import rdata_to_text
 from ideleg_twisted.records.rrset import RRset, describe
@@ -33,6 +34,7 @@ class Answer(NamedTuple):
     message: Message
     size: int
     seconds: float
+    edns_flags: int = 0
 
 
 class _Record(NamedTuple):
@@ -61,7 +63,7 @@ def to_json(answer: Answer) -> dict[str, Any]:
     return {
         "server": str(answer.endpoint),
         "rcode": header.rcode_to_text(message.rcode),
-        "flags": _flags(message),
+        "flags": _flags(answer),
         "extended_error": _extended_error(message),
         "size": answer.size,
         "milliseconds": round(answer.seconds * 1000, 1),
@@ -77,7 +79,7 @@ def _lines(answer: Answer) -> Iterator[tuple[str, str]]:
     status = f";; {header.rcode_to_text(message.rcode)}"
     if message.name:
         status += f" for {describe(message.name, message.rtype)}"
-    yield f"{status}, flags: {' '.join(_flags(message))}", "bold"
+    yield f"{status}, flags: {' '.join(_flags(answer))}", "bold"
     if error := _extended_error(message):
         yield f";; extended error {error}", "yellow"
     for title, rrsets in _sections(message).items():
@@ -93,11 +95,11 @@ def _section_lines(rrsets: list[RRset]) -> Iterator[tuple[str, str]]:
     for rrset in rrsets:
         for index, record in enumerate(_records(rrset)):
             line = f"{record.name:{width}} {record.ttl:>6} IN {record.type:6} {record.data}"
-            if record.type != "IDELEG":
+            if explain := _MEANINGS.get(record.type):
+                yield line, "cyan"
+                yield f"{'':{width}} ; {explain(rrset.name, rrset.rdatas[index])}", "dim"
+            else:
                 yield line, "dim" if record.type == "RRSIG" else ""
-                continue
-            yield line, "cyan"
-            yield f"{'':{width}} ; {_meaning(rrset.name, rrset.rdatas[index])}", "dim"
 
 
 def _records(rrset: RRset) -> Iterator[_Record]:
@@ -107,7 +109,7 @@ def _records(rrset: RRset) -> Iterator[_Record]:
             yield _Record(owner, rrset.ttl, types.to_text(rtype), rdata_to_text(rtype, rdata))
 
 
-def _meaning(owner: bytes, rdata: bytes) -> str:
+def _ideleg_meaning(owner: bytes, rdata: bytes) -> str:
     """What an IDELEG record says, in words."""
     try:
         binding = read_binding(rdata)
@@ -125,6 +127,24 @@ def _meaning(owner: bytes, rdata: bytes) -> str:
     return f"{zone} has the servers that _dns.{target} lists"
 
 
+def _deleg_meaning(owner: bytes, rdata: bytes) -> str:
+    try:
+        info = read_deleg_info(rdata)
+    except ValueError as error:
+        return f"malformed: {printable(str(error))}"
+    if fault := info.fault(owner):
+        return f"resolvers skip this record: it {fault}"
+    zone = names.to_text(owner)
+    if info.includes:
+        included = " and ".join(map(names.to_text, info.includes))
+        return f"{zone} has the servers that DELEGPARAM lists at {included}"
+    servers = " and ".join([*info.addresses, *map(names.to_text, info.server_names)])
+    return f"{zone} is served by {servers} over plain DNS"
+
+
+_MEANINGS = {"IDELEG": _ideleg_meaning, "DELEG": _deleg_meaning}
+
+
 def _transports(binding: Binding) -> str:
     known = [_PROTOCOLS[alpn] for alpn in binding.alpn if alpn in _PROTOCOLS]
     offered = " or ".join(known) or ("an unknown transport" if binding.alpn else "plain DNS")
@@ -139,8 +159,9 @@ def _sections(message: Message) -> dict[str, list[RRset]]:
     }
 
 
-def _flags(message: Message) -> list[str]:
-    return [name for name, bit in _FLAGS.items() if message.flags & bit]
+def _flags(answer: Answer) -> list[str]:
+    found = [name for name, bit in _FLAGS.items() if answer.message.flags & bit]
+    return [*found, "de"] if answer.edns_flags & edns.DE else found
 
 
 def _extended_error(message: Message) -> str | None:

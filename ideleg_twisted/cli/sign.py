@@ -6,9 +6,10 @@ zone can be signed again. The serial is raised if it would not otherwise be
 newer than that of the zone as it was last signed.
 
 The zone's keys are BIND's K*.key and K*.private files in the key directory.
-If there are none, a key-signing key and a zone-signing key are made. But a zone
-that is signed already, as the input or the old output, needs the keys that it
-was signed with, unless --new-keys is given.
+If there are none, a key-signing key and a zone-signing key are made, with the
+ADT flag if the zone has DELEG. But a zone that is signed already, as the input
+or the old output, needs the keys that it was signed with, unless --new-keys is
+given.
 """
 
 from __future__ import annotations
@@ -34,7 +35,7 @@ from ideleg_twisted.cli.zone_output import (
     build_delegations,
     print_zone,
     tell_some,
-    warn_of_fragile_signatures,
+    warn_of_stock_servers,
 )
 from ideleg_twisted.dnssec.keys import ALGORITHM_NAMES, DEFAULT_ALGORITHM
 from ideleg_twisted.records import names
@@ -77,7 +78,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--nsec3", action="store_true", help="use NSEC3, with no salt or extra iterations")
     add("--opt-out", action="store_true", help="use NSEC3, and skip delegations that have no DS")
-    add("--generic", action="store_true", help="write IDELEG in hex (RFC 3597), for stock servers")
+    add("--generic", action="store_true", help="write IDELEG and DELEG in hex (RFC 3597)")
     add(
         "--days",
         type=partial(_number, 1, MAX_DAYS),
@@ -112,6 +113,7 @@ def run(arguments: argparse.Namespace) -> int:
             opt_out=arguments.opt_out,
             expiration=expiration,
             track=track,
+            warn=warn,
         )
         _warn_of_ds_signals(signed)
         _write(signed, made, arguments, output)
@@ -213,7 +215,7 @@ def _write(
 ) -> None:
     """New keys go first, so that there is never a zone without its keys."""
     if arguments.generic:
-        warn_of_fragile_signatures(signed)
+        warn_of_stock_servers(signed)
     stored = key_directory.write_keys(arguments.keys, made)
     if output:
         try:

@@ -13,8 +13,10 @@ from ideleg_twisted.dnssec.keys import (
     ZSK_FLAGS,
     is_revoked,
 )
+from ideleg_twisted.dnssec.rdata import ADT, has_adt
 from ideleg_twisted.records import names, types
 from ideleg_twisted.zone.content import ZoneContent
+from ideleg_twisted.zone.cuts import has_deleg
 from ideleg_twisted.zone.files.rdata_writer import RdataWriter
 from ideleg_twisted.zone.signing import continuity, key_directory
 from ideleg_twisted.zone.signing.continuity import LiveZone
@@ -85,9 +87,10 @@ def choose_keys(
         )
     made: list[ScheduledKey] = []
     if cause or not plan.active:
-        filled = {(key.algorithm, key.flags) for key in plan.active}
+        filled = {(key.algorithm, key.flags & ~ADT) for key in plan.active}
         kinds = [(each, flags) for each in sorted(algorithms) for flags in (KSK_FLAGS, ZSK_FLAGS)]
-        missing = [kind for kind in kinds if kind not in filled]
+        adt = ADT if has_deleg(content) or any(map(has_adt, live.published)) else 0
+        missing = [(each, flags | adt) for each, flags in kinds if (each, flags) not in filled]
         made = key_directory.generate_keys(content.origin, missing, now, stored)
         plan = plan_keys([*stored, *made], now, in_zone)
     _warn_of_risks(live, plan)

@@ -10,11 +10,14 @@ from ideleg_twisted.cli.console import note, track, warn
 from ideleg_twisted.records import names, points, types
 from ideleg_twisted.records.rrset import describe
 from ideleg_twisted.zone.content import ZoneContent
+from ideleg_twisted.zone.cuts import has_deleg
 from ideleg_twisted.zone.files.writer import zone_lines
 from ideleg_twisted.zone.progress import untracked
 from ideleg_twisted.zone.synthesis import add_legacy_delegations
 
 MAX_TOLD = 20  # lines of one kind; the rest are counted
+
+_EXPOSED = ", which DELEG alone would hide from legacy resolvers"
 
 
 def tell_some(tell: Callable[[str], None], lines: list[str]) -> None:
@@ -28,14 +31,19 @@ def build_delegations(content: ZoneContent) -> None:
     """Never in silence: the IDELEG record may be left from a delegation that ended (draft §10)."""
     before = content.copy()
     add_legacy_delegations(content)
-    built = [
-        f"built NS records for {names.to_text(rrset.name)}; if that delegation has ended, "
-        f"remove {names.to_text(point)} IDELEG"
+    built = {
+        rrset.name: point
         for rrset in content.rrsets()
         if rrset.rtype == types.NS and not before.get(rrset.name, types.NS)
         if (point := points.point_of(rrset.name, content.origin))
+    }
+    lines = [
+        f"built NS records for {names.to_text(cut)}"
+        f"{_EXPOSED if content.get(cut, types.DELEG) else ''}"
+        f"; if that delegation has ended, remove {names.to_text(point)} IDELEG"
+        for cut, point in built.items()
     ]
-    tell_some(note, built)
+    tell_some(note, lines)
 
 
 def print_zone(content: ZoneContent, generic: bool) -> None:
@@ -44,8 +52,15 @@ def print_zone(content: ZoneContent, generic: bool) -> None:
     sys.stdout.writelines(line + "\n" for line in lines)
 
 
-def warn_of_fragile_signatures(content: ZoneContent) -> None:
-    """For a zone that is meant for stock servers. These targets are signed in their own case."""
+def warn_of_stock_servers(content: ZoneContent) -> None:
+    """For a zone that is meant for them."""
+    if has_deleg(content):
+        warn("a server that does not know DELEG loads it, but makes no cut or referral of it")
+    _warn_of_fragile_signatures(content)
+
+
+def _warn_of_fragile_signatures(content: ZoneContent) -> None:
+    """These targets are signed in their own case."""
     fragile = [
         rrset
         for rrset in content.rrsets()

@@ -40,6 +40,13 @@ class DelegInfo:
     mandatory: frozenset[int] = frozenset()
     keys: frozenset[int] = frozenset()
 
+    @property
+    def needs_extension(self) -> bool:
+        """Whether it may be sound for a resolver that knows more keys."""
+        has_servers = bool(self.addresses or self.server_names or self.includes)
+        needed = self.mandatory if has_servers else self.keys
+        return self.mandatory <= self.keys and not needed <= _UNDERSTOOD_KEYS
+
     def fault(self, cut: bytes | None) -> str | None:
         """Why a resolver skips the record (§3.4, §3.5), as a predicate: "names no server".
 
@@ -56,7 +63,9 @@ class DelegInfo:
             return "has more than one of addresses, server-name and include-delegparam"
         for name in self.server_names + self.includes:
             if cut and names.is_subdomain(name, cut):
-                return f"names {names.to_text(name)}, which is inside the delegated zone"
+                return (
+                    f"names {names.to_text(name)}, inside the delegated zone {names.to_text(cut)}"
+                )
         return None
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from ideleg_twisted.records import names, types
-from ideleg_twisted.zone.content import Node, rrset_in
+from ideleg_twisted.zone.content import Node, ZoneContent, rrset_in
 
 Stored = Callable[[bytes], Node | None]  # gives the records of a name, even if they are hidden
 
@@ -14,6 +14,10 @@ DELEGATING = frozenset({types.NS, types.DELEG})  # below the apex, each of these
 
 def is_cut(name: bytes, node: Node | None, apex: bytes) -> bool:
     return name != apex and any(rrset.rtype in DELEGATING for rrset in node or ())
+
+
+def has_deleg(content: ZoneContent) -> bool:
+    return any(rrset.rtype == types.DELEG for rrset in content.rrsets())
 
 
 def misplaced_deleg(name: bytes, apex: bytes) -> str | None:

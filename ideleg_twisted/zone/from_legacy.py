@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from ideleg_twisted.records import names, points, types
 from ideleg_twisted.records.binding import IPV4HINT, IPV6HINT
@@ -34,7 +34,7 @@ def add_ideleg_delegations(content: ZoneContent, warn: Callable[[str], None]) ->
             continue
         if point is None:
             warn(f"{names.to_text(cut)} gets no IDELEG: its name is longer than 248 octets")
-        elif obstacle := _obstacle(zone, ns):
+        elif obstacle := obstacle_to_replacing(zone, ns):
             warn(f"{names.to_text(cut)} gets no IDELEG: {obstacle}")
         else:
             rdatas = tuple(_PRIORITY + host + _hints(zone, host.lower()) for host in ns.rdatas)
@@ -43,6 +43,18 @@ def add_ideleg_delegations(content: ZoneContent, warn: Callable[[str], None]) ->
     has_points = any(names.is_subdomain(name, deleg) for name in content.nodes)
     if has_points and wildcard not in content.nodes and len(wildcard) <= names.MAX_LENGTH:
         content.put(RRset(wildcard, types.IDELEG, WILDCARD_TTL, (USE_LEGACY,)))
+
+
+def ideleg_cuts(content: ZoneContent) -> Iterator[bytes]:
+    """The names that have a point of their own which says more than to use NS records."""
+    for name, rtype, _, rdatas, _ in content.rrsets():
+        if (
+            rtype in (types.IDELEG, types.CNAME)
+            and rdatas != (USE_LEGACY,)
+            and (cut := points.cut_of(name, content.origin))
+            and not cut.startswith(names.WILDCARD)
+        ):
+            yield cut
 
 
 def _is_taken(zone: Outline, point: bytes) -> bool:
@@ -58,11 +70,12 @@ def _is_taken(zone: Outline, point: bytes) -> bool:
     )
 
 
-def _obstacle(zone: Outline, ns: RRset) -> str | None:
+def obstacle_to_replacing(zone: Outline, ns: RRset) -> str | None:
+    """Why a record that outranks these NS records should not be built from them."""
     for host in map(bytes.lower, ns.rdatas):
         server, label = names.to_text(host), names.first_label(host)
         service = points.service_name(host)
-        # IDELEG outranks these signals, so plain records would turn encryption off.
+        # It outranks these signals too, so plain records would turn encryption off.
         if label == b"svcb" or label.startswith(b"svcb--"):
             return f"it would override the transports that the name {server} signals"
         if service and zone.glue(service, types.SVCB):

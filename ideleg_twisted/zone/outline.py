@@ -28,6 +28,12 @@ class Outline(Zone):
         for name in content.nodes:
             self._add(name)
 
+    def closest_encloser(self, name: bytes) -> bytes:
+        """As `descend` gives it, but from the table."""
+        while name and name not in self.nodes:
+            name = name[name[0] + 1 :]
+        return name
+
     def _add(self, name: bytes) -> bool:
         """Whether the name is visible."""
         if name in self.nodes:

@@ -85,7 +85,7 @@ def _unless_hidden(stored: Stored, cut: bytes, apex: bytes) -> list[RRset]:
         or names.is_subdomain(cut, points.DELEG_LABEL + apex)
         or is_cut(point, stored(point), apex)
         or is_hidden(stored, point, apex)
-        or not (servers := _servers(ideleg))
+        or not (servers := servers_in(ideleg))
     ):
         return []
     records = [RRset(cut, types.NS, ideleg.ttl, tuple(servers))]
@@ -95,7 +95,7 @@ def _unless_hidden(stored: Stored, cut: bytes, apex: bytes) -> list[RRset]:
     return records
 
 
-def _servers(ideleg: RRset) -> dict[bytes, list[str]]:
+def servers_in(ideleg: RRset) -> dict[bytes, list[str]]:
     """Each ServiceMode target and its hints."""
     servers: dict[bytes, list[str]] = {}
     for rdata in ideleg.rdatas:

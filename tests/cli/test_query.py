@@ -3,6 +3,8 @@
 import json
 import subprocess
 
+import dns.message
+import dns.rrset
 import pytest
 from pytest_twisted import ensureDeferred
 from twisted.internet.defer import Deferred
@@ -156,3 +158,24 @@ async def test_the_certificate_is_checked_unless_told_otherwise(rig, ask):
 async def test_bad_usage_is_one_line_and_status_2(ask, words, cause):
     status, output, errors = await ask(*words.split())
     assert (status, output, errors.count("\n")) == (2, "", 1) and cause in errors
+
+
+@ensureDeferred
+async def test_de_is_set_and_shown_and_deleg_is_explained(rig, ask):
+    class Referring:
+        def respond(self, packet, client, transport):
+            query = dns.message.from_wire(packet)
+            reply = dns.message.make_response(query)
+            reply.ednsflags = query.ednsflags
+            records = "server-ipv4=192.0.2.1", "server-name=ns.c.example."
+            reply.authority = [dns.rrset.from_text("c.example.", 60, "IN", "DELEG", *records)]
+            return reply.to_wire()
+
+    server = f"@{rig.listen(UDP, responder=Referring())}"
+    _, output, _ = await ask("c.example", server, "--de")
+    assert "flags: qr rd de\n" in output
+    assert "; c.example. is served by 192.0.2.1 over plain DNS" in output
+    assert "; resolvers skip this record: it names ns.c.example." in output
+    assert json.loads((await ask("c.example", server, "--json"))[1])["flags"] == ["qr", "rd"]
+    status, _, errors = await ask("c.example", server, "--de", "--no-edns")
+    assert status == 2 and "--de needs EDNS" in errors

@@ -38,8 +38,17 @@ def read_for_checks(path: str, origin: bytes | None, findings: Findings) -> Zone
 
 
 def check_zone(
-    content: ZoneContent, lookup: Lookup, now: int, findings: Findings, track: Track = untracked
+    content: ZoneContent,
+    lookup: Lookup,
+    now: int,
+    findings: Findings,
+    track: Track = untracked,
+    *,
+    needs_apex_ns: bool = True,
 ) -> None:
+    """A zone that DELEG alone delegates needs no NS records (draft-ietf-deleg §6.2)."""
+    if needs_apex_ns and not content.get(content.origin, types.NS):
+        findings.error("no-apex-ns", content.soa, "the zone has no NS records at its apex")
     check_digest(content, findings)
     has_signatures = any(
         rrset.signatures or rrset.rtype in (types.NSEC, types.NSEC3) for rrset in content.rrsets()

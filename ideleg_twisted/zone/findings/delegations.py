@@ -1,13 +1,16 @@
-"""Whether each IDELEG delegation can be followed, and agrees with the NS records and glue."""
+"""Whether each delegation can be followed, and its NS, glue, IDELEG and DELEG agree."""
 
 from __future__ import annotations
 
 from ideleg_twisted.records import names, points, types
-from ideleg_twisted.records.rrset import RRset, address_to_text
+from ideleg_twisted.records.rrset import RRset
 from ideleg_twisted.wire import edns, header
 from ideleg_twisted.wire.render import RecordWriter
 from ideleg_twisted.zone.findings.aliases import AliasWalker, Ends, Service
 from ideleg_twisted.zone.findings.collector import Ask, Findings, listing, title
+from ideleg_twisted.zone.findings.deleg_agreement import compare_with_deleg
+from ideleg_twisted.zone.findings.deleg_records import DelegServers, check_deleg_records
+from ideleg_twisted.zone.findings.hosts import addresses_of
 from ideleg_twisted.zone.outline import Outline
 from ideleg_twisted.zone.progress import Track
 
@@ -19,9 +22,13 @@ def check_delegations(zone: Outline, ask: Ask, findings: Findings, track: Track)
     walker = AliasWalker(zone, ask, findings)
     deleg = points.deleg_name(zone.origin)
     uses_ideleg = deleg is not None and deleg in zone.nodes
-    cuts = dict.fromkeys([*filter(zone.delegates, zone.cuts), *_cuts_named_by_points(zone)])
+    cuts = dict.fromkeys(
+        [*filter(zone.nodes.__contains__, zone.cuts), *_cuts_named_by_points(zone)]
+    )
+    deleg_servers = check_deleg_records(zone, ask, findings)
     for cut in track(cuts, "Checking delegations"):
-        ns = zone.ns.get(cut) if zone.delegates(cut) else None
+        ns = zone.ns.get(cut) if cut in zone.nodes else None
+        ends = Ends()
         point = points.point_of(cut, zone.origin)
         if ns and not point:
             findings.warning(
@@ -31,26 +38,15 @@ def check_delegations(zone: Outline, ask: Ask, findings: Findings, track: Track)
                 f"a name over {MAX_CUT_LENGTH} can have no IDELEG delegation",
             )
         elif point and uses_ideleg:
-            _check_delegation(zone, cut, ns, walker.follow(point), findings)
+            ends = walker.follow(point)
+            _check_delegation(zone, cut, ns, ends, findings)
+        if cut in deleg_servers:
+            _check_beside_deleg(zone, zone.deleg[cut], deleg_servers[cut], ends, findings)
         if ns:
             _check_referral_size(zone, ns, ask, findings)
     if deleg and uses_ideleg:
         walker.follow(deleg)  # the zone's own servers, for priming
     return walker.reached
-
-
-def addresses_of(zone: Outline, host: bytes) -> set[str]:
-    found = (zone.glue(host, rtype) for rtype in (types.A, types.AAAA))
-    return {address_to_text(rdata) for rrset in found if rrset for rdata in rrset.rdatas}
-
-
-def lacks_address(zone: Outline, ask: Ask, host: bytes) -> bool:
-    """Whether this zone is authoritative for a host, and has no address for it."""
-    return (
-        names.is_subdomain(host, zone.origin)
-        and zone.closest_encloser(host) not in zone.cuts
-        and not any(ask(host, rtype, False).answer for rtype in (types.A, types.AAAA))
-    )
 
 
 def _cuts_named_by_points(zone: Outline) -> list[bytes]:
@@ -91,8 +87,36 @@ def _check_delegation(
         _compare_addresses(zone, ends.services, findings)
 
 
+def _check_beside_deleg(
+    zone: Outline, deleg: RRset, servers: DelegServers, ends: Ends, findings: Findings
+) -> None:
+    ns = zone.ns.get(deleg.name)
+    if ns and not findings.is_in_file(ns):
+        message = (
+            f"{names.to_text(ns.name)} has DELEG and no NS records, but they are built from its "
+            "IDELEG, so legacy resolvers reach it too"
+        )
+        findings.warning("deleg-exposed", deleg, message)
+    if servers == DelegServers():  # that is a finding already
+        return
+    if ns and findings.is_in_file(ns):
+        hosts = {host: addresses_of(zone, host) for host in map(bytes.lower, ns.rdatas)}
+        compare_with_deleg(zone, deleg, servers, "NS", hosts, findings)
+    targets: dict[bytes, set[str]] = {}
+    for service in ends.services:
+        host = _host_of(service)
+        targets.setdefault(host, set()).update(service.binding.hints or addresses_of(zone, host))
+    if targets:
+        has_more = bool(ends.elsewhere)
+        compare_with_deleg(
+            zone, deleg, servers, "IDELEG", targets, findings, may_have_more=has_more
+        )
+
+
 def _why_not_delegated(zone: Outline, cut: bytes) -> str:
     subzone = names.to_text(cut)
+    if cut in zone.deleg and cut in zone.nodes:
+        return f"{subzone} has IDELEG but no NS records, so only resolvers that know DELEG reach it"
     if (above := zone.closest_encloser(cut)) in zone.cuts:
         return f"{subzone} lies in the subzone {names.to_text(above)}, so its IDELEG has no effect"
     return f"{subzone} has IDELEG but no NS records, so no referral leads a resolver to it"

@@ -7,27 +7,28 @@ from ideleg_twisted.records.binding import Binding, read_binding
 from ideleg_twisted.records.rrset import RRset
 from ideleg_twisted.zone.findings.aliases import records_of
 from ideleg_twisted.zone.findings.collector import Ask, Findings, title
-from ideleg_twisted.zone.findings.delegations import addresses_of, lacks_address
+from ideleg_twisted.zone.findings.hosts import addresses_of, host_fault, lacks_address
 from ideleg_twisted.zone.outline import Outline
 
 _OVER_HTTP = b"h2", b"h3"
 _TRANSPORTS = frozenset({b"dot", b"doq", *_OVER_HTTP})
-_AT_A_CUT = types.NS, *types.PARENT_SIDE, types.NSEC, types.NSEC3, types.RRSIG
+_AT_A_CUT = types.NS, *types.PARENT_SIDE_WITH_DE, types.NSEC, types.NSEC3, types.RRSIG
 _GLUE = types.A, types.AAAA, types.SVCB
 
 
 def check_records(zone: Outline, ask: Ask, findings: Findings, in_use: set[bytes]) -> None:
     """`in_use` has the owners of the IDELEG and SVCB records that delegations lead to."""
-    if not zone.content.get(zone.origin, types.NS):
-        findings.error("no-apex-ns", zone.content.soa, "the zone has no NS records at its apex")
     _check_deleg_label(zone, findings)
+    ns_hosts = _ns_hosts(zone) if zone.deleg else set()
     for rrset in filter(findings.is_in_file, zone.content.rrsets()):
         encloser = zone.closest_encloser(rrset.name)
         cut = encloser if encloser in zone.cuts else None
         if rrset.rtype == types.IDELEG:
             _check_ideleg_place(zone, rrset, cut, findings, in_use)
         elif cut:
-            _check_hidden(rrset, cut, findings)
+            may_be_glue = cut in zone.ns or rrset.name in ns_hosts
+            if not (may_be_glue and rrset.rtype in _GLUE):
+                _check_hidden(rrset, cut, findings)
         elif rrset.rtype == types.SVCB and _is_idle_at_a_point(zone, rrset, in_use):
             message = f"{title(rrset)} delegates nothing: under _deleg the type is IDELEG"
             findings.warning("svcb-at-point", rrset, message)
@@ -49,10 +50,10 @@ def _check_deleg_label(zone: Outline, findings: Findings) -> None:
     if not (deleg := points.deleg_name(zone.origin)):
         return
     label = names.to_text(deleg)
-    for name, ns in zone.ns.items():
+    for name, delegating in zone.cuts.items():
         if names.is_subdomain(name, deleg):
             message = f"{names.to_text(name)} is delegated: resolvers use no IDELEG record below it"
-            findings.error("deleg-delegated", ns, message)
+            findings.error("deleg-delegated", delegating, message)
     if deleg not in zone.nodes:
         alias = zone.authoritative(names.WILDCARD + zone.origin, types.CNAME)
         if alias and zone.cuts:
@@ -100,8 +101,15 @@ def _is_idle_at_a_point(zone: Outline, svcb: RRset, in_use: set[bytes]) -> bool:
     )
 
 
+def _ns_hosts(zone: Outline) -> set[bytes]:
+    """With the names of their SVCB records."""
+    found = (rrset for rrset in zone.content.rrsets() if rrset.rtype == types.NS)
+    hosts = {host.lower() for ns in found for host in ns.rdatas}
+    return hosts | {points.DNS_SERVICE_LABEL + host for host in hosts}
+
+
 def _check_hidden(rrset: RRset, cut: bytes, findings: Findings) -> None:
-    if rrset.rtype not in _GLUE and not (rrset.name == cut and rrset.rtype in _AT_A_CUT):
+    if not (rrset.name == cut and rrset.rtype in _AT_A_CUT):
         message = f"{title(rrset)} is never served: it lies in the subzone {names.to_text(cut)}"
         findings.warning("hidden-data", rrset, message)
 
@@ -109,17 +117,16 @@ def _check_hidden(rrset: RRset, cut: bytes, findings: Findings) -> None:
 def _check_name_servers(zone: Outline, ask: Ask, ns: RRset, findings: Findings) -> None:
     for rdata in ns.rdatas:
         host = rdata.lower()
-        if zone.authoritative(host, types.CNAME):
-            code, fault = "ns-alias", "is a CNAME (RFC 2181 §10.3)"
-        elif ns.name in zone.cuts and names.is_subdomain(host, ns.name):
-            if addresses_of(zone, host):
-                continue
-            code, fault = "no-glue", "is inside the subzone and has no glue"
-        elif lacks_address(zone, ask, host):
-            code, fault = "no-address", "has no address in this zone"
-        else:
-            continue
-        findings.error(code, ns, f"{title(ns)} names {names.to_text(host)}, which {fault}", rdata)
+        fault = host_fault(zone, ask, host)
+        if (
+            ns.name in zone.cuts
+            and names.is_subdomain(host, ns.name)
+            and not addresses_of(zone, host)
+        ):
+            fault = "no-glue", "is inside the subzone and has no glue"
+        if fault:
+            message = f"{title(ns)} names {names.to_text(host)}, which {fault[1]}"
+            findings.error(fault[0], ns, message, rdata)
 
 
 def _describes_name_servers(rrset: RRset, in_use: set[bytes]) -> bool:

@@ -15,7 +15,7 @@ from ideleg_twisted.zone.outline import Outline
 from ideleg_twisted.zone.progress import Track
 from ideleg_twisted.zone.signing import zonemd
 from ideleg_twisted.zone.signing.denial_records import is_signable
-from ideleg_twisted.zone.signing.key_records import zone_keys
+from ideleg_twisted.zone.signing.key_records import adt_fault, zone_keys
 
 EXPIRY_WARNING = 7 * 86400
 
@@ -31,6 +31,8 @@ def check_signatures(zone: Outline, now: int, findings: Findings, track: Track) 
     if not dnskeys:
         findings.error("no-dnskey", zone.content.soa, "the zone is signed but has no DNSKEY record")
         return
+    if zone.deleg and (fault := adt_fault(zone.content)):
+        findings.warning("no-adt", dnskeys, fault)
     checker = _SignatureChecker(zone.content, dnskeys, now, findings)
     for rrset in track(list(zone.content.rrsets()), "Checking signatures"):
         if is_signable(zone, rrset):

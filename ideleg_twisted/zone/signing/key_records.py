@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from ideleg_twisted.dnssec.keys import flags_of, identity_of, is_revoked
-from ideleg_twisted.dnssec.rdata import DS_DIGESTS, REVOKED, ZONE_KEY, key_tag, make_ds
+from ideleg_twisted.dnssec.rdata import DS_DIGESTS, REVOKED, ZONE_KEY, has_adt, key_tag, make_ds
 from ideleg_twisted.records import types
 from ideleg_twisted.records.rrset import RRset
 from ideleg_twisted.records.types import CDNSKEY, CDS
@@ -24,6 +24,16 @@ def at_apex(content: ZoneContent, rtype: int) -> tuple[bytes, ...]:
 def zone_keys(content: ZoneContent) -> list[bytes]:
     dnskeys = at_apex(content, types.DNSKEY)
     return [dnskey for dnskey in dnskeys if len(dnskey) > 4 and flags_of(dnskey) & ZONE_KEY]
+
+
+def adt_fault(content: ZoneContent) -> str | None:
+    """For a signed zone with DELEG (draft-ietf-deleg §6.5). The apex is all that is read."""
+    if any(has_adt(dnskey) and not is_revoked(dnskey) for dnskey in zone_keys(content)):
+        return None
+    return (
+        "the zone has DELEG, but no published key has the ADT flag, so an attacker can strip DELEG "
+        "from referrals: add such a key with `ideleg keygen --adt`"
+    )
 
 
 def stands_for(rtype: int, rdata: bytes, origin: bytes, dnskey: bytes) -> bool:

@@ -35,6 +35,7 @@ from ideleg_twisted.zone.content import Node, ZoneContent, ZoneError, rrset_in
 from ideleg_twisted.zone.index import Zone, unsigned
 from ideleg_twisted.zone.signing.continuity import serial_after, set_serial
 from ideleg_twisted.zone.signing.denial_records import Denial
+from ideleg_twisted.zone.signing.key_records import adt_fault
 from ideleg_twisted.zone.signing.key_schedule import ScheduledKey
 from ideleg_twisted.zone.signing.live_keys import KeyStage, first_stage, next_stage
 from ideleg_twisted.zone.signing.mending import Draft, count_children
@@ -72,6 +73,7 @@ class LiveSigner:
     _renewals: Renewals
     _given: dict[bytes, Node]  # the source's nodes, at the apex and wherever records are built
     _children: Counter[bytes]
+    _deleg_count: int
 
     def __init__(
         self,
@@ -124,7 +126,8 @@ class LiveSigner:
         serial = serial_after(soa_serial(source.soa), earlier)
         last = soa_serial(previous.soa) if previous else serial
         set_serial(content, serial if is_newer(serial, last) else last)
-        children = count_children(sign_in_place(content, denial, sign), denial)
+        linked, deleg_count = sign_in_place(content, denial, sign)
+        children = count_children(linked, denial)
         if previous and not is_newer(serial, last) and _differ(previous, content):
             set_serial(content, serial_after(serial, [last]))
             content.put(sign(content.soa))
@@ -132,6 +135,8 @@ class LiveSigner:
             renewals.move(name, (), node, now)
         self._stage, self._keys_due, self._outdated = stage, stage.next_change, []
         self._renewals, self._given, self._children = renewals, given, children
+        self._deleg_count = deleg_count
+        self._warn_without_adt(content)
         return content
 
     def replace(self, served: ZoneContent, source: ZoneContent, now: int) -> Change:
@@ -221,8 +226,16 @@ class LiveSigner:
             self._children[name] += count
             if not self._children[name]:
                 del self._children[name]
+        for name, node in nodes.items():
+            had = rrset_in(old[name], types.DELEG)
+            self._deleg_count += bool(rrset_in(node, types.DELEG)) - bool(had)
+        self._warn_without_adt(top)
         self._stage = stage
         return change
+
+    def _warn_without_adt(self, content: ZoneContent) -> None:
+        if self._deleg_count and (fault := adt_fault(content)):
+            self._warn(fault)
 
     def _signed(
         self, rrset: RRset, before: Node, stage: KeyStage, renewals: Renewals, now: int

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Collection, Sequence
+from typing import NamedTuple
 
 from ideleg_twisted.dnssec.keys import SigningKey
 from ideleg_twisted.dnssec.signing import sign_rrset
@@ -16,7 +17,7 @@ from ideleg_twisted.zone.outline import Outline
 from ideleg_twisted.zone.progress import Track, untracked
 from ideleg_twisted.zone.signing import denial_records, zonemd
 from ideleg_twisted.zone.signing.denial_records import Denial
-from ideleg_twisted.zone.signing.key_records import at_apex, put_at_apex
+from ideleg_twisted.zone.signing.key_records import adt_fault, at_apex, put_at_apex
 from ideleg_twisted.zone.signing.key_schedule import in_role
 from ideleg_twisted.zone.synthesis import add_legacy_delegations
 
@@ -25,6 +26,11 @@ CLOCK_SKEW = 3600  # signatures hold from this long ago, for validators whose cl
 
 _RSASHA1 = 5
 _REPLACED = denial_records.MADE_BY_SIGNING | {types.NSEC3PARAM}
+
+
+class Signed(NamedTuple):
+    linked: Collection[bytes]  # the names that have a link in the chain
+    deleg_count: int  # of names with DELEG
 
 
 def sign_zone(
@@ -39,6 +45,7 @@ def sign_zone(
     inception: int | None = None,
     expiration: int | None = None,
     track: Track = untracked,
+    warn: Callable[[str], None] = lambda _: None,
 ) -> ZoneContent:
     """A signed copy, with the NS records and glue that IDELEG implies. Raises `ZoneError`.
 
@@ -60,7 +67,8 @@ def sign_zone(
     dnskeys = [*at_apex(signed, types.DNSKEY), *(key.dnskey for key in keys)]
     put_at_apex(signed, types.DNSKEY, dnskeys)
     announce_chain(signed, denial)
-    sign_in_place(signed, denial, sign, track)
+    if sign_in_place(signed, denial, sign, track).deleg_count and (fault := adt_fault(signed)):
+        warn(fault)
     if digest := zonemd.recomputed(signed):
         signed.put(sign(digest))
     return signed
@@ -80,8 +88,8 @@ def announce_chain(content: ZoneContent, denial: Denial) -> None:
 
 def sign_in_place(
     content: ZoneContent, denial: Denial, sign: Callable[[RRset], RRset], track: Track = untracked
-) -> Collection[bytes]:
-    """Add the chain and the signatures. Returns the names that have a link."""
+) -> Signed:
+    """Add the chain and the signatures."""
     zone = Outline(content.copy())
     linked = denial.linked(denial_records.types_by_name(zone))
     bitmaps = {denial.owner_for(name): denial.bitmap(rtypes) for name, rtypes in linked.items()}
@@ -89,7 +97,7 @@ def sign_in_place(
     signable = [rrset for rrset in content.rrsets() if denial_records.is_signable(zone, rrset)]
     for rrset in track([*signable, *chain], "Signing"):
         content.put(sign(rrset))
-    return linked
+    return Signed(linked, len(zone.deleg))
 
 
 def without_signatures(content: ZoneContent) -> ZoneContent:

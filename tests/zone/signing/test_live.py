@@ -8,10 +8,12 @@ import pytest
 
 from ideleg_twisted.authority.lookup import lookup
 from ideleg_twisted.dnssec.keys import KSK_FLAGS, ZSK_FLAGS, SigningKey
+from ideleg_twisted.dnssec.rdata import ADT
 from ideleg_twisted.records import types
 from ideleg_twisted.records.rrset import RRset, soa_serial
 from ideleg_twisted.records.serials import is_newer
 from ideleg_twisted.zone.content import ZoneContent, ZoneError
+from ideleg_twisted.zone.cuts import misplaced_deleg
 from ideleg_twisted.zone.files.writer import write_zone
 from ideleg_twisted.zone.index import Zone
 from ideleg_twisted.zone.signing.continuity import set_serial
@@ -70,13 +72,13 @@ def signed_rrsets(change):
     return [(name, int.from_bytes(s[:2])) for name, t, _, s in change.added if t == types.RRSIG]
 
 
-def random_history(seed, kind, steps, start=START, pauses=(0, 0, 1, 5 * DAY)):
+def random_history(seed, kind, steps, start=START, pauses=(0, 0, 1, 5 * DAY), edit=random_edit):
     """Gives the zone, its source and the time after each step."""
     rng, source, now = random.Random(seed), source_of(), start
     signer = LiveSigner(KEYS, Settings(lifetime=30 * DAY, **kind))
     zone = Zone(signer.sign(source, now))
     for _ in range(steps):
-        edits = dict(random_edit(rng) for _ in range(rng.choice([1, 1, 2, 5])))
+        edits = dict(edit(rng) for _ in range(rng.choice([1, 1, 2, 5])))
         source.nodes = {name: node for name, node in (source.nodes | edits).items() if node}
         serial = zone.serial
         if rng.random() < 0.1:
@@ -208,3 +210,35 @@ def test_a_zonemd_record_is_left_out_with_one_warning():
     assert not zone.content.get(APEX, types.ZONEMD)
     assert len(warnings) == 1
     assert "ZONEMD" in warnings[0]
+
+
+def with_some_deleg(rng):
+    name, node = random_edit(rng)
+    if rng.random() < 0.3 and not misplaced_deleg(name, APEX):
+        others = [rrset for rrset in node if rrset.rtype != types.CNAME]
+        node = (*others, RRset(name, types.DELEG, 60, (b"\0\1\0\4" + ADDRESS,)))
+    return name, node
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_history_with_deleg_gives_what_a_fresh_signing_does(kind):
+    for zone, source, _ in random_history(3, kind, 50, pauses=[0], edit=with_some_deleg):
+        fresh = source.copy()
+        set_serial(fresh, zone.serial)
+        assert gist(zone.content) == gist(sign_zone(fresh, [each.key for each in KEYS], **kind))
+    assert not faults(zone.content, START)
+
+
+def test_deleg_without_adt_is_warned_of_however_that_comes_about():
+    cut = {N("c.example"): (RRset(N("c.example"), types.DELEG, 60, (b"",)),)}
+    source, warnings = source_of(), []
+    signer, zone = started(source, warn=warnings.append)
+    assert not warnings
+    signer.change(zone, cut, START)
+    source.nodes |= cut
+    started(source, warn=warnings.append)
+    signer, zone = started(source, [*KEYS, key(ZSK_FLAGS | ADT, Delete=9)], warnings.append)
+    assert len(warnings) == 2
+    while signer.next_due <= START + 9:
+        zone.apply(signer.renew(zone, START + 9))
+    assert ["ADT" in warning for warning in warnings] == [True] * 3

@@ -1,0 +1,31 @@
+"""What a zone knows of a name server's host."""
+
+from __future__ import annotations
+
+from ideleg_twisted.records import names, types
+from ideleg_twisted.records.rrset import address_to_text
+from ideleg_twisted.zone.findings.collector import Ask
+from ideleg_twisted.zone.outline import Outline
+
+
+def addresses_of(zone: Outline, host: bytes) -> set[str]:
+    found = (zone.glue(host, rtype) for rtype in (types.A, types.AAAA))
+    return {address_to_text(rdata) for rrset in found if rrset for rdata in rrset.rdatas}
+
+
+def lacks_address(zone: Outline, ask: Ask, host: bytes) -> bool:
+    """Whether this zone is authoritative for a host, and has no address for it."""
+    return (
+        names.is_subdomain(host, zone.origin)
+        and zone.closest_encloser(host) not in zone.cuts
+        and not any(ask(host, rtype, False).answer for rtype in (types.A, types.AAAA))
+    )
+
+
+def host_fault(zone: Outline, ask: Ask, host: bytes) -> tuple[str, str] | None:
+    """A finding's code, and what is wrong."""
+    if zone.authoritative(host, types.CNAME):
+        return "ns-alias", "is a CNAME (RFC 2181 §10.3)"
+    if lacks_address(zone, ask, host):
+        return "no-address", "has no address in this zone"
+    return None
