@@ -34,6 +34,7 @@ class Query:
     tsig_at: int = 0  # the offset of the TSIG record, if there is one
     size: int = 0  # without whatever follows the last record
     reply_tsig_size: int = 0  # of the record that will be added to the finished reply
+    deleg_ok: bool = False  # the DE flag
 
     @property
     def opcode(self) -> int:
@@ -44,11 +45,18 @@ class Query:
         """Whether the reply may have AD set (RFC 6840 §5.8)."""
         return self.dnssec_ok or bool(self.flags & header.AD)
 
+    def reply_opt(self, options: bytes = b"", rcode: int = 0) -> bytes:
+        """The reply's OPT record, which copies DO and DE (RFC 3225 §3, delext §4)."""
+        return edns.opt_record(self.dnssec_ok, options, rcode, edns.DE * self.deleg_ok)
 
-def read_query(packet: bytes, transport: str, cookies: bool = False) -> Query | bytes | None:
+
+def read_query(
+    packet: bytes, transport: str, cookies: bool = False, deleg: bool = True
+) -> Query | bytes | None:
     """The query; or else the error reply that it deserves, which may be silence.
 
     With `cookies`, a query that has a cookie needs no question (RFC 7873 §5.4).
+    Without `deleg`, DE is an unknown flag, which no reply copies.
     """
     if len(packet) < HEADER.size or packet[2] & 0x80:
         return None
@@ -67,6 +75,7 @@ def read_query(packet: bytes, transport: str, cookies: bool = False) -> Query | 
         rcode = _read_records(packet, end, answers + authorities, additionals, query)
     except (ValueError, IndexError, struct.error):
         return bare
+    query.deleg_ok &= deleg
     query.wants_padding = edns.PADDING in query.options and transport in ENCRYPTED
     if edns.TCP_KEEPALIVE in query.options and isinstance(transport, Stream):
         query.reply_options = edns.keepalive_option(transport.idle_time)
@@ -93,6 +102,7 @@ def _read_records(packet: bytes, at: int, skipped: int, additionals: int, query:
                 return header.FORMERR
             query.has_edns = True
             query.dnssec_ok = bool(ttl & edns.DO)
+            query.deleg_ok = bool(ttl & edns.DE)
             query.limit = max(query.limit, min(rclass, edns.PAYLOAD))
             if ttl >> 16 & 0xFF:
                 rcode = header.BADVERS
@@ -130,7 +140,7 @@ def finish_reply(
             size += len(options) - len(query.reply_options)
             tsig = query.reply_tsig_size
             options += edns.padding_option(size + tsig, edns.RESPONSE_BLOCK, query.limit + tsig)
-        opt = edns.opt_record(query.dnssec_ok, options, rcode)
+        opt = query.reply_opt(options, rcode)
     flags |= header.QR | query.flags & ECHOED_FLAGS | rcode & header.RCODE_MASK
     answers, authorities, additionals = counts
     head = HEADER.pack(

@@ -41,6 +41,7 @@ class Shape:
 
     rtype: int
     dnssec_ok: bool
+    deleg_ok: bool
     subject: bytes  # see `subject_of`
     question_end: bytes  # the root's label, the type and the class
     udp_limit: int
@@ -59,14 +60,15 @@ class Shapes:
     """When the table is full the oldest shape goes, which costs one parse if it comes again.
 
     The key is a query's `HEAD`, and what follows its name `UP_TO_OPTIONS`. A shape holds for a
-    query only if `size_after_name` is right too.
+    query only if `size_after_name` is right too. `deleg` is that of `read_query`.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, deleg: bool = True) -> None:
+        self._deleg = deleg
         self.known: OrderedDict[bytes, Shape] = OrderedDict()
 
     def learn(self, key: bytes, packet: bytes, size_after_name: int) -> Shape | None:
-        query, end = read_query(packet, UDP), len(packet) - size_after_name
+        query, end = read_query(packet, UDP, deleg=self._deleg), len(packet) - size_after_name
         if not isinstance(query, Query) or not _is_ordinary(query, packet, end):
             return None
         if len(self.known) >= MAX_SHAPES:
@@ -74,11 +76,12 @@ class Shapes:
         shape = self.known[key] = Shape(
             query.rtype,
             query.dnssec_ok,
+            query.deleg_ok,
             subject_of(query),
             question_end=query.question[-5:],
             udp_limit=query.limit,
             variant=_VARIANTS.index((query.flags & _ECHOED, query.wants_ad, query.has_edns)),
-            opt=edns.opt_record(query.dnssec_ok) if query.has_edns else b"",
+            opt=query.reply_opt() if query.has_edns else b"",
             has_options=bool(query.options),
             size_after_name=size_after_name,
         )

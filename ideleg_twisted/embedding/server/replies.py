@@ -16,7 +16,7 @@ from ideleg_twisted.embedding.server.messages import response_from_sections
 from ideleg_twisted.embedding.server.requests import Outcome, Request, restated
 from ideleg_twisted.records import types
 from ideleg_twisted.records.rrset import RRset
-from ideleg_twisted.wire import edns, header
+from ideleg_twisted.wire import header
 from ideleg_twisted.wire.query import Query
 from ideleg_twisted.wire.render import render
 from ideleg_twisted.zone.content import ZoneContent
@@ -107,7 +107,7 @@ def _is_regular(reply: Any) -> bool:
 def _written_by_twisted(reply: Any, query: Query, options: bytes) -> bytes:
     """Cut short by whole sections, where Twisted would cut through a record."""
     own_meta = [record for record in reply.additional if types.is_meta(record.type)]
-    opt = edns.opt_record(query.dnssec_ok, options) if query.has_edns and not own_meta else b""
+    opt = query.reply_opt(options) if query.has_edns and not own_meta else b""
     reply.maxSize = 0
     cuts: list[dict[str, Any]] = [
         {},
