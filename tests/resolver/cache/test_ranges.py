@@ -110,7 +110,11 @@ def test_the_deleg_queries_that_ranges_save(signing, without, with_ranges):
     """The figures of docs/cost.md."""
     kids = [f"kid{number}" for number in range(100)]
     text = "".join(map(direct, kids[::10]))
-    net = family(text, signing, kids=" ".join(kids), supporting=False)
+    text += "".join(f"{kid} NS old.{kid}\nold.{kid} A {{old}}\n" for kid in kids)
+    net = family(text, signing, kids="", supporting=False)
+    for kid in kids:  # delegating them by hand is much quicker
+        net.zone(f"{kid}.example.", "old", also_on="" if kid not in kids[::10] else "new")
+        net.change(f"{kid}.example.", is_delegated=False)
     counts = []
     for is_on in False, True:
         client = net.resolver(aggressive_nsec=is_on)
