@@ -178,6 +178,7 @@ def _query(trace: Trace, exchange: Exchanged) -> dict[str, Any]:
         "query_bytes": exchange.query_size,
         "reply_bytes": exchange.reply_size,
         "purpose": exchange.purpose,
+        "forwarded": exchange.is_forwarded,
         "extra": REASONS.get(exchange.purpose),
         "table_row": _TABLE_ROWS.get(exchange.purpose),
     }

@@ -31,6 +31,8 @@ _ABOUT_EXTRA_QUERIES = """
 An extra query is one that a resolver without IDELEG would not send. A parent
 keeps the IDELEG records for CHILD.PARENT at CHILD._deleg.PARENT. The draft is
 https://datatracker.ietf.org/doc/draft-homburg-deleg/"""
+_ABOUT_FORWARDERS = """
+A forwarder follows the delegations itself, so IDELEG plays no part in its answers."""
 _AIMS: dict[str, str] = {
     Purpose.PRIMING: "refresh the list of servers with",
     Purpose.ADDRESS: "find the address",
@@ -54,6 +56,8 @@ def draw(trace: Trace, resolution: Resolution, elapsed: float, plain: bool) -> I
     yield from _lines(_Node([heading], _nodes(trace, steps)), plain)
     if trace.extra_queries:
         yield Text(_ABOUT_EXTRA_QUERIES, "dim")
+    if any(exchange.is_forwarded for exchange in trace.exchanges):
+        yield Text(_ABOUT_FORWARDERS, "dim")
     yield Text()
     for rrset in resolution.answer:
         yield from map(Text, rrset_lines(rrset._replace(signatures=())))
@@ -153,7 +157,7 @@ def _server(server: NameServer) -> Text:
 def _query(trace: Trace, step: Exchanged) -> _Node:
     style = "" if step.outcome in _ORDINARY_OUTCOMES else "red"
     question = describe(step.name, step.rtype)
-    host = trace.host_of(step)
+    host = f"forwarder for {names.to_text(step.zone)}" if step.is_forwarded else trace.host_of(step)
     where = f"{step.endpoint}  {_time(step.elapsed)}" + (f"  {host}" if host else "")
     lines = [
         Text.assemble(f"{question} -> ", (printable(step.outcome), style)),

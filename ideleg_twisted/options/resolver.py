@@ -7,13 +7,14 @@ import math
 import os
 import time
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from ideleg_twisted.options import values
 from ideleg_twisted.options.anchor_files import read_anchors
+from ideleg_twisted.options.forwards import read_forwards, read_local_network, unsigned_zones
 from ideleg_twisted.options.hosts_file import read_hosts
 from ideleg_twisted.options.option import Option, OptionError
-from ideleg_twisted.options.resolv_conf import read_resolv_conf
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.rrset import RRset
 from ideleg_twisted.resolver.settings import (
@@ -23,7 +24,6 @@ from ideleg_twisted.resolver.settings import (
     ResolverSettings,
 )
 from ideleg_twisted.resolver.sources import DEFAULT_CHAIN
-from ideleg_twisted.wire.exchange import Endpoint
 from ideleg_twisted.zone.content import ZoneError
 from ideleg_twisted.zone.files.reader import read_rrsets
 
@@ -98,7 +98,7 @@ RESOLVER_OPTIONS = (
     Option(
         "upstream-allow",
         "CIDR",
-        "Query only these addresses, not all but loopback, link-local and multicast",
+        "Query only these addresses, even among stubs and forwarders",
         values.network,
         repeatable=True,
         needs_one=True,
@@ -179,21 +179,13 @@ def make_settings(options: Mapping[str, Any]) -> ResolverSettings:
     stubs: dict[bytes, list[str]] = {}
     for zone, addresses in options["stub"]:
         stubs[zone] = list(dict.fromkeys([*stubs.get(zone, ()), *addresses]))
-    port = options["upstream-port"]
-    forwards: dict[bytes, list[Endpoint]] = {}
-    for zone, servers in options["forward"]:
-        if zone in stubs:
-            raise OptionError(f"{names.to_text(zone)} has both a stub and a forward")
-        endpoints = [server._replace(port=server.port or port) for server in servers]
-        forwards[zone] = list(dict.fromkeys([*forwards.get(zone, ()), *endpoints]))
-    resolv_conf = options["resolv-conf"]
     now = time.time() if options["validation-time"] is None else options["validation-time"]
     try:
-        return ResolverSettings(
+        settings = ResolverSettings(
             root_hints=_read_hints(options["root-hints"]) if options["root-hints"] else None,
             stubs=stubs,
-            forwards=forwards,
-            resolv_conf=read_resolv_conf(resolv_conf, port) if resolv_conf else None,
+            forwards=read_forwards(options),
+            resolv_conf=read_local_network(options),
             hosts=read_hosts(options["hosts-file"]) if options["hosts-file"] else (),
             trust_anchors=read_anchors(options["trust-anchor"], now) or None,
             auto_trust_anchor=options["auto-trust-anchor"],
@@ -207,7 +199,7 @@ def make_settings(options: Mapping[str, Any]) -> ResolverSettings:
             legacy_zones=frozenset(options["legacy-zone"]),
             chain=tuple(map(source_key, options["chain"] or ())),
             encryption=options["encryption"],
-            upstream_port=port,
+            upstream_port=options["upstream-port"],
             cache_size=options["cache-size"] or ResolverSettings.cache_size,
             serve_stale=options["serve-stale"],
             prefetch=options["prefetch"],
@@ -216,6 +208,7 @@ def make_settings(options: Mapping[str, Any]) -> ResolverSettings:
         )
     except ZoneError as error:
         raise OptionError(error) from None
+    return replace(settings, insecure=settings.insecure | unsigned_zones(settings))
 
 
 def _read_hints(path: str) -> list[RRset]:

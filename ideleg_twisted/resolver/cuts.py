@@ -10,7 +10,7 @@ from ideleg_twisted.resolver.results import Hop
 from ideleg_twisted.resolver.settings import OFF, OPPORTUNISTIC, ResolverSettings
 from ideleg_twisted.wire.exchange import DEFAULT_PORTS, ENCRYPTED, Endpoint
 
-HINTS, STUB = "hints", "stub"  # the sources of cuts that are configured
+HINTS, STUB, FORWARD = "hints", "stub", "forward"  # the sources of cuts that are configured
 MAX_ADDRESSES = 8  # of one name server
 
 # Lower is tried first: whether it is a fallback to cleartext, the branch, the priority.
@@ -34,6 +34,7 @@ class Cut:
     conditions: tuple[Callable[..., Awaitable[bool]], ...] = ()
     is_from_ns: bool = False  # see `Delegation`
     has_heard_child: bool = False  # about its own NS records
+    forward_flags: int = 0  # if the servers are forwarders: RD, and perhaps CD
 
     @property
     def branches(self) -> int:
@@ -53,14 +54,23 @@ class Cut:
 
     def add_server(self, server: NameServer, rank: Rank, settings: ResolverSettings) -> None:
         self.servers.append((rank, server))
-        for endpoint, its_rank in endpoints_of(server, server.addresses, rank, settings):
+        for endpoint, its_rank in self.endpoints_of(server, server.addresses, rank, settings):
             self.endpoints[endpoint] = min(its_rank, self.endpoints.get(endpoint, its_rank))
+
+    def endpoints_of(
+        self, server: NameServer, addresses: Sequence[str], rank: Rank, settings: ResolverSettings
+    ) -> Iterator[tuple[Endpoint, Rank]]:
+        """A stub's addresses count as configured for that zone alone, not in any referral."""
+        configured = settings.stubs.get(self.zone, ())
+        for endpoint, its_rank in _ways_to_reach(server, addresses, rank, settings):
+            is_configured = endpoint.address in configured
+            yield endpoint._replace(is_configured=True) if is_configured else endpoint, its_rank
 
     def path_through(self, endpoint: Endpoint) -> tuple[Hop, ...]:
         return (*self.path, Hop(self.zone, self.source, self.secure, endpoint))
 
 
-def endpoints_of(
+def _ways_to_reach(
     server: NameServer, addresses: Sequence[str], rank: Rank, settings: ResolverSettings
 ) -> Iterator[tuple[Endpoint, Rank]]:
     """The ways to reach a server that `--encryption` permits."""

@@ -55,6 +55,7 @@ class Exchanged:
     query_size: int
     reply_size: int  # 0 if none came
     outcome: str  # "answer", "referral", "alias", "NODATA", "NXDOMAIN", "truncated", or the fault
+    is_forwarded: bool = False
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,4 +1,4 @@
-"""One lookup from start to end: the cache, or else a walk from the closest known cut."""
+"""One lookup from start to end: the cache, a forwarder, or a walk from the closest known cut."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from ideleg_twisted.resolver.cache.local_names import LocalNames
 from ideleg_twisted.resolver.cache.ranges import ProvenRanges
 from ideleg_twisted.resolver.cuts import Cut
 from ideleg_twisted.resolver.events import LookupEnded, LookupStarted, Purpose
+from ideleg_twisted.resolver.forwarding import Forwarding
 from ideleg_twisted.resolver.iteration import Iteration
 from ideleg_twisted.resolver.lookup import Lookup
 from ideleg_twisted.resolver.priming import Priming
@@ -30,6 +31,7 @@ class Lookups:
     delegations: DelegationCache
     priming: Priming
     iteration: Iteration
+    forwarding: Forwarding
     ranges: ProvenRanges | None = None
 
     def __post_init__(self) -> None:
@@ -72,7 +74,10 @@ class Lookups:
         if recursion.observer:
             recursion.observer(LookupStarted(lookup.id, parent.id or None, name, rtype, purpose))
         try:
-            first, *more = await self.iteration.descend(lookup, await self._closest_cut(lookup))
+            if forwarders := self.forwarding.cut_for(name, rtype):
+                first, *more = await self.forwarding.ask(lookup, forwarders)
+            else:
+                first, *more = await self.iteration.descend(lookup, await self._closest_cut(lookup))
         except ResolutionError as error:
             if not (budget.met_a_limit or budget.was_crowded_out or budget.is_over):
                 self.failures.put(question, error)
@@ -86,7 +91,8 @@ class Lookups:
         chain = [first]
         chain += itertools.takewhile(lambda a: not self._local.get(a.name, rtype, now), more)
         for answer in chain:
-            self.answers.offer(answer, lookup.checked, was_asked_for=answer is first)
+            if not self.forwarding.is_local_host(answer.name, rtype):
+                self.answers.offer(answer, lookup.checked, was_asked_for=answer is first)
         if recursion.observer:
             recursion.observer(LookupEnded(lookup.id, weakest(chain), None))
         return chain
@@ -94,6 +100,9 @@ class Lookups:
     def _cached(self, question: Question, now: float, grace: float = 0) -> Answer | None:
         name, rtype, checked = question
         local = self._local.get(name, rtype, now)
+        # A host shares its name with a top-level domain, or with the proof that there is none.
+        if self.forwarding.is_local_host(name, rtype):
+            return local
         answer = local or self.answers.get(name, rtype, checked, now, grace)
         return answer or (self.ranges.answer(name, rtype) if self.ranges and checked else None)
 

@@ -9,7 +9,7 @@ from ideleg_twisted.records import names, types
 from ideleg_twisted.records.rrset import address_to_text
 from ideleg_twisted.resolver.answers import Kind
 from ideleg_twisted.resolver.cache.answers import AnswerCache
-from ideleg_twisted.resolver.cuts import Cut, endpoints_of
+from ideleg_twisted.resolver.cuts import Cut
 from ideleg_twisted.resolver.interfaces import Resources
 from ideleg_twisted.resolver.results import Security
 from ideleg_twisted.resolver.servers.health import ServerHealth
@@ -26,7 +26,7 @@ class ServerReport(NamedTuple):
 class DelegationReport(NamedTuple):
     zone: bytes
     source: str
-    ttl: int
+    ttl: int | None  # None for a forward
     is_secure: bool  # whether DNSSEC vouches for the servers
     security: Security  # of the zone's data
     servers: list[ServerReport]
@@ -37,6 +37,8 @@ def servers_of(
     cut: Cut, resources: Resources, answers: AnswerCache, health: ServerHealth
 ) -> Iterator[ServerReport]:
     """In order of rank. A server that came without addresses has those in the cache."""
+    for endpoint in cut.endpoints if cut.forward_flags else ():
+        yield ServerReport("forwarder", endpoint, *health.report(endpoint, cut.zone))
     for rank, server in sorted(cut.servers, key=lambda ranked: ranked[0]):
         addresses = list(server.addresses)
         for rtype in () if addresses else (types.A, types.AAAA):
@@ -45,5 +47,5 @@ def servers_of(
                 addresses += map(address_to_text, answer.records[-1].rdatas)
         if not addresses:
             yield ServerReport(server.name, None, "unknown")
-        for endpoint, _ in endpoints_of(server, addresses, rank, resources.settings):
+        for endpoint, _ in cut.endpoints_of(server, addresses, rank, resources.settings):
             yield ServerReport(server.name, endpoint, *health.report(endpoint, cut.zone))

@@ -20,6 +20,7 @@ from ideleg_twisted.resolver.cache.failures import FailureCache
 from ideleg_twisted.resolver.cache.ranges import ProvenRanges
 from ideleg_twisted.resolver.clock import ResolverClock
 from ideleg_twisted.resolver.events import Observer, Statistics
+from ideleg_twisted.resolver.forwarding import Forwarding
 from ideleg_twisted.resolver.interfaces import Flushable, IDelegationSource, Resources
 from ideleg_twisted.resolver.iteration import Iteration
 from ideleg_twisted.resolver.lookup import Recursion
@@ -92,7 +93,7 @@ class Resolver:
         self.on_flush: list[Callable[[bytes], None]] = []  # for those who keep its resolutions
 
         dialect, anchors = dialect_of(sources), Anchors(settings)
-        boundaries = {*settings.stubs, *anchors.zones}
+        boundaries = {*settings.configured_zones, *anchors.zones}
         self._answers = answers = AnswerCache(settings.cache_size, boundaries, dialect)
         self._failures = FailureCache(settings.limits, now)
         self._delegations = cuts = DelegationCache(settings, now)
@@ -108,8 +109,9 @@ class Resolver:
         chain = Chain(sources, zones, self.statistics)
         priming = Priming(settings, servers, validator, chain, cuts)
         iteration = Iteration(settings, dialect, servers, validator, chain, answers, cuts)
+        forwarding = Forwarding(settings, servers, validator)
         self._lookups = Lookups(
-            settings, dialect, answers, self._failures, cuts, priming, iteration, ranges
+            settings, dialect, answers, self._failures, cuts, priming, iteration, forwarding, ranges
         )
 
     def cached(self, name: bytes, rtype: int, checking_disabled: bool = False) -> Resolution | None:
@@ -178,10 +180,12 @@ class Resolver:
 
     def delegation_of(self, name: bytes) -> DelegationReport | None:
         """The cached delegation from which a lookup of a name would start. Nothing is asked."""
-        if not (cut := self._delegations.get(self._delegations.known_zone(name))):
+        cut = self._lookups.forwarding.cut_for(name, types.A)
+        if not (cut := cut or self._delegations.get(self._delegations.known_zone(name))):
             return None
         servers = list(servers_of(cut, self._resources, self._answers, self._upstream.health))
-        ttl, security = int(cut.expires - self.now()), self._validator.known_security(cut.zone)
+        ttl = None if cut.forward_flags else int(cut.expires - self.now())
+        security = self._validator.known_security(cut.zone)
         return DelegationReport(
             cut.zone, cut.source, ttl, cut.secure, security, servers, len(cut.reserves)
         )

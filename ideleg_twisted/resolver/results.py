@@ -86,7 +86,7 @@ class Hop(NamedTuple):
     """One zone on the way to an answer."""
 
     zone: bytes
-    source: str  # of its delegation: a name in the chain, "hints" or "stub"
+    source: str  # of its delegation: a name in the chain, "hints", "stub" or "forward"
     secure: bool  # whether DNSSEC vouched for the delegation
     endpoint: Endpoint  # the server that replied
 

@@ -87,3 +87,9 @@ class ResolverSettings:
     prefetch: bool = False
     aggressive_nsec: bool = False
     limits: Limits = Limits()
+
+    @property
+    def configured_zones(self) -> frozenset[bytes]:
+        """Those with servers of their own: stubs, forwards and search domains."""
+        search = set(self.resolv_conf.search if self.resolv_conf else ()) - {names.ROOT}
+        return frozenset({*self.stubs, *self.forwards, *search})

@@ -30,23 +30,25 @@ from ideleg_twisted.wire.exchange import (
 if TYPE_CHECKING:
     from ideleg_twisted.transport.asking.trust import Trust
 
-# Unspecified, loopback, link-local, multicast and broadcast.
-_NOT_SERVERS = AddressSet(
-    [
-        *("0.0.0.0/8", "127.0.0.0/8", "169.254.0.0/16", "224.0.0.0/4", "255.255.255.255"),
-        *("::/128", "::1", "fe80::/10", "ff00::/8"),
-    ]
-)
+# Unspecified, multicast and broadcast.
+_NOT_SERVERS = AddressSet(["0.0.0.0/8", "224.0.0.0/4", "255.255.255.255", "::/128", "ff00::/8"])
+# Loopback and link-local.
+_NEARBY = AddressSet(["127.0.0.0/8", "169.254.0.0/16", "::1", "fe80::/10"])
 _REMEMBERED_ADDRESSES = 4096
 
 
-def permitted_address(allow: AddressSet | None, address: str) -> str | None:
+def permitted_address(
+    allow: AddressSet | None, address: str, is_configured: bool = False
+) -> str | None:
     """The address in the form in which it was judged and must be used; None if it is forbidden."""
     try:
         packed = packed_address(address)
     except (OSError, ValueError):
         return None
-    if address in _NOT_SERVERS if allow is None else address not in allow:
+    if allow is not None:
+        if address not in allow:
+            return None
+    elif address in _NOT_SERVERS or (address in _NEARBY and not is_configured):
         return None
     _, percent, scope = address.partition("%") if len(packed) == 16 else ("", "", "")
     return address_to_text(packed) + percent + scope
@@ -56,6 +58,7 @@ class SocketNetwork:
     """A `Network` that sends only to the addresses in `allow`.
 
     Without `allow`, that is all but loopback, link-local, multicast and unspecified addresses.
+    An endpoint that the operator has configured may then be loopback or link-local.
     `ca_file` replaces the platform's roots. If it cannot be used, `ValueError` is raised.
     """
 
@@ -76,7 +79,7 @@ class SocketNetwork:
 
     def ask(self, endpoint: Endpoint, query: bytes, timeout: float) -> Deferred[bytes]:
         try:
-            if (address := self._permitted(endpoint.address)) is None:
+            if (address := self._permitted(endpoint.address, endpoint.is_configured)) is None:
                 raise ForbiddenError("the address is not one that may be queried")
             if self._is_closed:
                 raise ExchangeError("shutting down")

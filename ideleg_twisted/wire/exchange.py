@@ -47,6 +47,7 @@ class Endpoint(NamedTuple):
     tls_name: str = ""  # the name that the certificate must have, with no final dot
     doh_path: str = ""  # a URI template (RFC 9461 §5)
     verify: bool = True
+    is_configured: bool = False  # the operator named the address, so it may be on this host or link
 
     def __str__(self) -> str:
         host = f"[{self.address}]" if ":" in self.address else self.address

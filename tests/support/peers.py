@@ -57,11 +57,21 @@ def knot(directory, zones, *, config="", server="", zone_config="", port=None, h
 
 
 @contextlib.contextmanager
-def bind(directory, zones, *, config="", options="", zone_config="", port=None, host=HOST):
-    """An authoritative server. `options` is added to the options statement."""
+def bind(
+    directory,
+    zones,
+    *,
+    config="",
+    options="",
+    zone_config="",
+    port=None,
+    host=HOST,
+    recursion=False,
+):
+    """`options` is added to the options statement. With `recursion`, they must name forwarders."""
     home, port = _home(directory, "bind"), port or free_port()
     files = _zone_files(home, zones)
-    command = bind_command(home, files, host, port, config, options, zone_config)
+    command = bind_command(home, files, host, port, config, options, zone_config, recursion)
     with _serving(command, home, host, port, zones) as process:
         yield process
 
@@ -89,12 +99,12 @@ def nsd_command(home, files, host, port, config="", server="", zone_config=""):
     return [peer("nsd"), "-d", "-c", home / "nsd.conf"]
 
 
-def bind_command(home, files, host, port, config="", options="", zone_config=""):
+def bind_command(home, files, host, port, config="", options="", zone_config="", recursion=False):
     four, six = ("none", host) if ":" in host else (host, "none")
     (home / "named.conf").write_text(
         f'options {{ directory "{home}"; pid-file none; session-keyfile none;\n'
         f" listen-on port {port} {{ {four}; }}; listen-on-v6 port {port} {{ {six}; }};\n"
-        " recursion no; dnssec-validation no; notify explicit;\n"
+        f" recursion {'yes' if recursion else 'no'}; dnssec-validation no; notify explicit;\n"
         f" check-integrity no; check-names primary ignore;\n{options} }};\n"
         f"controls {{ }};\n{config}\n"
         + "".join(

@@ -35,6 +35,7 @@ from ideleg_twisted.embedding.resolving.results import (
     is_bogus,
     lookup_result,
 )
+from ideleg_twisted.embedding.resolving.search import Search, SearchList
 from ideleg_twisted.options import values
 from ideleg_twisted.options.option import Option
 from ideleg_twisted.options.resolver_builder import make_resolver
@@ -76,6 +77,7 @@ class IdelegResolver(ResolverBase):
         self._clients = LOOPBACK if allow is None else AddressSet(_ALLOW.read(allow, "allow"))
         self._reactor = reactor
         self._resolver, self._network = make_resolver(reactor, **options)
+        self._search_list = SearchList(self._resolver.settings)
         self._waiting: set[Deferred[Resolution]] = set()
         self._is_stopped = False
 
@@ -115,11 +117,11 @@ class IdelegResolver(ResolverBase):
         if literal := hostnames.literal(name):
             return defer.succeed(literal[1])
         try:
-            wire = hostnames.wire_name(name)
+            search = self._search_list.search(name)
         except ValueError as bad:
             return defer.fail(_NoAddressError(str(bad)))
-        address = Deferred.fromCoroutine(self._one_address(wire, timeout))
-        return self._timed(address, wire, types.A, timeout)
+        address = Deferred.fromCoroutine(self._first_address(search, timeout))
+        return self._timed(address, search.name, types.A, timeout)
 
     def resolveHostName(
         self,
@@ -167,11 +169,23 @@ class IdelegResolver(ResolverBase):
         result = lookup_result(resolution)
         return result.answers, result.authority, []
 
-    async def _one_address(self, name: bytes, timeout: Timeout) -> str:
+    async def _first_address(self, search: Search, timeout: Timeout) -> str:
+        failure: _NoAddressError = _NoSuchHostError(f"{names.to_text(search.name)} does not exist")
+        for name in search:
+            try:
+                return await self._one_address(search, name, timeout)
+            except _NoSuchHostError:
+                pass
+            except _NoAddressError as more_telling:
+                failure = more_telling
+        raise failure
+
+    async def _one_address(self, search: Search, name: bytes, timeout: Timeout) -> str:
         overridden = await self._ask_subclass(name, timeout)
         # One after the other, so that a server that drops AAAA (RFC 4074) holds up no IPv4 address.
         for rtype in _ADDRESS_TYPES:
             resolution = overridden or await self._resolve(name, rtype)
+            search.note(name, resolution)
             if is_bogus(resolution):
                 raise self._error(name, rtype, resolution)
             if found := hostnames.addresses_in(resolution, rtype):
@@ -185,14 +199,20 @@ class IdelegResolver(ResolverBase):
     async def _addresses(self, host: str, rtypes: Sequence[int]) -> list[str]:
         if literal := hostnames.literal(host):
             return [literal[1]] if literal[0] in rtypes else []
-        wire = _checked(host)
-        if rtypes and (overridden := await self._ask_subclass(wire, None)):
-            resolutions = [overridden] * len(rtypes)
-        else:
-            resolutions = await self._resolve_all(wire, rtypes, None)
-        if bogus := next(filter(is_bogus, resolutions), None):
-            _log_bogus(wire, bogus.error)
-        return hostnames.interleaved(map(hostnames.addresses_in, resolutions, rtypes))
+        _checked(host)
+        for name in (search := self._search_list.search(host)):
+            if rtypes and (overridden := await self._ask_subclass(name, None)):
+                resolutions = [overridden] * len(rtypes)
+            else:
+                resolutions = await self._resolve_all(name, rtypes, None)
+            found = hostnames.interleaved(map(hostnames.addresses_in, resolutions, rtypes))
+            if bogus := next(filter(is_bogus, resolutions), None):
+                _log_bogus(name, bogus.error)
+            if found or bogus:  # a forger must not be able to move the search on to another host
+                return found
+            if resolutions:
+                search.note(name, resolutions[0])
+        return []
 
     async def _ask_subclass(self, name: bytes, timeout: Timeout) -> Resolution | None:
         """Twisted's resolvers find a host by `lookupAllRecords`, so an override there counts."""

@@ -27,7 +27,7 @@ class LookupStep:
     """One zone on the way to an answer, and the server of it that replied."""
 
     zone: str
-    source: str  # of the delegation: a name in the chain, "hints" or "stub"
+    source: str  # of the delegation: a name in the chain, "hints", "stub" or "forward"
     secure: bool  # whether DNSSEC vouched for the delegation
     transport: str  # "udp", "tcp", "tls", "https", "quic" or "h3"
     address: str

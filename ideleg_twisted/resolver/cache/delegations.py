@@ -13,7 +13,7 @@ from ideleg_twisted.resolver.settings import ResolverSettings
 class DelegationCache:
     def __init__(self, settings: ResolverSettings, now: Callable[[], float]) -> None:
         size = settings.limits.table_entries
-        self._stubs = settings.stubs
+        self._configured = settings.configured_zones
         self._cuts = ExpiringTable[bytes, Cut](size, now)
         self._glue = ExpiringTable[bytes, dict[bytes, Sequence[str]]](size, now)
         # Names that a zone's servers answered for without a referral, each with the apex that
@@ -31,11 +31,15 @@ class DelegationCache:
             self.put(cut)
 
     def known_zone(self, name: bytes) -> bytes:
-        """The closest zone around a name that is a stub or has a cached delegation."""
+        """The closest zone around a name that is configured or has a cached delegation."""
         for zone in names.ancestors(name):
-            if zone in self._stubs or self.get(zone):
+            if zone in self._configured or self.get(zone):
                 return zone
         return names.ROOT
+
+    def is_configured_below(self, zone: bytes, name: bytes) -> bool:
+        """Whether a stub or a forward takes a name away from the zone that it is in."""
+        return any(len(a) > len(zone) and a in self._configured for a in names.ancestors(name))
 
     def labels_to_go(self, name: bytes) -> int:
         """How far a name lies below the closest known zone: a guess at the cost of its lookup."""

@@ -7,6 +7,7 @@ import ipaddress
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.rrset import RRset, address_from_text
 from ideleg_twisted.resolver.answers import Answer, Kind
+from ideleg_twisted.resolver.private_zones import PRIVATE_ZONES
 from ideleg_twisted.resolver.results import Security
 from ideleg_twisted.resolver.settings import ResolverSettings
 
@@ -15,6 +16,8 @@ LOCAL_TTL = 60
 _LOCALHOST = names.from_text("localhost.")  # RFC 6761 §6.3
 _LOOPBACK = ("127.0.0.1", "::1")
 _EMPTY_ZONES = (names.from_text("invalid."), names.from_text("onion."))  # RFC 6761 §6.4, RFC 7686
+SPECIAL_ZONES = (_LOCALHOST, *_EMPTY_ZONES)
+_ARPA = names.from_text("arpa.")
 _SOA_DATA = (
     _LOCALHOST + names.from_text("nobody.invalid.") + (1).to_bytes(4) + LOCAL_TTL.to_bytes(4) * 4
 )
@@ -23,7 +26,7 @@ _ADDRESS_TYPES = (types.A, types.AAAA, types.HTTPS, types.SVCB)
 
 
 class LocalNames:
-    """The hosts file, `localhost`, and the special zones that no stub stands for."""
+    """The hosts file, `localhost`, and the special and private zones with no stub or forward."""
 
     def __init__(self, settings: ResolverSettings) -> None:
         self._data: dict[bytes, dict[int, dict[bytes, None]]] = {}
@@ -33,15 +36,28 @@ class LocalNames:
             reverse = names.from_text(ipaddress.ip_address(packed).reverse_pointer)
             self._data.setdefault(reverse, {}).setdefault(types.PTR, {name: None})
         self._existing = {above for name in self._data for above in names.ancestors(name)}
-        self._zones = (_LOCALHOST, *_EMPTY_ZONES)
-        self._stubs = [stub for stub in settings.stubs if stub != names.ROOT]
+        self._configured = settings.configured_zones
+        self._above_configured = {a for zone in self._configured for a in names.ancestors(zone)}
+        # Another root may well delegate the private zones.
+        is_public = settings.root_hints is None and names.ROOT not in self._configured
+        self._zones = {*SPECIAL_ZONES, *(PRIVATE_ZONES if is_public else ())}
+        self._endings = (*SPECIAL_ZONES, _ARPA)
 
     def get(self, name: bytes, rtype: int, now: float) -> Answer | None:
-        zone = self._special_zone(name) if name.endswith(self._zones) else None
+        zone = self._special_zone(name) if name.endswith(self._endings) else None
+        if zone == name and name in PRIVATE_ZONES:
+            if rtype == types.DS:
+                return None  # a validating client needs the parent's proof (RFC 8375 §4)
+            if rtype in (types.SOA, types.NS):  # RFC 6303 §3
+                apex = RRset(name, rtype, LOCAL_TTL, (_SOA_DATA if rtype == types.SOA else name,))
+                return _answer(name, rtype, Kind.DATA, (apex,), name, now)
         node = self._data.get(name) or (self._data[_LOCALHOST] if zone == _LOCALHOST else None)
         if node is None:
-            kind = Kind.NODATA if name in self._existing else Kind.NXDOMAIN
-            return _answer(name, rtype, kind, (), zone, now) if zone else None
+            if not zone:
+                return None
+            exists = name in self._existing or name in self._above_configured
+            kind = Kind.NODATA if exists or name in PRIVATE_ZONES else Kind.NXDOMAIN
+            return _answer(name, rtype, kind, (), zone, now)
         if rtypes := [held for held in node if rtype in (held, types.ANY)]:
             records = tuple(RRset(name, held, LOCAL_TTL, tuple(node[held])) for held in rtypes)
             return _answer(name, rtype, Kind.DATA, records, name, now)
@@ -60,9 +76,10 @@ class LocalNames:
         return chain
 
     def _special_zone(self, name: bytes) -> bytes | None:
-        if any(names.is_subdomain(name, stub) for stub in self._stubs):
+        above = [zone for zone in names.ancestors(name) if zone != names.ROOT]
+        if not self._configured.isdisjoint(above):
             return None
-        return next((zone for zone in self._zones if names.is_subdomain(name, zone)), None)
+        return next((zone for zone in above if zone in self._zones), None)
 
 
 def _answer(

@@ -22,6 +22,7 @@ from ideleg_twisted.resolver.results import (
     OutOfBudgetError,
     ResolutionError,
     Unanswered,
+    fault,
     unreachable,
 )
 from ideleg_twisted.resolver.servers.attempts import Attempt, Attempts
@@ -31,6 +32,7 @@ from ideleg_twisted.resolver.servers.replies import Reply, Unusable, read_reply
 from ideleg_twisted.resolver.servers.upstream import Upstream
 from ideleg_twisted.resolver.settings import Dialect
 from ideleg_twisted.resolver.waiting import Arrivals
+from ideleg_twisted.wire.edns import ErrorCode
 from ideleg_twisted.wire.exchange import ForbiddenError, TimedOutError, UnreachableError
 
 SEARCH_PATIENCE = 1.0  # seconds before something else is tried beside a search for addresses
@@ -97,11 +99,16 @@ class _ZoneQuestion:
         self._doubt_ends = math.inf
         self._causes: list[str] = []
         self._has_sent = False
+        self._failed: list[UpstreamQuery] = []
         self.bogus: Bogus | None = None
 
     @property
     def _is_late(self) -> bool:
         return self._now() >= self._time_is_up or self._budget.is_over
+
+    @property
+    def _is_cut_short(self) -> bool:
+        return self._budget.is_abandoned or self._budget.clock.is_stopped
 
     async def next_reply(self) -> _Received | None:
         arrivals, now = self._arrivals, self._now
@@ -126,8 +133,13 @@ class _ZoneQuestion:
         was_crowded_out = self.attempts.was_crowded_out
         self._budget.was_crowded_out |= was_crowded_out
         is_pointless = bool(self.bogus or not self._has_sent) and not self._is_late
+        error = self.bogus.error() if self.bogus else self._failure()
+        interference, queries = self._upstream.interference, [*self._failed, *self._open]
+        if not (self.bogus or was_crowded_out or self._is_cut_short):
+            interference.note_failure(queries)
+        is_forwarded = any(query.form.forward_flags for query in queries)
         return Unanswered(
-            self.bogus.error() if self.bogus else self._failure(),
+            error if is_forwarded else interference.explained(error),
             servers_are_to_blame=not (was_crowded_out or self._budget.is_over),
             is_hopeless=is_pointless or self._budget.is_over,
         )
@@ -205,12 +217,15 @@ class _ZoneQuestion:
             limits, dialect = self._budget.limits, self.servers.dialect
             reply = read_reply(query, message, self._now(), limits, dialect)
             outcome = reply.outcome
+            self._upstream.interference.note_reply(query, reply)
             if isinstance(reply, Unusable):
                 self.attempts.after_unusable(attempt, reply)
                 self._causes.append(f"{query.endpoint} {outcome}")
             else:
                 self._budget.note_progress()
                 received = reply, attempt
+        if not received:
+            self._failed.append(query)
         self._report(query, outcome)
         del self._open[query]
         return received
@@ -233,11 +248,16 @@ class _ZoneQuestion:
         text = "; ".join(causes[:_CAUSES_NAMED])
         if len(causes) > _CAUSES_NAMED:
             text += f"; and {len(causes) - _CAUSES_NAMED} more"
-        return unreachable(self.attempts.question[0], f"no server answered: {text}")
+        zone = self.attempts.question[0]
+        forwarded = [query for query in (*self._failed, *self._open) if query.form.forward_flags]
+        if any(query.message for query in forwarded):
+            return fault(zone, f"no forwarder had an answer: {text}", ErrorCode.NETWORK_ERROR)
+        return unreachable(zone, f"no {'forwarder' if forwarded else 'server'} answered: {text}")
 
     def _report(self, query: UpstreamQuery, outcome: str) -> None:
         if (observer := self.lookup.recursion.observer) and self._open[query][1]:
             size = 0 if isinstance(query.error, UnreachableError) else query.query_size
             what = query.zone, query.endpoint, query.name, query.rtype, self.purpose
             when = query.started, self._now() - query.started
-            observer(Exchanged(self.lookup.id, *what, *when, size, query.reply_size, outcome))
+            result = size, query.reply_size, outcome, bool(query.form.forward_flags)
+            observer(Exchanged(*(self.lookup.id, *what, *when, *result)))

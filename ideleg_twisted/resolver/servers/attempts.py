@@ -120,6 +120,8 @@ class Attempts:
         speaks_edns = self._health.speaks_edns(candidate.endpoint)
         is_probe = speaks_edns is None and candidate.tries == _TRY_WITHOUT_EDNS
         form = QueryForm(candidate.endpoint, use_edns=speaks_edns is not False and not is_probe)
+        if forward_flags := self._candidates.cut.forward_flags:
+            form = form._replace(forward_flags=forward_flags)
         return Attempt(candidate, form, is_edns_probe=is_probe)
 
     def _already_asked(self, choice: Candidate) -> Candidate:

@@ -13,7 +13,7 @@ from ideleg_twisted.records.rrset import address_to_text
 from ideleg_twisted.resolver.answers import Answer, Kind
 from ideleg_twisted.resolver.cache.answers import AnswerCache
 from ideleg_twisted.resolver.cache.delegations import DelegationCache
-from ideleg_twisted.resolver.cuts import LAST_RANK, Cut, Rank, endpoints_of
+from ideleg_twisted.resolver.cuts import LAST_RANK, Cut, Rank
 from ideleg_twisted.resolver.events import Purpose
 from ideleg_twisted.resolver.interfaces import NameServer, Resources
 from ideleg_twisted.resolver.lookup import Lookup
@@ -170,7 +170,8 @@ class Candidates:
 
     def _plan_addresses(self, rank: Rank, server: NameServer) -> None:
         name = names.from_text(server.name)
-        if names.is_subdomain(name, self.cut.zone):
+        is_inside = names.is_subdomain(name, self.cut.zone)
+        if is_inside and not self.delegations.is_configured_below(self.cut.zone, name):
             return  # only the servers that we are looking for could tell
         missing = []
         for rtype in types.A, types.AAAA:
@@ -207,7 +208,7 @@ class Candidates:
             raise ResolutionError(_UNREACHABLE, f"its name server {server.name} has no address")
 
     def _add_all(self, rank: Rank, server: NameServer, addresses: Sequence[str]) -> None:
-        for endpoint, its_rank in endpoints_of(server, addresses, rank, self._settings):
+        for endpoint, its_rank in self.cut.endpoints_of(server, addresses, rank, self._settings):
             self._add(endpoint, its_rank)
 
 

@@ -20,6 +20,7 @@ class QueryForm(NamedTuple):
     endpoint: Endpoint
     use_edns: bool = True
     recursive: bool = False
+    forward_flags: int = 0  # see `Cut`
 
 
 @dataclass(eq=False, slots=True)

@@ -111,10 +111,14 @@ def read_reply(
     if message.rcode not in (header.NOERROR, header.NXDOMAIN, header.YXDOMAIN):
         return Unusable(header.rcode_to_text(message.rcode), message.rcode != header.SERVFAIL)
     zone, authority = query.zone, message.authority
-    proofs = [r for r in authority if r.rtype in PROOF_TYPES and names.is_subdomain(r.name, zone)]
+    # A forward may begin inside a zone, whose proofs then have owners outside it.
+    top = names.ROOT if query.form.forward_flags else zone
+    proofs = [r for r in authority if r.rtype in PROOF_TYPES and names.is_subdomain(r.name, top)]
     reply = Reply(
         message, query.endpoint, zone, now, query.reply_size, limits, (*proofs[:MAX_PROOFS],)
     )
+    if query.form.forward_flags:
+        return _classify_forwarded(reply, query.name, query.rtype) or reply
     flaw = _classify(reply, query.name, query.rtype, dialect)
     is_from_a_cache = message.flags & (header.AA | header.RA) == header.RA
     if not flaw and reply.answer and is_from_a_cache and not query.form.recursive:
@@ -157,6 +161,28 @@ def _classify(reply: Reply, name: bytes, rtype: int, dialect: Dialect) -> Unusab
         reply.answer, reply.is_doubtful = reply.denial(name, rtype, Kind.NODATA), True
     else:
         return Unusable("lame: neither an answer nor a referral downwards")
+    return None
+
+
+def _classify_forwarded(reply: Reply, name: bytes, rtype: int) -> Unusable | None:
+    """Fill in `answer`. A forwarder's referral is never followed."""
+    message = reply.message
+    if not message.name:
+        return Unusable("the reply has no question")
+    if answer := reply.data(message.answer, name, rtype):
+        reply.answer = answer
+        return None
+    if message.rcode == header.YXDOMAIN:
+        return Unusable("YXDOMAIN without a DNAME", is_lame=False)
+    soa = _closest(message.authority, (types.SOA,), name, names.ROOT)
+    names_servers = any(rrset.rtype == types.NS for rrset in message.authority)
+    has_recursed = message.flags & header.RA and not names_servers
+    if message.rcode == header.NXDOMAIN:
+        reply.answer = reply.denial(name, rtype, Kind.NXDOMAIN, soa)
+    elif soa or has_recursed or message.flags & header.AA:
+        reply.answer = reply.denial(name, rtype, Kind.NODATA, soa)
+    else:
+        return Unusable("does not recurse (for an authoritative server, see --stub)")
     return None
 
 

@@ -7,7 +7,6 @@ leaves a forger one ID and port to guess in place of many.
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 
 from twisted.internet.defer import CancelledError, Deferred
 from twisted.logger import Logger
@@ -16,6 +15,7 @@ from twisted.python.failure import Failure
 from ideleg_twisted.resolver.events import Statistics
 from ideleg_twisted.resolver.lookup import Recursion
 from ideleg_twisted.resolver.servers.health import ServerHealth
+from ideleg_twisted.resolver.servers.interference import Interference
 from ideleg_twisted.resolver.servers.queries import MalformedReplyError, UpstreamQuery
 from ideleg_twisted.resolver.servers.shares import Backlog, Share
 from ideleg_twisted.resolver.settings import Dialect, Limits
@@ -48,9 +48,10 @@ class Upstream:
         statistics: Statistics,
     ) -> None:
         self.health = ServerHealth(limits.table_entries, now)
+        self.interference = Interference(now)
         self.backlog = Backlog[Recursion]()
         self._network = network
-        self._make_query = partial(make_query, dnssec_ok=True, edns_flags=dialect.edns_flags)
+        self._edns_flags = dialect.edns_flags
         self._now = now
         self._statistics = statistics
         self._by_zone = Share(limits.queries_in_flight)
@@ -91,9 +92,17 @@ class Upstream:
         """Whether it has left this host. Its listeners hear when it ends, which may be at once."""
         self._by_question.setdefault((query.name, query.rtype), []).append(query)
         self._take_room(query)
-        endpoint, use_edns, recursive = query.form
-        flags = header.RD if recursive else 0
-        packet = self._make_query(query.name, query.rtype, flags=flags, use_edns=use_edns)
+        endpoint, use_edns, recursive, forward_flags = query.form
+        flags = header.RD if recursive else forward_flags
+        edns_flags = 0 if forward_flags else self._edns_flags
+        packet = make_query(
+            query.name,
+            query.rtype,
+            flags=flags,
+            use_edns=use_edns,
+            dnssec_ok=True,
+            edns_flags=edns_flags,
+        )
         query.query_size = len(packet)
         timeout = UDP_TIMEOUT if endpoint.transport == UDP else CONNECTION_TIMEOUT
         exchange = self._exchanges[query] = self._network.ask(endpoint, packet, timeout)

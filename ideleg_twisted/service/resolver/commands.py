@@ -31,8 +31,9 @@ def _lookup(resolver: Resolver, name: bytes) -> Outcome:
         return Outcome([f"No delegation is cached for {names.to_text(name)}"], {"delegation": None})
     zone = names.to_text(found.zone)
     signed = "signed" if found.is_secure else "unsigned"
+    origin = f"from {found.source} ({signed}), for {found.ttl} s more"
     lines = [
-        f"{zone} from {found.source} ({signed}), for {found.ttl} s more; "
+        f"{zone} {'is forwarded' if found.ttl is None else origin}; "
         f"its data is {found.security.value}",
         *map(_server_line, found.servers),
     ]

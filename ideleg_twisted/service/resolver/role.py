@@ -13,6 +13,7 @@ from ideleg_twisted.records import names
 from ideleg_twisted.resolver.events import LEGACY_PURPOSES
 from ideleg_twisted.resolver.responder import ResolverResponder
 from ideleg_twisted.resolver.results import Security
+from ideleg_twisted.resolver.settings import ResolverSettings
 from ideleg_twisted.resolver.sources.built_in import PURPOSES
 from ideleg_twisted.service.monitoring.samples import Samples, labelled
 from ideleg_twisted.service.resolver.commands import commands_for
@@ -37,7 +38,7 @@ class ResolverRole(Role):
             self._resolver, AddressSet(options["allow"]), options["max-recursions"], cookies
         )
         self.control_commands = commands_for(self._resolver)
-        _warn_of_forbidden_stubs(options)
+        _warn_of_forbidden_servers(self._resolver.settings, options)
 
     def start(self, is_leader: bool, broadcast: Broadcast | None) -> None:
         gc.set_threshold(*GC_THRESHOLDS)
@@ -65,13 +66,19 @@ class ResolverRole(Role):
         }
 
 
-def _warn_of_forbidden_stubs(options: Mapping[str, Any]) -> None:
+def _warn_of_forbidden_servers(settings: ResolverSettings, options: Mapping[str, Any]) -> None:
     allow = AddressSet(options["upstream-allow"]) or None
-    for zone, addresses in options["stub"]:
-        for address in addresses:
-            if not permitted_address(allow, address):
-                _log.warn(
-                    "The stub server {address} of {zone} is never queried: see --upstream-allow",
-                    address=address,
-                    zone=names.to_text(zone),
-                )
+    forwards = {names.to_text(zone): servers for zone, servers in settings.forwards.items()}
+    if settings.resolv_conf:
+        forwards[options["resolv-conf"]] = settings.resolv_conf.servers
+    named = [("forwarder", to.address, of) for of, servers in forwards.items() for to in servers]
+    for zone, addresses in settings.stubs.items():
+        named += [("stub server", address, names.to_text(zone)) for address in addresses]
+    for kind, address, origin in named:
+        if not permitted_address(allow, address, is_configured=True):
+            _log.warn(
+                "The {kind} {address} of {zone} is never queried: see --upstream-allow",
+                kind=kind,
+                address=address,
+                zone=origin,
+            )

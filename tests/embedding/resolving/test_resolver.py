@@ -34,7 +34,7 @@ from ideleg_twisted import (
     Security,
     ValidationError,
 )
-from ideleg_twisted.options import resolver as resolver_options
+from ideleg_twisted.options import resolver_builder
 from ideleg_twisted.testbed import TestbedProcess
 from tests.support.embedding import (
     Datagrams,
@@ -391,7 +391,7 @@ async def test_a_source_gets_a_referral_and_may_pass(make, hierarchy, monkeypatc
             seen.append((referral.parent, referral.child, verifyObject(IReferral, referral)))
 
     sources = [*getPlugins(IDelegationSource), Watcher()]
-    monkeypatch.setattr(resolver_options, "getPlugins", lambda interface: sources)
+    monkeypatch.setattr(resolver_builder, "getPlugins", lambda interface: sources)
     result = await make(**hierarchy.options, chain="watcher,legacy").resolve(WWW)
     assert seen == [(".", ".", True), (".", "example.", True), ("example.", "shop.example.", True)]
     assert [step.source for step in result.path[1:]] == ["legacy", "legacy"]

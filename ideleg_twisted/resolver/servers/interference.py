@@ -1,0 +1,95 @@
+"""Noticing a network that blocks plain DNS, or answers in the place of every server."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+
+from twisted.logger import Logger
+
+from ideleg_twisted.records import names, types
+from ideleg_twisted.resolver.answers import Kind
+from ideleg_twisted.resolver.results import ResolutionError
+from ideleg_twisted.resolver.servers.queries import UpstreamQuery
+from ideleg_twisted.resolver.servers.replies import Reply, Unusable
+from ideleg_twisted.wire import header
+from ideleg_twisted.wire.edns import MAX_ERROR_TEXT
+from ideleg_twisted.wire.exchange import ENCRYPTED, ForbiddenError
+
+# Short of the root, it takes this many in a row to blame the network rather than the servers.
+ZONES_IN_TROUBLE, ADDRESSES_IN_TROUBLE = 3, 8
+RECENT = 10.0  # seconds for which one server's reply clears the network of blame
+QUIET_TIME = 3600.0  # seconds before the log speaks of a network that has failed anew
+
+_log = Logger("ideleg")
+
+
+class Interference:
+    """The evidence since an authoritative server was last heard on plain DNS."""
+
+    def __init__(self, now: Callable[[], float]) -> None:
+        self._now = now
+        self._last_heard = self._last_logged = -math.inf
+        self._zones: set[bytes] = set()
+        self._addresses: set[str] = set()
+        self._is_intercepted = False
+        self._advice = ""
+
+    def note_reply(self, query: UpstreamQuery, reply: Reply | Unusable) -> None:
+        if not _is_evidence(query) or not (message := query.message):
+            return
+        if isinstance(reply, Unusable):
+            is_impostor = bool(message.flags & header.RA) or message.rcode == header.REFUSED
+        elif (query.name, query.rtype) == (names.ROOT, types.NS) and reply.answer:
+            is_impostor = reply.answer.kind is not Kind.DATA or query.form.recursive
+        elif message.flags & (header.AA | header.RA) == header.RA:
+            return  # a resolver's, or a referral from a server that is a resolver too
+        else:
+            is_impostor = False
+        if not is_impostor:
+            self._last_heard, self._is_intercepted, self._advice = self._now(), False, ""
+            self._zones.clear()
+            self._addresses.clear()
+            return
+        self._is_intercepted = True
+        # Such a resolver may yet answer when asked to recurse, and then no question fails.
+        if isinstance(reply, Reply) or reply.is_from_a_cache:
+            self.note_failure([query])
+
+    def note_failure(self, queries: Iterable[UpstreamQuery]) -> None:
+        """No server of a zone gave a usable reply to these."""
+        for query in filter(_is_evidence, queries):
+            if self._advice or query.started < self._last_heard + RECENT:
+                return
+            if len(self._zones) < ZONES_IN_TROUBLE:
+                self._zones.add(query.zone)
+            if len(self._addresses) < ADDRESSES_IN_TROUBLE:
+                self._addresses.add(query.endpoint.address)
+            counts = len(self._zones), len(self._addresses)
+            if query.zone == names.ROOT or counts == (ZONES_IN_TROUBLE, ADDRESSES_IN_TROUBLE):
+                self._conclude(query.endpoint.port)
+
+    def explained(self, error: ResolutionError) -> ResolutionError:
+        if not self._advice or self._advice in error.text:
+            return error
+        ending = f"; {self._advice}"
+        return ResolutionError(error.code, error.text[: MAX_ERROR_TEXT - len(ending)] + ending)
+
+    def _conclude(self, port: int) -> None:
+        state = "intercepted" if self._is_intercepted else "blocked"
+        self._advice = f"port {port} seems to be {state} on this network: try --forward"
+        if self._now() >= self._last_logged + QUIET_TIME:
+            self._last_logged = self._now()
+            _log.warn(
+                "Port {port} seems to be {state} on this network. To use a recursive resolver, "
+                "give --forward .=ADDR or --forward .=tls://ADDR#NAME",
+                port=port,
+                state=state,
+            )
+
+
+def _is_evidence(query: UpstreamQuery) -> bool:
+    """A server that the operator named may be on this side of the obstacle."""
+    is_plain = query.endpoint.transport not in ENCRYPTED
+    is_excused = query.endpoint.is_configured or isinstance(query.error, ForbiddenError)
+    return is_plain and not is_excused
