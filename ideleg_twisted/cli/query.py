@@ -11,12 +11,10 @@ exit status: 0 an answer, referral or denial, 1 an error or no reply, 2 bad usag
 from __future__ import annotations
 
 import argparse
-import contextlib
 import ipaddress
 import json
 import re
 import socket
-import struct
 
 from ideleg_twisted.cli.console import FAILURE, SUCCESS, CommandError, note
 from ideleg_twisted.cli.query_view import Answer, print_answer, short_lines, to_json
@@ -38,7 +36,7 @@ from ideleg_twisted.wire.exchange import (
     ExchangeError,
     TimedOutError,
 )
-from ideleg_twisted.wire.message import MalformedMessageError, read_message, read_name
+from ideleg_twisted.wire.message import MalformedMessageError, read_message
 from ideleg_twisted.wire.query import make_query
 
 UDP_TRIES = 3
@@ -160,20 +158,6 @@ def _addresses_of(host: str) -> list[str]:
     return list(dict.fromkeys(str(each[4][0]) for each in found))
 
 
-def _edns_flags(reply: bytes) -> int:
-    """Of a reply that has been read, though perhaps with damage at its end."""
-    _, _, questions, *counts = header.HEADER.unpack_from(reply)
-    at = read_name(reply, header.HEADER.size)[1] + 4 if questions else header.HEADER.size
-    with contextlib.suppress(MalformedMessageError, IndexError, struct.error):
-        for _ in range(sum(counts)):
-            at = read_name(reply, at)[1]
-            rtype, _, ttl, length = header.RECORD_HEAD.unpack_from(reply, at)
-            if rtype == types.OPT:
-                return int(ttl & 0xFFFF)
-            at += header.RECORD_HEAD.size + length
-    return 0
-
-
 async def _ask_any(
     reactor: Reactor, endpoints: list[Endpoint], query: bytes, arguments: argparse.Namespace
 ) -> Answer:
@@ -210,7 +194,7 @@ async def _ask(
                 raise
     if endpoint.transport != UDP or not int.from_bytes(reply[2:4]) & header.TC:
         seconds, message = reactor.seconds() - started, read_message(reply, salvage=True)
-        return Answer(endpoint, message, len(reply), seconds, _edns_flags(reply))
+        return Answer(endpoint, message, len(reply), seconds)
     try:
         return await _ask(reactor, network, endpoint._replace(transport=TCP), query, timeout)
     except ExchangeError as error:

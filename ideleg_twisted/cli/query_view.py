@@ -34,7 +34,6 @@ class Answer(NamedTuple):
     message: Message
     size: int
     seconds: float
-    edns_flags: int = 0
 
 
 class _Record(NamedTuple):
@@ -161,7 +160,7 @@ def _sections(message: Message) -> dict[str, list[RRset]]:
 
 def _flags(answer: Answer) -> list[str]:
     found = [name for name, bit in _FLAGS.items() if answer.message.flags & bit]
-    return [*found, "de"] if answer.edns_flags & edns.DE else found
+    return [*found, "de"] if answer.message.edns_flags & edns.DE else found
 
 
 def _extended_error(message: Message) -> str | None:

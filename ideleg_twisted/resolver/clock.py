@@ -2,21 +2,31 @@
 
 from __future__ import annotations
 
+import heapq
+import itertools
 from collections.abc import Callable
 
-from twisted.internet.interfaces import IReactorTime
+from twisted.internet.interfaces import IDelayedCall, IReactorTime
+
+_SPARE_ALARMS = 4096  # cancelled ones that may lie in the queue
 
 
 class ResolverClock:
-    """Follows a wall clock forwards only. A step forwards may be a suspension, and so counts."""
+    """Follows a wall clock forwards only. A step forwards may be a suspension, and so counts.
+
+    A lookup sets several alarms and nearly all are cancelled, so they share one reactor timer.
+    """
 
     def __init__(self, reactor: IReactorTime) -> None:
-        self.call_later = reactor.callLater
         self.is_stopped = False
-        self.sleepers: set[Callable[[], None]] = set()  # each ends one wait early
+        self._reactor = reactor
         self._wall_clock = reactor.seconds
         self._latest = reactor.seconds()
         self._lead = 0.0
+        self._numbers = itertools.count()
+        self._alarms: dict[int, Callable[[], None]] = {}
+        self._queue: list[tuple[float, int]] = []  # a heap of each alarm's time and number
+        self._timer: IDelayedCall | None = None
 
     def now(self) -> float:
         now = self._wall_clock() + self._lead
@@ -29,6 +39,41 @@ class ResolverClock:
     def to_wall_time(self, moment: float) -> float:
         return moment - self._lead
 
+    def set_alarm(self, moment: float, wake: Callable[[], None]) -> int:
+        """Gives a number for `cancel_alarm`."""
+        self._alarms[number := next(self._numbers)] = wake
+        heapq.heappush(self._queue, (moment, number))
+        if self._timer is None or moment - self._lead < self._timer.getTime():
+            self._set_timer()
+        return number
+
+    def cancel_alarm(self, number: int) -> None:
+        self._alarms.pop(number, None)
+        if not self._alarms or len(self._queue) > 2 * len(self._alarms) + _SPARE_ALARMS:
+            self._queue = sorted(entry for entry in self._queue if entry[1] in self._alarms)
+            self._set_timer()
+
     def wake_all(self) -> None:
-        while self.sleepers:
-            self.sleepers.pop()()
+        while self._alarms:
+            self._alarms.popitem()[1]()
+        self._set_timer()
+
+    def _set_timer(self) -> None:
+        if self._timer and self._timer.active():
+            self._timer.cancel()
+        self._timer = None
+        while self._queue and self._queue[0][1] not in self._alarms:
+            heapq.heappop(self._queue)
+        if self._queue:
+            moment = self._queue[0][0]
+            self._timer = self._reactor.callLater(max(moment - self.now(), 0), self._ring, moment)
+
+    def _ring(self, moment: float) -> None:
+        due = []
+        now = max(self.now(), moment)  # rounding may leave it a hair short
+        while self._queue and self._queue[0][0] <= now:
+            due.append(heapq.heappop(self._queue)[1])
+        self._set_timer()
+        for number in due:
+            if wake := self._alarms.pop(number, None):
+                wake()

@@ -56,12 +56,10 @@ class Arrivals(Generic[Item]):
             if budget.is_abandoned or clock.is_stopped or clock.now() >= budget.deadline + overtime:
                 break
             end = later
-            timer = clock.call_later(max(end - clock.now(), 0), self._wake)
-            clock.sleepers.add(self._wake)
-            await self.wait_for_job()
-            clock.sleepers.discard(self._wake)
-            if timer.active():
-                timer.cancel()
+            alarm = clock.set_alarm(end, self._wake)
+            waiter = self._waiter = Deferred()
+            await waiter
+            clock.cancel_alarm(alarm)
         return bool(self.items)
 
     async def wait_for_job(self) -> None:

@@ -42,6 +42,7 @@ class Message:
     authority: list[RRset] = field(default_factory=list)
     additional: list[RRset] = field(default_factory=list)
     options: dict[int, bytes] | None = None  # None without EDNS
+    edns_flags: int = 0
 
 
 def read_name(packet: bytes, at: int, known: KnownNames | None = None) -> tuple[bytes, int]:
@@ -151,7 +152,8 @@ def _read_message(packet: bytes, salvage: bool) -> Message:
     ):
         for (name, rtype), (ttls, rdatas, signatures) in section.items():
             if rdatas:
-                rrsets.append(RRset(name, rtype, min(ttls), (*rdatas,), (*signatures,)))
+                fields = name, rtype, min(ttls), (*rdatas,), (*signatures,)
+                rrsets.append(tuple.__new__(RRset, fields))  # twice as quick as calling the class
             else:
                 rrsets.append(RRset(name, types.RRSIG, min(ttls), (*signatures,)))
     return message
@@ -193,6 +195,7 @@ def _read_opt(message: Message, ttl: int, data: bytes) -> None:
     if message.options is not None:
         raise MalformedMessageError("more than one OPT record")
     message.rcode |= ttl >> 24 << 4
+    message.edns_flags = ttl & 0xFFFF
     try:
         message.options = edns.read_options(data)
     except ValueError as error:

@@ -24,7 +24,7 @@ from ideleg_twisted.wire.cookies import CookieJar
 from ideleg_twisted.wire.exchange import UDP
 
 # With Python's own, collecting takes a sixth of the time while the cache fills.
-GC_THRESHOLDS = (20_000, 5, 5)
+GC_THRESHOLDS = (50_000, 10, 5)
 
 _EXTRA_PURPOSES = [purpose for purpose in PURPOSES if purpose not in LEGACY_PURPOSES]
 
