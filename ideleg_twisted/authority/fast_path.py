@@ -9,7 +9,6 @@ from __future__ import annotations
 from ideleg_twisted.authority.referral_writer import write_referral
 from ideleg_twisted.authority.templates import Hosted, MissingNames, Templates
 from ideleg_twisted.records import names, types
-from ideleg_twisted.records.types import PARENT_SIDE
 from ideleg_twisted.wire.cookies import CookieJar
 from ideleg_twisted.wire.exchange import UDP
 from ideleg_twisted.wire.header import HEADER, MAX_MESSAGE
@@ -38,6 +37,8 @@ _SEEN_SLOTS = 1 << 15
 
 _NAME_AT = HEADER.size
 
+_Parts = tuple[bytes, bytes, bytes]  # of a reply: the head, the records and any extended error
+
 
 class FastPath:
     def __init__(self, templates: Templates, cookies: CookieJar | None) -> None:
@@ -59,9 +60,9 @@ class FastPath:
         if (size := len(name)) > names.MAX_LENGTH:
             return None
 
-        table = self._tables[shape.dnssec_ok]
+        table = self._tables[shape.flag_pair]
         found = table.get(name)
-        if found is not None and shape.rtype in PARENT_SIDE:
+        if found is not None and shape.is_parent_side:
             if isinstance(found, Hosted):
                 return None
             found = None
@@ -77,20 +78,21 @@ class FastPath:
         if type(found) is Template:
             head = found.heads[shape.variant]
             records = found.body % found.pick(SHIFTED_POINTERS[size - len(suffix)])
+            error = b""
         elif parts := self._from_zone(found, name, below, shape):
-            head, records = parts
+            head, records, error = parts
         else:
             return None
         reply = b"".join((packet[ID], head, labels, shape.question_end, records, shape.opt))
         limit = shape.udp_limit if transport == UDP else MAX_MESSAGE
-        if shape.has_options:
-            return with_options(reply, rest[OPTIONS], client, transport, limit, self._cookies)
+        if shape.has_options or (error and shape.opt):
+            return with_options(
+                reply, rest[OPTIONS], client, transport, limit, self._cookies, error
+            )
         return reply if len(reply) <= limit else None
 
-    def _from_zone(
-        self, hosted: Hosted, name: bytes, top: bytes, shape: Shape
-    ) -> tuple[bytes, bytes] | None:
-        """The head and the records of the reply. `top` is the name's ancestor below the apex."""
+    def _from_zone(self, hosted: Hosted, name: bytes, top: bytes, shape: Shape) -> _Parts | None:
+        """`top` is the name's ancestor below the apex."""
         if (zone := hosted.zone) is None:
             return None
         node = zone.stored(top)
@@ -101,8 +103,12 @@ class FastPath:
             encloser, node = zone.origin, ()
         else:
             encloser, node = zone.descend(name)
-        key = encloser, shape.rtype, shape.dnssec_ok
-        if zone.cut_in(encloser, node) and (encloser != name or shape.rtype not in PARENT_SIDE):
+        key = encloser, shape.rtype, shape.flag_pair
+        if (
+            (delegation := zone.cut_in(encloser, node))
+            and (delegation[1] == types.NS or shape.deleg_ok)
+            and not (shape.is_parent_side and encloser == name)
+        ):
             return self._referral(hosted, zone, encloser, node, len(name), shape)
         if encloser == name:
             try:
@@ -120,36 +126,44 @@ class FastPath:
         if template is None:
             return None
         pointers = SHIFTED_POINTERS[len(name) - len(encloser)]
-        return template.heads[shape.variant], template.body % template.pick(pointers)
+        return (
+            template.heads[shape.variant],
+            template.body % template.pick(pointers),
+            template.error,
+        )
 
     def _referral(
         self, hosted: Hosted, zone: Zone, cut: bytes, node: Node, name_size: int, shape: Shape
-    ) -> tuple[bytes, bytes] | None:
+    ) -> _Parts | None:
         if len(zone.content.nodes) > MAX_NAMES_WITH_TEMPLATES:
             code = hash(cut)
             slot, mark = code & _SEEN_SLOTS - 1, code >> 32 & 0xFF
             if self._seen[slot] != mark:
                 self._seen[slot] = mark
                 end, ideleg = _NAME_AT + name_size, self._templates.ideleg
-                if written := write_referral(zone, cut, node, end, shape.dnssec_ok, ideleg):
-                    return written[0][shape.variant], written[1]
-        if not (template := self._templates.add_referral(hosted, zone, cut, shape.dnssec_ok)):
+                written = write_referral(
+                    zone, cut, node, end, shape.dnssec_ok, shape.deleg_ok, ideleg
+                )
+                if written:
+                    return written[0][shape.variant], written[1], b""
+        if not (template := self._templates.add_referral(hosted, zone, cut, shape.flag_pair)):
             return None
         pointers = SHIFTED_POINTERS[name_size - len(cut)]
-        return template.heads[shape.variant], template.body % template.pick(pointers)
+        return template.heads[shape.variant], template.body % template.pick(pointers), b""
 
 
 def _missing(
     zone: Zone, missing: MissingNames, name: bytes, next_closer: bytes, shift: int, shape: Shape
-) -> tuple[bytes, bytes]:
+) -> _Parts:
     template = missing.template
     head = template.heads[shape.variant]
     records = template.body % template.pick(SHIFTED_POINTERS[shift])
     link = zone.chain.cover(next_closer) if missing.needs_cover else None
     if link is None or link.name in missing.links:
-        return head, records
+        return head, records, template.error
     end = _NAME_AT + len(name)
     return (
         head_with_more_authority(head, len(link.rdatas) + len(link.signatures)),
         records + link_records(link, len(zone.origin), end, end + 4 + len(records)),
+        template.error,
     )

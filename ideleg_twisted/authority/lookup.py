@@ -7,24 +7,34 @@ from ideleg_twisted.authority.referrals import refer
 from ideleg_twisted.authority.search import Search
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.rrset import RRset
-from ideleg_twisted.wire import header
+from ideleg_twisted.wire import edns, header
 from ideleg_twisted.wire.render import Response
 from ideleg_twisted.zone.index import Zone
 
+_NEW_DELEGATION_ONLY = edns.error_option(edns.ErrorCode.NEW_DELEGATION_ONLY)
 
-def lookup(zone: Zone, name: bytes, rtype: int, dnssec_ok: bool, ideleg: bool = True) -> Response:
-    """Aliases are followed as far as this zone holds them. Without `ideleg`, as a legacy server.
+
+def lookup(
+    zone: Zone,
+    name: bytes,
+    rtype: int,
+    dnssec_ok: bool,
+    deleg_ok: bool = False,
+    *,
+    ideleg: bool = True,
+) -> Response:
+    """Aliases are followed as far as this zone holds them. Without `ideleg`, IDELEG is plain data.
 
     RRsets keep their signatures whatever `dnssec_ok` is: leaving those out is up to the renderer.
     """
     if not names.is_subdomain(name, zone.origin):
         return Response(header.REFUSED)
-    found = Search(zone, name, rtype, dnssec_ok)
+    found = Search(zone, name, rtype, dnssec_ok, deleg_ok)
     authority = found.proofs
     additional: list[RRset] = []
     optional: list[RRset] = []
     if found.cut:
-        referred, additional, optional = refer(zone, *found.cut, dnssec_ok, ideleg)
+        referred, additional, optional = refer(zone, *found.cut, dnssec_ok, deleg_ok, ideleg)
         authority = referred + authority
     elif found.is_denial:
         authority = [zone.negative_soa, *authority]
@@ -34,7 +44,10 @@ def lookup(zone: Zone, name: bytes, rtype: int, dnssec_ok: bool, ideleg: bool = 
     flags = header.AA if found.answer or not found.cut else 0
     seen = {(rrset.name, rrset.rtype) for rrset in found.answer if rrset.rtype != types.NSEC}
     sections = [_unseen(section, seen) for section in (authority, additional, optional)]
-    return Response(found.rcode, flags, found.answer, sections[0], sections[1], sections[2])
+    options = _NEW_DELEGATION_ONLY if found.needs_de else b""
+    return Response(
+        found.rcode, flags, found.answer, sections[0], sections[1], sections[2], options
+    )
 
 
 def _unseen(rrsets: list[RRset], seen: set[tuple[bytes, int]]) -> list[RRset]:

@@ -10,11 +10,11 @@ from __future__ import annotations
 from ideleg_twisted.authority.additional import addresses, services
 from ideleg_twisted.authority.referrals import deleg_answer
 from ideleg_twisted.records.rrset import RRset
-from ideleg_twisted.records.types import AAAA, CLASS_IN, DS, NS, RRSIG, A
+from ideleg_twisted.records.types import AAAA, CLASS_IN, DELEG, DS, NS, RRSIG, A
 from ideleg_twisted.wire.header import RECORD_HEAD
 from ideleg_twisted.wire.prepared import POINTERS
 from ideleg_twisted.wire.shapes import heads_for
-from ideleg_twisted.zone.content import Node
+from ideleg_twisted.zone.content import Node, rrset_in
 from ideleg_twisted.zone.index import Zone
 
 MAX_SERVERS = 6  # more need the general writer's compression to fit a datagram
@@ -25,7 +25,7 @@ _ROOM = len(POINTERS)
 
 
 def write_referral(
-    zone: Zone, cut: bytes, node: Node, name_end: int, dnssec_ok: bool, ideleg: bool
+    zone: Zone, cut: bytes, node: Node, name_end: int, dnssec_ok: bool, deleg_ok: bool, ideleg: bool
 ) -> tuple[tuple[bytes, ...], bytes] | None:
     """The heads, as a template has them, and the records; None if it is unusual.
 
@@ -42,6 +42,8 @@ def write_referral(
             ttl, hosts = rrset[2], rrset[3]
         elif rrset[1] == DS and dnssec_ok and zone.is_signed:
             signed.append(rrset)
+    if deleg_ok and (deleg := rrset_in(node, DELEG)):
+        hosts, signed = (), [deleg, *signed]
     if len(hosts) > MAX_SERVERS or apex_size == 1:
         return None
 
@@ -61,8 +63,8 @@ def write_referral(
             if (host := host.lower()).endswith(origin):
                 others += addresses(zone.glue, [host])
 
-    if dnssec_ok and not signed:
-        signed = zone.chain.no_data(cut)
+    if dnssec_ok and (deleg_ok or not signed):
+        signed += zone.chain.no_data(cut)
     if ideleg:
         if zone.service_names:
             others += services(zone.glue, [host.lower() for host in hosts])

@@ -1,4 +1,4 @@
-"""The records of a referral: the legacy ones, and the answer to the deleg query (draft §4)."""
+"""The records of a referral: NS or DELEG, and the answer to the deleg query (draft §4)."""
 
 from __future__ import annotations
 
@@ -23,12 +23,18 @@ class Referral(NamedTuple):
     optional: list[RRset]
 
 
-def refer(zone: Zone, ns: RRset, node: Node, dnssec_ok: bool, ideleg: bool) -> Referral:
-    cut, hosts = ns.name, [host.lower() for host in ns.rdatas]
-    referral = Referral([unsigned(ns)], [], [])
+def refer(
+    zone: Zone, delegation: RRset, node: Node, dnssec_ok: bool, deleg_ok: bool, ideleg: bool
+) -> Referral:
+    """`delegation` is the cut's NS or DELEG RRset. DELEG is signed, and needs no glue."""
+    cut, is_ns = delegation.name, delegation.rtype == types.NS
+    hosts = [host.lower() for host in delegation.rdatas] if is_ns else []
+    referral = Referral([unsigned(delegation) if is_ns else delegation], [], [])
     if dnssec_ok and zone.is_signed:  # RFC 4035 §3.1.4
-        ds = rrset_in(node, types.DS)
-        referral.authority.extend([ds] if ds else zone.chain.no_data(cut))
+        if ds := rrset_in(node, types.DS):
+            referral.authority.append(ds)
+        if deleg_ok or not ds:  # it also shows whether there is DELEG (delext §4.1)
+            referral.authority.extend(zone.chain.no_data(cut))
     for glue in addresses(zone.glue, hosts):  # RFC 9471 §3
         is_in_domain = names.is_subdomain(glue.name, cut)
         (referral.additional if is_in_domain else referral.optional).append(glue)
@@ -47,7 +53,7 @@ def deleg_answer(zone: Zone, cut: bytes, dnssec_ok: bool, additional: list[RRset
     if zone.has_plain_deleg and not zone.service_names and cut[cut[0] + 1 :] == zone.origin:
         # Two kinds of point are so usual that they are worth sparing the search.
         if node := zone.stored(point):
-            if node[0].rtype == types.IDELEG and (len(node) == 1 or not rrset_in(node, types.NS)):
+            if node[0].rtype == types.IDELEG and (len(node) == 1 or not zone.cut_in(point, node)):
                 return [node[0]]
         elif not zone.children_of(point) and (node := zone.stored(_WILDCARD_POINT + zone.origin)):
             _, rtype, ttl, rdatas, signatures = node[0]
@@ -55,11 +61,12 @@ def deleg_answer(zone: Zone, cut: bytes, dnssec_ok: bool, additional: list[RRset
                 expanded = tuple.__new__(RRset, (point, rtype, ttl, rdatas, signatures))
                 link = zone.chain.cover(point) if dnssec_ok else None
                 return [expanded, link] if link else [expanded]
-    found = Search(zone, point, types.IDELEG, dnssec_ok)
+    # Any cut ends the search, even one that this client cannot follow.
+    found = Search(zone, point, types.IDELEG, dnssec_ok, deleg_ok=True)
     records = found.answer
     if records and found.is_denial:
         # An alias may end at an operator's SVCB records instead (draft §3.1.3).
-        records = Search(zone, point, types.SVCB, False).answer
+        records = Search(zone, point, types.SVCB, dnssec_ok=False, deleg_ok=True).answer
     elif records and records[-1].rtype == types.IDELEG:
         additional += alias_targets(zone, records[-1])
     return records + found.proofs

@@ -103,15 +103,17 @@ class AuthorityResponder:
             return error_reply(query, header.REFUSED, options=_NOT_SUPPORTED)
         if types.is_meta(query.rtype) and query.rtype != types.ANY:
             return error_reply(query, header.NOTIMP, options=_NOT_SUPPORTED)
-        if (hosted := self._zone_for(query.name, query.rtype)) is None:
+        if (hosted := self._zone_for(query)) is None:
             return error_reply(query, header.REFUSED, options=_NOT_AUTHORITATIVE)
         if (zone := hosted.zone) is None:
             return error_reply(query, header.SERVFAIL, options=_NOT_READY)
-        return render(query, lookup(zone, query.name, query.rtype, query.dnssec_ok, self._ideleg))
+        question = query.name, query.rtype, query.dnssec_ok, query.deleg_ok
+        return render(query, lookup(zone, *question, ideleg=self._ideleg))
 
-    def _zone_for(self, name: bytes, rtype: int) -> Hosted | None:
+    def _zone_for(self, query: Query) -> Hosted | None:
         """The longest matching zone; for a parent-side type, the parent (RFC 4035 §3.1.4.1)."""
-        if rtype in types.PARENT_SIDE and name in self._templates.hosted:
+        name = query.name
+        if query.rtype in types.parent_side(query.deleg_ok) and name in self._templates.hosted:
             above = self._templates.closest(names.parent(name))
             if above and (above.zone is None or above.zone.delegates(name)):
                 return above

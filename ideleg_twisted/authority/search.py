@@ -11,14 +11,29 @@ from ideleg_twisted.zone.index import Zone
 
 MAX_ALIASES = 16  # the client follows a longer chain from where we stop
 _DNSSEC_ONLY = (types.RRSIG, types.NSEC, types.NSEC3)
+_SHOWN_AT_A_CUT = frozenset({types.NS, *types.PARENT_SIDE_WITH_DE, *_DNSSEC_ONLY})
 
 
 class Search:
     """What a zone has for one question. The work is done on construction."""
 
-    __slots__ = ("_chain", "_rtype", "_zone", "answer", "cut", "is_denial", "proofs", "rcode")
+    __slots__ = (
+        "_chain",
+        "_deleg_ok",
+        "_rtype",
+        "_zone",
+        "answer",
+        "cut",
+        "is_denial",
+        "needs_de",
+        "proofs",
+        "rcode",
+    )
 
-    def __init__(self, zone: Zone, name: bytes, rtype: int, dnssec_ok: bool) -> None:
+    def __init__(
+        self, zone: Zone, name: bytes, rtype: int, dnssec_ok: bool, deleg_ok: bool
+    ) -> None:
+        self._deleg_ok = deleg_ok
         self._zone = zone
         self._rtype = rtype
         self._chain = zone.chain if dnssec_ok else NO_CHAIN
@@ -27,6 +42,7 @@ class Search:
         self.proofs: list[RRset] = []  # NSEC or NSEC3, perhaps with repeats
         self.cut: tuple[RRset, Node] | None = None  # where the search left the zone's authority
         self.is_denial = False
+        self.needs_de = False  # it is a denial only because the client does not know DELEG
         visited = [name]
         while (target := self._visit(name)) and target not in visited:
             if len(visited) == MAX_ALIASES:
@@ -39,15 +55,30 @@ class Search:
         encloser, node = zone.descend(name)
         if not encloser:
             return None
-        is_parents = encloser == name and self._rtype in types.PARENT_SIDE
-        if (ns := zone.cut_in(encloser, node)) and not is_parents:
-            self.cut = ns, node
-            return None
+        if delegation := zone.cut_in(encloser, node):
+            return self._visit_cut(name, delegation, node)
         if encloser == name:
             return self._visit_existing(name, node)
         if dname := rrset_in(node, types.DNAME):
             return self._substitute(name, dname)
         return self._visit_missing(name, encloser)
+
+    def _visit_cut(self, name: bytes, delegation: RRset, node: Node) -> bytes | None:
+        cut = delegation.name
+        if name == cut and self._rtype in types.parent_side(self._deleg_ok):
+            return self._visit_existing(name, without_hidden(node))
+        if self._deleg_ok:
+            self.cut = rrset_in(node, types.DELEG) or delegation, node
+        elif delegation.rtype == types.NS:
+            self.cut = delegation, node
+        elif name == cut:  # to this client, a name with nothing below it (deleg §5.2.2.1)
+            self._visit_existing(name, without_hidden(node))
+            self.needs_de = self.is_denial
+        else:
+            self.rcode = header.NXDOMAIN
+            self.is_denial = self.needs_de = True
+            self.proofs += self._chain.no_name(name, cut)
+        return None
 
     def _visit_existing(self, name: bytes, node: Node) -> bytes | None:
         if found := _select(node, self._rtype):
@@ -79,6 +110,13 @@ class Search:
         if found[0].rtype == types.CNAME and self._rtype not in (types.CNAME, types.ANY):
             return found[0].target
         return None
+
+
+def without_hidden(node: Node) -> Node:
+    """Less the records that DELEG hides at its own name (deleg §5.3)."""
+    if not rrset_in(node, types.DELEG):
+        return node
+    return tuple(rrset for rrset in node if rrset.rtype in _SHOWN_AT_A_CUT)
 
 
 def _select(node: Node, rtype: int) -> list[RRset]:

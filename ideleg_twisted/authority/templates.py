@@ -16,16 +16,18 @@ from ideleg_twisted.authority.referral_writer import write_referral
 from ideleg_twisted.records import names, points, types
 from ideleg_twisted.wire.header import HEADER
 from ideleg_twisted.wire.prepared import QUESTION_NAME, Template, prepare, prepare_referral
+from ideleg_twisted.wire.shapes import FLAG_PAIRS
 from ideleg_twisted.zone.chains import NO_CHAIN
 from ideleg_twisted.zone.changes import Change
 from ideleg_twisted.zone.content import rrset_in
+from ideleg_twisted.zone.cuts import DELEGATING
 from ideleg_twisted.zone.index import ChangeListener, Zone
 
 MAX_TEMPLATE_BYTES = 256 * 2**20  # about 170,000 signed referrals
 # The memory that an entry takes beyond its template's body, and for each name that it rests on.
 _OVERHEAD, _READ_OVERHEAD = 450, 300
 
-Key = tuple[bytes, int, bool]  # name, type and DO
+Key = tuple[bytes, int, int]  # name, type, and the place of DO and DE in `FLAG_PAIRS`
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,8 +59,10 @@ class Hosted:
     missing: dict[Key, MissingNames | None] = field(default_factory=dict)
     entries: set[_Entry] = field(default_factory=set)
     readers: dict[bytes, set[_Entry]] = field(default_factory=dict)  # by each name that they read
-    # Without and with DO. A referral ends with any change at its cut or point, or below the cut.
-    referrals: tuple[dict[bytes, _Entry], ...] = field(default_factory=lambda: ({}, {}))
+    # By flag pair. A referral ends with any change at its cut or point, or below the cut.
+    referrals: tuple[dict[bytes, _Entry], ...] = field(
+        default_factory=lambda: tuple({} for _ in FLAG_PAIRS)
+    )
     listener: ChangeListener | None = None
     view: Zone | None = None  # that notes what is read
 
@@ -68,9 +72,9 @@ class Templates:
 
     def __init__(self, ideleg: bool, max_bytes: int) -> None:
         self.hosted: dict[bytes, Hosted] = {}
-        # Without and with DO: each origin's zone, and each cut's referral. So the longest suffix of
+        # By flag pair: each origin's zone, and each cut's referral. So the longest suffix of
         # a name that a table has is the referral to give, or else the zone to answer from.
-        self.tables: tuple[dict[bytes, Template | Hosted], ...] = ({}, {})
+        self.tables: tuple[dict[bytes, Template | Hosted], ...] = tuple({} for _ in FLAG_PAIRS)
         self.size = 0
         self.ideleg = ideleg
         self._max_bytes = max_bytes
@@ -101,14 +105,17 @@ class Templates:
     def closest(self, name: bytes) -> Hosted | None:
         return next(filter(None, map(self.hosted.get, names.ancestors(name))), None)
 
-    def add_referral(self, hosted: Hosted, zone: Zone, cut: bytes, do: bool) -> Template | None:
-        if (key := (cut, types.NS, do)) in hosted.existing:
+    def add_referral(self, hosted: Hosted, zone: Zone, cut: bytes, pair: int) -> Template | None:
+        if (key := (cut, types.NS, pair)) in hosted.existing:
             return None
+        do, de = FLAG_PAIRS[pair]
         view = self._reading(hosted, zone)
         _, node = view.descend(cut)
-        written = write_referral(view, cut, node, HEADER.size + len(cut), do, self.ideleg)
+        written = write_referral(view, cut, node, HEADER.size + len(cut), do, de, self.ideleg)
         template = prepare_referral(*written) if written else None
-        template = template or prepare(lookup(view, cut, types.NS, do, self.ideleg), cut, do)
+        template = template or prepare(
+            lookup(view, cut, types.NS, do, de, ideleg=self.ideleg), cut, do
+        )
         if not template:
             self._file(hosted, hosted.existing, key, None, None)
             return None
@@ -116,12 +123,13 @@ class Templates:
         self._read -= {
             name for name in self._read if name.endswith(cut) and names.is_subdomain(name, cut)
         }
-        hosted.referrals[do][cut] = self._file(hosted, self.tables[do], cut, template, template)
+        hosted.referrals[pair][cut] = self._file(hosted, self.tables[pair], cut, template, template)
         return template
 
     def add_existing(self, hosted: Hosted, zone: Zone, key: Key) -> Template | None:
-        name, rtype, do = key
-        response = lookup(self._reading(hosted, zone), name, rtype, do, self.ideleg)
+        name, rtype, pair = key
+        do, de = FLAG_PAIRS[pair]
+        response = lookup(self._reading(hosted, zone), name, rtype, do, de, ideleg=self.ideleg)
         self._read.update(rrset.name for rrset in response.authority)  # the SOA among them
         template = prepare(response, name, do)
         self._file(hosted, hosted.existing, key, template, template)
@@ -185,7 +193,9 @@ class Templates:
         self.size -= entry.size
         hosted.entries.remove(entry)
         if isinstance(entry.key, bytes):
-            del hosted.referrals[entry.table is self.tables[True]][entry.key]
+            for table, referrals in zip(self.tables, hosted.referrals, strict=True):
+                if table is entry.table:
+                    del referrals[entry.key]
         for name in entry.read:
             hosted.readers[name].remove(entry)
             if not hosted.readers[name]:
@@ -193,20 +203,22 @@ class Templates:
 
 
 def _prepare_missing(
-    zone: Zone, encloser: bytes, rtype: int, dnssec_ok: bool, ideleg: bool
+    zone: Zone, encloser: bytes, rtype: int, pair: int, ideleg: bool
 ) -> MissingNames | None:
     """Ask for the wildcard itself: whether it exists or not, that shows what such names share."""
+    dnssec_ok, deleg_ok = FLAG_PAIRS[pair]
     wildcard = names.WILDCARD + encloser
     chain = zone.chain if dnssec_ok else NO_CHAIN
-    node = zone.node(wildcard)
+    _, above = zone.descend(encloser)
+    node = None if zone.cut_in(encloser, above) else zone.node(wildcard)
     if (
-        rrset_in(zone.descend(encloser)[1], types.DNAME)
-        or any(rrset.rtype in (types.NS, types.CNAME) for rrset in node or ())
+        rrset_in(above, types.DNAME)
+        or any(rrset.rtype in DELEGATING or rrset.rtype == types.CNAME for rrset in node or ())
         or chain.skips(encloser)
         or (node is not None and chain.skips(wildcard))
     ):
         return None
-    response = lookup(zone, wildcard, rtype, dnssec_ok, ideleg)
+    response = lookup(zone, wildcard, rtype, dnssec_ok, deleg_ok, ideleg=ideleg)
     if response.optional:  # the cover could not go last
         return None
     if response.answer:

@@ -71,6 +71,11 @@ _MORE_MNEMONICS = {
 }
 
 
+def parent_side(deleg_ok: bool) -> frozenset[int]:
+    """The types that the parent answers for at a cut, by the query's DE flag (delext §4.2)."""
+    return PARENT_SIDE_WITH_DE if deleg_ok else PARENT_SIDE
+
+
 def is_meta(rtype: int) -> bool:
     """Whether a type can only be asked for or carry message options (RFC 6895 §3.1)."""
     return rtype in (0, OPT) or 128 <= rtype <= ANY

@@ -42,6 +42,7 @@ class Template:
     heads: tuple[bytes, ...]
     body: bytes
     pick: _Picker
+    error: bytes  # the option for an extended error, or nothing
 
 
 def prepare(response: Response, anchor: bytes, dnssec_ok: bool) -> Template | None:
@@ -54,7 +55,7 @@ def prepare(response: Response, anchor: bytes, dnssec_ok: bool) -> Template | No
             return None
         counts.append(sum(added))
     heads = heads_for(response.flags | response.rcode, *counts)
-    return _with_gaps(heads, bytes(writer.data), writer.pointers)
+    return _with_gaps(heads, bytes(writer.data), writer.pointers, response.options)
 
 
 def prepare_referral(heads: tuple[bytes, ...], records: bytes) -> Template | None:
@@ -79,13 +80,15 @@ def _name_end(records: bytes, at: int, pointers: list[int]) -> int:
     return at + (2 if length else 1)
 
 
-def _with_gaps(heads: tuple[bytes, ...], data: bytes, pointers: list[int]) -> Template | None:
+def _with_gaps(
+    heads: tuple[bytes, ...], data: bytes, pointers: list[int], error: bytes = b""
+) -> Template | None:
     targets = tuple([(data[at] & 0x3F) << 8 | data[at + 1] for at in pointers])
     if max(targets, default=0) >= _REACH:
         return None
     pieces = zip([0] + [at + 2 for at in pointers], [*pointers, len(data)], strict=True)
     body = b"%b".join([data[start:end].replace(b"%", b"%%") for start, end in pieces])
-    return Template(heads, body, _picker(targets))
+    return Template(heads, body, _picker(targets), error)
 
 
 @functools.lru_cache(maxsize=1024)

@@ -30,6 +30,7 @@ FLAGS_AND_COUNTS = struct.Struct("!HHHHH")
 _ECHOED = header.RD | header.CD
 # All that a query can change in the header of its reply, but for the ID: RD, CD, AD and OPT.
 _VARIANTS = list(itertools.product((0, header.RD, header.CD, _ECHOED), (False, True), (0, 1)))
+FLAG_PAIRS = list(itertools.product((False, True), repeat=2))  # DO and DE
 _SUBJECT = struct.Struct("!HH?")
 # By their size: how the options begin if they are one cookie, the client's own or with ours.
 _LONE_COOKIE = {4 + size: edns.option(edns.COOKIE, bytes(size))[:4] for size in (8, 24)}
@@ -42,6 +43,8 @@ class Shape:
     rtype: int
     dnssec_ok: bool
     deleg_ok: bool
+    flag_pair: int  # the place of those two in `FLAG_PAIRS`
+    is_parent_side: bool  # whether at a cut the parent answers it
     subject: bytes  # see `subject_of`
     question_end: bytes  # the root's label, the type and the class
     udp_limit: int
@@ -77,7 +80,9 @@ class Shapes:
             query.rtype,
             query.dnssec_ok,
             query.deleg_ok,
-            subject_of(query),
+            flag_pair=FLAG_PAIRS.index((query.dnssec_ok, query.deleg_ok)),
+            is_parent_side=query.rtype in types.parent_side(query.deleg_ok),
+            subject=subject_of(query),
             question_end=query.question[-5:],
             udp_limit=query.limit,
             variant=_VARIANTS.index((query.flags & _ECHOED, query.wants_ad, query.has_edns)),
@@ -115,9 +120,15 @@ def heads_for(flags: int, answers: int, authorities: int, additionals: int) -> t
 
 
 def with_options(
-    reply: bytes, asked: bytes, client: str, transport: str, limit: int, cookies: CookieJar | None
+    reply: bytes,
+    asked: bytes,
+    client: str,
+    transport: str,
+    limit: int,
+    cookies: CookieJar | None,
+    error: bytes = b"",
 ) -> bytes | None:
-    """Answer the options `asked` in a reply that ends with an empty OPT record.
+    """Answer the options `asked` in a reply that ends with an empty OPT record, and add `error`.
 
     None if they are malformed, or the reply does not fit in `limit` octets.
     """
@@ -125,7 +136,7 @@ def with_options(
         given, is_padded = cookies.reply_option(asked[4:], client), False
     else:
         given, is_padded = _answer_options(asked, client, transport, cookies)
-    if given is None or (size := len(reply) + len(given)) > limit:
+    if given is None or (size := len(reply) + len(given := given + error)) > limit:
         return None
     if is_padded:
         given += edns.padding_option(size, edns.RESPONSE_BLOCK, limit)

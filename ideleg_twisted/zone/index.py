@@ -13,6 +13,7 @@ from ideleg_twisted.records.rrset import RRset, negative_ttl, soa_serial
 from ideleg_twisted.zone.chains import NO_CHAIN, Chain, choose_chain, needs_another_chain
 from ideleg_twisted.zone.changes import Change
 from ideleg_twisted.zone.content import Node, ZoneContent, ZoneError, rrset_in
+from ideleg_twisted.zone.cuts import DELEGATING
 from ideleg_twisted.zone.files.reader import read_zone
 from ideleg_twisted.zone.shared import SharedTable, shared_nodes
 from ideleg_twisted.zone.synthesis import add_legacy_delegations
@@ -22,6 +23,7 @@ from ideleg_twisted.zone.synthesis import add_legacy_delegations
 ChangeListener = Callable[[Change, set[bytes] | None], None]
 
 _LINK_TYPES = frozenset({types.NSEC, types.NSEC3})
+_HIDING = DELEGATING | {types.DNAME}
 _FEW_CHILDREN = 8  # are kept in a tuple, which is a quarter the size of a set
 
 
@@ -69,7 +71,7 @@ class Zone:
         while path and (below := self.node(path[-1])) is not None:
             encloser, node = path.pop(), below
             for rrset in node:
-                if rrset[1] == types.NS or rrset[1] == types.DNAME:
+                if rrset[1] in _HIDING:
                     return encloser, node
         return encloser, node
 
@@ -77,8 +79,12 @@ class Zone:
         return self.descend(name)[0]
 
     def cut_in(self, name: bytes, node: Node) -> RRset | None:
-        """The NS records of a node, if they delegate it."""
-        return None if name == self.origin else rrset_in(node, types.NS)
+        """The NS records of a node, if they delegate it; without those, its DELEG records."""
+        if name != self.origin:
+            for rrset in node:
+                if rrset[1] in DELEGATING:
+                    return rrset if rrset[1] == types.NS else rrset_in(node, types.NS) or rrset
+        return None
 
     def delegates(self, name: bytes) -> bool:
         """Whether there is a cut at exactly this name, and nothing above it hides it."""
@@ -276,7 +282,7 @@ class Zone:
 
 
 def _hides(node: Node) -> bool:
-    return any(rrset.rtype in (types.NS, types.DNAME) for rrset in node)
+    return any(rrset.rtype in _HIDING for rrset in node)
 
 
 def load_zone(

@@ -22,6 +22,8 @@ OPTIONS = [
 ]
 LABELS = [b"a", b"b", b"A", b"ns", b"*", b"_deleg", b"%", b"a\x00", b"x" * 63]
 TYPES = ["A", "A", "NS", "DS", "TXT", "MX", "CNAME", "IDELEG", "ANY", "NSEC", "RRSIG", "AXFR"]
+TYPES += ["DELEG", "DELEG"]
+DELEG = "DELEG server-ipv4=192.0.2.37"
 
 
 def random_nodes(chance):
@@ -44,6 +46,13 @@ def random_nodes(chance):
                 f"_dns.{name()}",
             ]
         )
+        with_deleg = [
+            [DELEG],
+            [DELEG, "DELEG server-name=ns.elsewhere.", DS],
+            ["A 192.0.2.37", DELEG],
+            [f"NS ns.{owner}", DELEG],
+            [DELEG, f"NS {name()}", DS],
+        ]
         nodes[owner] = chance.choice(
             [
                 [f"NS ns.{owner}", f"NS {name()}"],
@@ -56,6 +65,7 @@ def random_nodes(chance):
                 [f"CNAME {name()}"],
                 [f"DNAME {name()}"],
                 [f"IDELEG {chance.randint(0, 1)} {name()}"],
+                *([] if owner.startswith("*") else with_deleg),
             ]
         )
     dnames = tuple(f".{owner}" for owner, data in nodes.items() if data[0].startswith("DNAME"))
@@ -88,7 +98,8 @@ def random_query(chance, known):
     if chance.random() < 0.85:
         options = chance.sample(OPTIONS, chance.choice([0, 0, 0, 1, 2]))
         do = dns.flags.DO * (chance.random() < 0.7)
-        query.use_edns(0, do, chance.choice([0, 700, 1232, 4096]), options=options)
+        de = edns.DE * (chance.random() < 0.4)
+        query.use_edns(0, do | de, chance.choice([0, 700, 1232, 4096]), options=options)
     return query.to_wire()
 
 
@@ -99,9 +110,17 @@ def meaning(wire):
         sorted(rrset._replace(rdatas=tuple(map(bytes.lower, rrset.rdatas))) for rrset in section)
         for section in (message.answer, message.authority, message.additional)
     ]
+    edns_flags = _edns_flags(wire, message)
     if message.options and edns.PADDING in message.options:
         assert len(wire) % edns.RESPONSE_BLOCK == 0
         message.options[edns.PADDING] = b""
     question_end = names.end_of(wire, header.HEADER.size) + 4
     rest = dataclasses.replace(message, answer=[], authority=[], additional=[])
-    return wire[:question_end], sections, rest
+    return wire[:question_end], sections, rest, edns_flags
+
+
+def _edns_flags(wire, message):
+    if message.options is None:
+        return None
+    end = len(wire) - sum(4 + len(value) for value in message.options.values()) - 2
+    return wire[end - 2 : end]

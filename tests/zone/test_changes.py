@@ -11,7 +11,7 @@ from ideleg_twisted.zone.changes import Change, difference_of_zones, records_of
 from ideleg_twisted.zone.content import ZoneError
 from ideleg_twisted.zone.index import Zone
 from tests.support.authority import CLIENT, SIGNING, content, zone
-from tests.support.random_zones import as_text, meaning, names_in, random_nodes, random_query
+from tests.support.random_zones import DELEG, as_text, meaning, names_in, random_nodes, random_query
 from tests.support.records import N, rrset
 
 
@@ -25,6 +25,10 @@ def everything_in(held):
 
 def next_version(chance, nodes):
     kept = {owner: data for owner, data in nodes.items() if chance.random() < 0.85}
+    for owner, data in kept.items():
+        if chance.random() < 0.2 and "*" not in owner and not data[0].startswith("CNAME"):
+            kept[owner] = [each for each in data if each != DELEG] + [DELEG] * (DELEG not in data)
+    kept = {owner: data for owner, data in kept.items() if data}
     return kept | dict(list(random_nodes(chance).items())[: chance.randint(0, 2)])
 
 

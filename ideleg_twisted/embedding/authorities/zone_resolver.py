@@ -11,6 +11,7 @@ from twisted.names.common import ResolverBase
 from twisted.names.error import AuthoritativeDomainError, DomainError
 
 from ideleg_twisted.authority.lookup import lookup
+from ideleg_twisted.authority.search import without_hidden
 from ideleg_twisted.embedding.records.domain_names import name_to_wire
 from ideleg_twisted.embedding.records.rrsets import encodable, to_header, to_record
 from ideleg_twisted.records import names, types
@@ -41,7 +42,7 @@ def overrides(instance: object, methods: Iterable[str]) -> bool:
 
 
 class ZoneResolver(ResolverBase):
-    """Answers from one zone. An `IResolver` is never told of DO, so it gives no signatures."""
+    """Answers from one zone. An `IResolver` is told of neither DO nor DE, so acts without."""
 
     def _current_zone(self) -> Zone | None:
         """None while there is nothing to serve."""
@@ -131,4 +132,6 @@ def _all_records(zone: Zone, name: bytes) -> list[RRset]:
     encloser, node = zone.descend(name)
     if encloser != name:
         node = zone.node(names.WILDCARD + encloser) or ()
+    elif zone.cut_in(name, node):
+        node = without_hidden(node)
     return [rrset._replace(name=name) for rrset in node]

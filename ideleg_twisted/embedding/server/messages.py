@@ -19,6 +19,7 @@ from ideleg_twisted.wire import edns, header
 from ideleg_twisted.wire.edns import ErrorCode
 from ideleg_twisted.wire.query import Query
 from ideleg_twisted.wire.render import Response
+from ideleg_twisted.zone.cuts import DELEGATING
 
 _STOCK_WRITERS = dns.DNSDatagramProtocol.writeMessage, dns.DNSProtocol.writeMessage
 
@@ -102,5 +103,5 @@ def error_for(response: Response, query: Query) -> Exception:
 
 def _is_needed(rrset: RRset, answer: Sequence[RRset], authority: Sequence[RRset]) -> bool:
     """Whether a referral is no use without it: in-domain glue (RFC 9471 §3), or SVCB glue."""
-    cuts = [] if answer else [ns.name for ns in authority if ns.rtype == types.NS]
+    cuts = [] if answer else [each.name for each in authority if each.rtype in DELEGATING]
     return any(rrset.rtype == types.SVCB or names.is_subdomain(rrset.name, cut) for cut in cuts)

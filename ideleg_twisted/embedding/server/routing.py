@@ -15,6 +15,7 @@ from twisted.names.resolve import ResolverChain
 from twisted.names.secondary import SecondaryAuthority
 
 from ideleg_twisted.authority.lookup import lookup
+from ideleg_twisted.authority.search import Search
 from ideleg_twisted.embedding.authorities.zone_authority import ZoneAuthority
 from ideleg_twisted.embedding.authorities.zone_resolver import (
     Sections,
@@ -35,7 +36,7 @@ from ideleg_twisted.wire import header
 from ideleg_twisted.wire.edns import ErrorCode
 from ideleg_twisted.wire.query import Query
 from ideleg_twisted.wire.render import Response
-from ideleg_twisted.zone.index import unsigned
+from ideleg_twisted.zone.index import Zone, unsigned
 
 MAX_WAITING = 1000  # queries that wait for a resolver; the next gets SERVFAIL
 _KNOWN_APEXES = 65_536
@@ -127,15 +128,15 @@ class Router:
         try:
             sections = await _call(resolver, query, is_chained=resolver is not root)
         except error.AuthoritativeDomainError as reason:
-            signed = _signed_equivalent(resolver, query, None)
-            return Outcome(signed.response if signed else _no_such_name(resolver), reason=reason)
+            own = _edns_equivalent(resolver, query, None)
+            return Outcome(own.response if own else _no_such_name(resolver), reason=reason)
         except ValidationError as bogus:
             response = error_response(header.SERVFAIL, ErrorCode.DNSSEC_BOGUS, str(bogus))
             return Outcome(response, reason=bogus)
         except _DECLINED as reason:
             raise _Declined(_response_to(reason, resolver, query), reason) from None
-        if signed := _signed_equivalent(resolver, query, sections):
-            return signed
+        if own := _edns_equivalent(resolver, query, sections):
+            return own
         holds_zone = _apex(resolver) is not None
         sections = handed_on(sections, is_relayed=not holds_zone and self._relays(resolver))
         return Outcome(
@@ -171,23 +172,23 @@ def _from_zone(authority: ZoneResolver, query: Query) -> Outcome | None:
     zone = authority._current_zone()
     if zone is None or not names.is_subdomain(query.name, zone.origin):
         return None
-    response = lookup(zone, query.name, query.rtype, query.dnssec_ok)
+    response = lookup(zone, query.name, query.rtype, query.dnssec_ok, query.deleg_ok)
     name = query.question[:-4]
     return Outcome(
         response, lambda: authority._sections(response, name_from_wire(name), query.dnssec_ok)
     )
 
 
-def _signed_equivalent(resolver: Any, query: Query, given: Sections | None) -> Outcome | None:
-    """An `IResolver` gives no signatures. If an override gave what the zone has, it gets them.
+def _edns_equivalent(resolver: Any, query: Query, given: Sections | None) -> Outcome | None:
+    """An `IResolver` knows no EDNS. If an override gave what the zone has, the zone replies.
 
     `given` is None if it said that there is no such name.
     """
-    if not query.dnssec_ok or not isinstance(resolver, ZoneResolver):
+    if not query.has_edns or not isinstance(resolver, ZoneResolver):
         return None
-    if query.rtype == types.AXFR or not (zone := resolver._current_zone()) or not zone.is_signed:
+    if query.rtype == types.AXFR or not (zone := resolver._current_zone()):
         return None
-    if not names.is_subdomain(query.name, zone.origin):
+    if not names.is_subdomain(query.name, zone.origin) or not _edns_matters(zone, query):
         return None
     try:
         own = resolver._sections_from(zone, name_from_wire(query.question[:-4]), query.rtype)
@@ -198,6 +199,13 @@ def _signed_equivalent(resolver: Any, query: Query, given: Sections | None) -> O
         for ours, section in zip(own, given, strict=True)
     )
     return _from_zone(resolver, query) if is_same else None
+
+
+def _edns_matters(zone: Zone, query: Query) -> bool:
+    """Whether the reply may have signatures, DELEG, or the error that says DE is needed."""
+    if query.deleg_ok or (query.dnssec_ok and zone.is_signed):
+        return True
+    return Search(zone, query.name, query.rtype, dnssec_ok=False, deleg_ok=False).needs_de
 
 
 def _busy() -> Outcome:
@@ -284,7 +292,8 @@ def _candidates(resolver: Any, query: Query) -> list[Any]:
         return [members[0][0]]
     zones = {apex: member for member, apex in reversed(members)}
     above = [name for name in names.ancestors(query.name) if name in zones]
-    if query.rtype in types.PARENT_SIDE and above[1:] and _delegates(zones[above[1]], query.name):
+    is_parent_side = query.rtype in types.parent_side(query.deleg_ok)
+    if is_parent_side and above[1:] and _delegates(zones[above[1]], query.name):
         del above[0]  # the parent answers (RFC 4035 §3.1.4.1)
     return [member for member, apex in members if not above or apex in (None, above[0])]
 
