@@ -5,7 +5,8 @@ import pytest
 from ideleg_twisted.dnssec.denial import is_made_up
 from ideleg_twisted.dnssec.rdata import hashed_owner
 from ideleg_twisted.records import names, types
-from ideleg_twisted.resolver.settings import Limits
+from ideleg_twisted.resolver.settings import Limits, ResolvConf
+from ideleg_twisted.wire.exchange import Endpoint
 from tests.support.records import N, rrset
 from tests.support.simulation import direct, family
 
@@ -65,6 +66,18 @@ def test_a_stub_in_a_proven_range_is_still_asked(signing):
     zone = N("n5x.example.")
     client = warmed(net, stubs={zone: [net["inside"].address]}, insecure=frozenset({zone}))
     assert client.ask("www.n5x.example.").result == "inside"
+
+
+@both
+def test_forwarded_names_in_a_proven_range_are_still_forwarded(signing):
+    net = family(ZONE, signing)
+    inside = (Endpoint(net["inside"].address, 53),)
+    local = ResolvConf(inside, search=(N("lan."),))
+    client = warmed(net, forwards={N("n5x.example."): inside}, resolv_conf=local)
+    client.ask("www.lal.")
+    assert not client.ask("www.lam.").sent
+    for name in "www.n5x.example.", "www.lan.", "lam.":
+        assert client.ask(name).heard_by("inside"), name
 
 
 @both
