@@ -153,8 +153,7 @@ class TransferService(Service):
         the background. One that goes is no longer served, and its saved copy is left alone.
         """
         self._settings = settings
-        self.keyring.replace_with(keys)
-        self.keyring.zone_keys = settings.key_names()
+        self.keyring.replace_with(keys, settings.key_names())
         primaries = settings.primaries()
         for origin in self.origins - primaries.keys():
             self._remove_secondary(origin)

@@ -3,6 +3,8 @@ import pytest
 from hypothesis import given
 
 from ideleg_twisted.transfers.key_file import parse_key_file
+from ideleg_twisted.transfers.requests import TransferError
+from tests.support.records import N
 from tests.support.transfers import KEY, KEY_FILE, SECRET, make_keyring, mutated
 
 OTHER = dns.tsig.Key("other.example.", b"\xff\xff\xff", dns.tsig.HMAC_MD5)
@@ -25,6 +27,23 @@ def test_the_most_specific_server_statement_fixes_the_key_both_ways():
     assert [keyring.key_for(peer) for peer in ("10.0.0.2", "10.0.0.1", "::1")] == [OTHER, None, KEY]
     assert [keyring.accepts(key, "10.0.0.2") for key in (KEY, OTHER, None)] == [False, True, False]
     assert keyring.accepts(None, "10.0.0.1")
+
+
+def test_the_key_of_one_zone_is_not_used_for_others():
+    keyring, peer = make_keyring(WITH_SERVERS), "192.0.2.1"
+    keyring.replace_with(keyring, {N("a"): N("xfr")})
+    assert [keyring.key_for(peer, N(zone)) for zone in "ab"] == [KEY, OTHER]
+    assert [keyring.accepts(key, peer, N("b")) for key in (KEY, OTHER)] == [False, True]
+    assert keyring.fault_of(KEY, peer, N("b")) == "the key is another zone's tsig-key"
+    assert keyring.accepts(KEY, "::1", N("b"))
+
+
+def test_a_zone_with_no_key_left_is_closed_rather_than_open():
+    keyring = make_keyring(KEY_FILE)
+    keyring.replace_with(keyring, {N("a"): N("xfr")})
+    assert not any(keyring.accepts(key, "::1", N("b")) for key in (KEY, None))
+    with pytest.raises(TransferError, match="each key is another zone's tsig-key"):
+        keyring.key_for("::1", N("b"))
 
 
 @pytest.mark.parametrize(

@@ -45,6 +45,7 @@ class Reloader:
         tables, keys = await in_background(self._reactor, self._read, reload)
         configuration, secondaries = self._configuration, self._transfers.origins
         old, files = configuration.tables, configuration.files_with(tables)
+        reserved = set(configuration.transfers.key_names().values())
         gone = self._zones.files.keys() - files.keys()
         for origin in gone:
             await self._signed.release(origin)
@@ -68,6 +69,9 @@ class Reloader:
             for origin, file in files.items()
         )
         self._signed.forget_unused_keys()
+        freed = reserved - set(configuration.transfers.key_names().values())
+        for name in map(names.to_text, sorted(freed & keys.keys.keys())):
+            reload.warn(f"No table names the key {name} now: it opens zones without their own", log)
         # Only now, so that a secondary that gets NOTIFY finds a replaced zone at any worker.
         self._transfers.check_zones()
         for update in *sent, self._updates.workers.ask("check_zones"):

@@ -166,9 +166,7 @@ class RequestHandler:
     def _key_refusal(self, origin: bytes, client: str, key: Key | None) -> _Refusal | None:
         if self.keyring.accepts(key, client, origin):
             return None
-        holder = "zone" if origin in self.keyring.zone_keys else "address"
-        cause = f"the key is not the one for the {holder}" if key else "it is not signed with TSIG"
-        return _Refusal(cause)
+        return _Refusal(self.keyring.fault_of(key, client, origin))
 
     def _refuse(self, query: Query, client: str, what: str, refusal: _Refusal) -> bytes:
         self._log_refusal(query, client, what, refusal.cause)

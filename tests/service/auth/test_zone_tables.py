@@ -129,6 +129,8 @@ def test_a_zone_has_its_own_rules_for_transfers_and_keeps_its_key(server):
             transferred(server.port, origin)
     key = dns.tsig.Key("xfr.", SECRET)
     assert transferred(server.port, "b.", keyring={key.name: key}, keyname=key.name)
+    assert "No table names the key xfr. now" in server.reload(A).out
+    assert "No table names" not in server.reload(A).out
 
 
 def test_a_zone_turns_into_a_secondary_and_back(server, tmp_path):
