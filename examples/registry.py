@@ -12,9 +12,10 @@ A signed child's DS goes after the address, as in: 12345 13 2 49FD46E6...
 import argparse
 import re
 import sqlite3
-import struct
 import sys
 
+from dns.exception import DNSException
+from dns.rdata import from_text
 from twisted.internet import reactor, stdio
 from twisted.logger import globalLogBeginner, textFileLogObserver
 from twisted.names import dns
@@ -43,9 +44,7 @@ def records_of(label, server, address, ds):
     cut, point = names_of(label)
     records = {cut: [], point: [Record_IDELEG(1, server, {"ipv4hint": address}, ttl="1H")]}
     if ds:
-        tag, algorithm, digest_type, digest = ds.split(None, 3)
-        head = struct.pack("!HBB", int(tag), int(algorithm), int(digest_type))
-        records[cut].append(Record_DS(head + bytes.fromhex(digest), ttl=3600))
+        records[cut].append(Record_DS(from_text("IN", "DS", ds).to_wire(), ttl=3600))
     return records
 
 
@@ -96,7 +95,7 @@ class Console(LineReceiver):
                     self.registry.remove(label)
                 case _:
                     raise ValueError(USAGE)
-        except (ValueError, struct.error, sqlite3.Error) as error:
+        except (ValueError, DNSException, sqlite3.Error) as error:
             self.sendLine(f"error: {error}".encode())
         else:
             self.sendLine(b"ok")

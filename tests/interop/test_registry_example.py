@@ -74,6 +74,8 @@ def test_children_come_and_go_and_outlive_the_process(tmp_path, capsys):
         assert ask(port, "www.shop.example").rcode() == dns.rcode.NXDOMAIN
         for bad in "nonsense", "remove shop", "add a.b ns.test 192.0.2.1", "add a ns.test x":
             assert order(bad).startswith("error: ")
+        for ds in "1 13", "1 13 2 49fd", f"65536 13 2 {'00' * 32}":
+            assert order(f"add a ns.test 192.0.2.1 {ds}").startswith("error: ")
         assert order(f"add shop ns.shop.example {CHILD_ADDRESS} {CHILD_DS}") == "ok"
         referral = {rrset.rdtype for rrset in ask(port, "www.shop.example").authority}
         assert referral == {types.NS, types.DS, types.IDELEG, types.RRSIG}
