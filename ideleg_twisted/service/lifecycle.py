@@ -18,7 +18,7 @@ from ideleg_twisted.service.control.commands import ControlCommand, merged, read
 from ideleg_twisted.service.control.endpoint import ControlEndpoint
 from ideleg_twisted.service.control.messages import DONE, FAILED, Outcome
 from ideleg_twisted.service.control.status import service_status
-from ideleg_twisted.service.monitoring.samples import Samples, labelled
+from ideleg_twisted.service.monitoring.samples import Samples, combined, labelled
 from ideleg_twisted.service.process import heed_one_stop_signal, tell_systemd
 from ideleg_twisted.service.reloads import sighup
 from ideleg_twisted.service.reloads.fixed_files import FixedFiles
@@ -189,4 +189,4 @@ class DnsService(Service):
 
     async def _samples(self) -> Samples:
         reloads = labelled("reloads", self._reloads, ("success", "failure"))
-        return reloads | await self._answering.samples()
+        return combined([reloads, self._role.main_samples(), await self._answering.samples()])

@@ -59,6 +59,10 @@ class Role:
     async def samples(self) -> Samples:
         raise NotImplementedError
 
+    def main_samples(self) -> Samples:
+        """What only the main process counts."""
+        return {}
+
     async def status(self) -> Any:
         """One worker's part in `status`."""
         return await self.samples()

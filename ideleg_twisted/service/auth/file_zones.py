@@ -15,7 +15,7 @@ from ideleg_twisted.service.auth.updates import Update, ZoneUpdates
 from ideleg_twisted.service.auth.zone_files import ZoneFile, log, log_warnings
 from ideleg_twisted.service.reloads.reload import Reload
 from ideleg_twisted.zone.background import in_background
-from ideleg_twisted.zone.content import ZoneContent, ZoneError
+from ideleg_twisted.zone.content import ZoneContent, ZoneError, printable
 from ideleg_twisted.zone.index import Zone
 
 
@@ -92,6 +92,11 @@ class FileZones:
     def _read(self, file: ZoneFile) -> ZoneContent:
         content, warnings = file.read(self._ideleg and not file.signing)  # the signer builds NS
         log_warnings(warnings)
+        if file.signing and content.is_signed:
+            log.warn(
+                "{path} is signed already, so the server will not renew its signatures",
+                path=printable(file.path),
+            )
         return content
 
 

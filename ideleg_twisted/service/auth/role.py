@@ -115,6 +115,9 @@ class AuthRole(Role):
             found |= labelled("rate_limited_responses", counts)
         return found
 
+    def main_samples(self) -> Samples:
+        return labelled("transfer_events", self._signed.statistics)
+
     async def status(self) -> Any:
         return await self._facts.by_zone(SCAN_TIME)
 

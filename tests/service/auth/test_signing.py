@@ -19,7 +19,7 @@ from twisted.internet.threads import deferToThread
 
 from ideleg_twisted.options.option import OptionError
 from ideleg_twisted.service.auth import tap
-from ideleg_twisted.service.auth.signing import key_watcher
+from ideleg_twisted.service.auth.signing import key_watcher, state
 from ideleg_twisted.zone.files.reader import read_zone
 from ideleg_twisted.zone.files.writer import write_zone as write_content
 from ideleg_twisted.zone.signing import key_directory
@@ -34,6 +34,7 @@ from tests.support.services import (
     control,
     delegations,
     make_keys,
+    scrape,
     serials,
     texts,
     transferred,
@@ -97,7 +98,9 @@ async def test_a_signed_file_is_served_as_it_is_and_needs_no_keys():
     keys = [each.key for each in key_directory.read_keys("keys", N("example"))]
     write_content(sign_zone(read_zone("zone"), keys), "zone")
     shutil.rmtree("keys")
-    assert serial_of(await one_run()) == DATED
+    with log_lines() as lines:
+        assert serial_of(await one_run()) == DATED
+    assert sum("will not renew its signatures" in line for line in lines) == 1
     assert os.listdir() == ["zone"]
 
 
@@ -140,6 +143,32 @@ async def test_with_nowhere_to_save_it_says_so_and_goes_by_the_clock():
     with log_lines() as lines:
         assert serial_of(await one_run("--secondary-directory", "zone/below")) >= started
     assert sum("Could not save the signed zone example." in line for line in lines) == 1
+
+
+@pytest.mark.parametrize("occasion", ["time", "reload", "shutdown"])
+@pytest_twisted.ensureDeferred
+async def test_a_refused_version_is_saved_once_the_disk_takes_it(occasion, monkeypatch):
+    def operate():
+        write_zone("zone", DATED - 1, MORE)
+        control("control", "reload")
+        os.unlink("state")
+        if occasion == "reload":
+            control("control", "reload")
+        if occasion != "shutdown":
+            wait_until(Path("state/saved/example.signing").exists)
+
+    monkeypatch.setattr(state, "RETRY_TIME", 0.1 if occasion == "time" else 3600)
+    Path("state").touch()
+    async with serving("--secondary-directory", "state/saved"):
+        await deferToThread(operate)
+    assert serial_of(await one_run("--secondary-directory", "state/saved")) == DATED + 2
+
+
+def test_a_refused_save_is_counted_once_for_all_workers(tmp_path):
+    port, metrics = free_port(), free_port()
+    command = twistd("ideleg-auth", port, *SIGNING, "--secondary-directory", "zone/below")
+    with running([*command, "--workers", 2, "--metrics", f"{HOST}:{metrics}"], tmp_path, port):
+        assert scrape(metrics)["transfer_events_total/save_failures"] == 1
 
 
 @pytest_twisted.ensureDeferred

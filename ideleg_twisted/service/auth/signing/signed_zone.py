@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -37,11 +38,13 @@ class _Setup(NamedTuple):
 class SignedZone:
     """Either `load`, `save_first` and `start` come first, or else `take`."""
 
-    def __init__(self, reactor: Any, origin: bytes, directory: str, updates: ZoneUpdates) -> None:
+    def __init__(
+        self, reactor: Any, origin: bytes, state: SigningState, updates: ZoneUpdates
+    ) -> None:
         self._reactor = reactor
         self._origin, self._name = origin, names.to_text(origin)
         self._updates = updates
-        self._state = SigningState(reactor, directory, origin)
+        self._state = state
         self._setup: _Setup | None = None
         self._first = NO_CHANGE  # from the saved version to the one that we start with
         self._turn = DeferredLock()  # each version is served before the next is made
@@ -78,7 +81,12 @@ class SignedZone:
     async def stop(self) -> None:
         self._is_stopped = True
         self._timer.cancel()
-        await self._turn.run(self._state.close)
+        await self._turn.run(self._close)
+
+    async def _close(self) -> None:
+        if not self._first:
+            await self._save_again()
+        await self._state.close()
 
     async def take(
         self, source: ZoneContent, signing: Signing, reload: Reload, serve: Callable[[Update], None]
@@ -92,6 +100,8 @@ class SignedZone:
                 return
             if update:
                 await self._save(update)
+            else:
+                await self._save_again()
             serve(update)
             self._setup = setup
             self._schedule()
@@ -174,9 +184,15 @@ class SignedZone:
             zone = self._updates.zones[self._origin]
             await self._state.save(zone, update, _serial_after(zone, update))
 
+    async def _save_again(self) -> None:
+        """The served version, if the disk refused it. Or a restart would go back on its serial."""
+        if self._state.retry_at is not None and (zone := self._updates.zones.get(self._origin)):
+            await self._state.save(zone, NO_CHANGE, zone.serial, insist=True)
+
     def _schedule(self) -> None:
         if self._setup is not None and not self._is_stopped:
-            self._timer.within(max(0, self._setup.signer.next_due - self._reactor.seconds()))
+            due = min(self._setup.signer.next_due, self._state.retry_at or math.inf)
+            self._timer.within(max(0, due - self._reactor.seconds()))
 
     def _renew_soon(self) -> None:
         self._turn.run(self._renew)
@@ -191,6 +207,8 @@ class SignedZone:
             if change := self._setup.signer.renew(zone, now):
                 await self._save(change)
                 self._updates.put(self._origin, change)  # a stuck worker must not hold up the next
+            elif (self._state.retry_at or math.inf) <= self._reactor.seconds():
+                await self._save_again()
         if attempt.failed and not self._is_stopped:
             self._timer.within(PAUSE_AFTER_FAILURE)
         else:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ from twisted.internet.defer import Deferred, gatherResults
 from ideleg_twisted.service.auth.signing.key_watcher import KeyWatcher
 from ideleg_twisted.service.auth.signing.options import Signing
 from ideleg_twisted.service.auth.signing.signed_zone import SignedZone
+from ideleg_twisted.service.auth.signing.state import SigningState
 from ideleg_twisted.service.auth.updates import Update, ZoneUpdates
 from ideleg_twisted.service.reloads.reload import Reload
 from ideleg_twisted.transfers.secondary.store import DirectoryStore
@@ -22,6 +24,7 @@ class SignedZones:
     """They are saved in `directory`."""
 
     def __init__(self, reactor: Any, updates: ZoneUpdates, directory: str) -> None:
+        self.statistics: Counter[str] = Counter()
         self._reactor = reactor
         self._updates = updates
         self._directory = directory
@@ -69,7 +72,8 @@ class SignedZones:
 
     def _zone(self, origin: bytes) -> SignedZone:
         if origin not in self._zones:
-            self._zones[origin] = SignedZone(self._reactor, origin, self._directory, self._updates)
+            state = SigningState(self._reactor, self._directory, origin, self.statistics)
+            self._zones[origin] = SignedZone(self._reactor, origin, state, self._updates)
         return self._zones[origin]
 
     def forget_unused_keys(self) -> None:

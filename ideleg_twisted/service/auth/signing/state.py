@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+from collections import Counter
 from typing import Any
 
 from twisted.internet.defer import Deferred
@@ -28,7 +29,9 @@ class SigningState:
     So it outlasts a full disk, a damaged journal, and an operator who removes the saved zone.
     """
 
-    def __init__(self, reactor: Any, directory: str, origin: bytes) -> None:
+    def __init__(
+        self, reactor: Any, directory: str, origin: bytes, statistics: Counter[str]
+    ) -> None:
         # Not `.signed`: that may be the operator's own file.
         self.path = os.path.join(directory, file_name(origin).removesuffix(SUFFIX) + ".signing")
         self._serial_path = f"{self.path}.serial"
@@ -36,7 +39,8 @@ class SigningState:
         self._name = names.to_text(origin)
         self._saved = SavedZone(reactor, self.path, origin)
         self._held: Zone | None = None  # the one whose changes can go in the journal
-        self._retry_at: float | None = None
+        self._statistics = statistics
+        self.retry_at: float | None = None  # None unless the disk lacks the last version
 
     def load(self) -> tuple[Zone | None, int | None]:
         """The last saved version, and the last serial that may have been served. Blocks."""
@@ -51,31 +55,33 @@ class SigningState:
             return self._held, int(file.read(32)) % 2**32
         return self._held, None
 
-    async def save(self, zone: Zone, change: Change, serial: int) -> None:
+    async def save(self, zone: Zone, change: Change, serial: int, insist: bool = False) -> None:
         """The zone as the change will leave it, with that serial. A refusal is logged."""
         reactor, now, held = self._reactor, self._reactor.seconds(), self._held
         self._held = None
         try:
             await deferToThreadPool(reactor, reactor.getThreadPool(), self._write_serial, serial)
-            if self._retry_at is not None and now < self._retry_at:
+            if self.retry_at is not None and now < self.retry_at and not insist:
                 return
             if zone is held:
                 await self._saved.append(zone, change, now)
             else:
                 await self._saved.replace(zone, now, change)
         except OSError as error:
-            if self._retry_at is None:
+            self._statistics["save_failures"] += 1
+            if self.retry_at is None:
                 log.error(
                     "Could not save the signed zone {zone}, which is served from memory"
                     " (see --secondary-directory): {cause}",
                     zone=self._name,
                     cause=printable(str(error)),
                 )
-            self._retry_at = now + RETRY_TIME
+            if self.retry_at is None or self.retry_at <= now:
+                self.retry_at = now + RETRY_TIME
             return
-        if self._retry_at is not None:
+        if self.retry_at is not None:
             log.info("Saved the signed zone {zone} after all", zone=self._name)
-        self._held, self._retry_at = zone, None
+        self._held, self.retry_at = zone, None
 
     def close(self) -> Deferred[None]:
         return self._saved.close()
