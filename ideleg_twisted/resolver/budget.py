@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from ideleg_twisted.records import names
 from ideleg_twisted.resolver.clock import ResolverClock
 from ideleg_twisted.resolver.results import OutOfBudgetError
@@ -56,3 +58,25 @@ class Budget:
             self.met_a_limit = True
             text = f"{names.to_text(zone)}: gave up at the limit of {limit} {unit} for one query"
             raise OutOfBudgetError(ErrorCode.OTHER, text)
+
+
+class FirstHalf(Budget):
+    """A view of a budget for work that may prove needless, and so must leave half of each limit.
+
+    All that it is charged goes to the whole, but a limit that it meets is its own.
+    """
+
+    def __init__(self, whole: Budget) -> None:
+        vars(self).update(_whole=whole, met_a_limit=False)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._whole, name)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in vars(self):
+            super().__setattr__(name, value)
+        else:
+            setattr(self._whole, name, value)
+
+    def _require(self, left: int, zone: bytes, limit: int, unit: str) -> None:
+        super()._require(left - limit // 2, zone, limit, unit)

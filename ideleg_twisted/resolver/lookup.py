@@ -8,11 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Coroutine
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 from ideleg_twisted.records import names, types
 from ideleg_twisted.resolver.answers import Answer, Kind, Question
-from ideleg_twisted.resolver.budget import Budget
+from ideleg_twisted.resolver.budget import Budget, FirstHalf
 from ideleg_twisted.resolver.cuts import Cut
 from ideleg_twisted.resolver.events import Observer, Purpose
 from ideleg_twisted.resolver.results import ResolutionError, fault, unreachable
@@ -33,7 +34,7 @@ class Recursion:
     cuts: dict[bytes, Cut] = field(default_factory=dict)
     answers: dict[Question, Answer] = field(default_factory=dict)
     # Lookups begun before they are needed, by the ID of the one lookup that may wait for each.
-    ahead: dict[tuple[int, Question], Running[list[Answer]]] = field(default_factory=dict)
+    ahead: dict[tuple[int, Question], Ahead] = field(default_factory=dict)
 
     def first_lookup(self, question: Question) -> Lookup:
         return Lookup(self, self.budget, *question)
@@ -76,8 +77,7 @@ class Lookup(NamedTuple):
         """Begin a lookup that this one will probably need, and will then find under way."""
         recursion, question = self.recursion, (name, rtype, checked)
         if (self.id, question) not in recursion.ahead and (name, rtype) not in self.dependents:
-            running = Running(self.budget, recursion.fetch(self, question, purpose))
-            recursion.ahead[self.id, question] = running
+            recursion.ahead[self.id, question] = Ahead(self, question, purpose)
 
     def has_started(self, name: bytes, rtype: int, checked: bool) -> bool:
         return (self.id, (name, rtype, checked)) in self.recursion.ahead
@@ -100,3 +100,21 @@ class Lookup(NamedTuple):
         if sum(answer.kind is Kind.ALIAS for answer in chain) > limit:
             raise fault(name, f"it leads through more than {limit} aliases")
         return chain
+
+
+class Ahead(Running[list[Answer]]):
+    """A lookup begun before it is needed. Only then does it get more than half the budget."""
+
+    def __init__(self, parent: Lookup, question: Question, purpose: str) -> None:
+        self._half = half = FirstHalf(parent.budget)
+        fetch = parent.recursion.fetch
+        self._fetch_in_full = partial(fetch, parent, question, purpose)
+        super().__init__(half, fetch(parent._replace(budget=half), question, purpose))
+
+    async def result(self) -> list[Answer]:
+        try:
+            return await super().result()
+        except ResolutionError:
+            if not self._half.met_a_limit:
+                raise
+        return await self._fetch_in_full()

@@ -1,7 +1,10 @@
 """What need not be done in turn is done at once."""
 
+from itertools import product
+
 import pytest
 
+from ideleg_twisted.resolver.settings import Limits
 from tests.support.simulation import SIGNINGS, dead, direct, family
 
 TRIP = 0.01  # to every simulated server
@@ -16,14 +19,14 @@ def trips(outcome):
     return list(found.values())
 
 
-def glueless(text="", signing="nsec", hosts=("ns.hoster.",)):
+def glueless(text="", signing="nsec", hosts=("ns.hoster.",), **settings):
     """A client that knows `example.` and `hoster.`, whose servers do not support IDELEG."""
     net = family(text, signing, supporting=False)
     net.change("kid.example.", ns_names=list(hosts))
     net.zone("hoster.", "hoster", "ns A {old}")
     net.zone("far.", "far")
     net.zone("away.far.", "away", "ns A {old}")
-    client = net.resolver()
+    client = net.resolver(**settings)
     client.ask("www.example")
     client.ask("www.hoster")
     return client
@@ -78,6 +81,27 @@ def test_nor_is_it_waited_for():
     client.internet["hoster"].tamper = dead
     outcome = client.ask("www.kid.example")
     assert (outcome.result, len(trips(outcome))) == ("new", 3)
+
+
+def test_nor_does_it_use_up_the_queries_that_the_answer_needs():
+    net = family(direct("kid"), supporting=False)
+    net.change("kid.example.", ns_names=["ns.n.maze."])
+    cuts = ["n" + "".join(path) for depth in range(4) for path in product("0123", repeat=depth)]
+    net.zone("maze.", "maze", "\n".join(f"{c} NS ns.{c}{n}" for c in cuts for n in range(4)))
+    client = net.resolver(limits=Limits(queries=40))
+    client.ask("www.example")
+    net["parent"].delay, net["maze"].delay = 30 * TRIP, TRIP / 10
+    outcome = client.ask("www.kid.example")
+    assert outcome.result == "new"
+    assert 10 < len(outcome.heard_by("maze")) <= 20
+
+
+def test_an_address_that_proves_to_be_needed_has_the_whole_budget():
+    client = glueless(hosts=["ns.a.b.c.away.far."], limits=Limits(queries=12))
+    client.internet.change("away.far.", text="ns.a.b.c A {old}")
+    outcome = client.ask("www.kid.example")
+    assert outcome.result == "old"
+    assert len({sent.question for sent in outcome.sent}) == len(outcome.sent) > 6
 
 
 def test_minimised_names_grow_faster_deep_inside_one_zone():
