@@ -31,10 +31,12 @@ from ideleg_twisted.transfers.settings import (
 from ideleg_twisted.transfers.storage.saved_zone import Copy
 from ideleg_twisted.transport.listeners import ListenAddress, Listeners
 from ideleg_twisted.wire.access import LOOPBACK, AddressSet
+from ideleg_twisted.wire.edns import DE
 from ideleg_twisted.wire.exchange import TCP, UDP, Endpoint, ExchangeError, TimedOutError
 from ideleg_twisted.zone.changes import Change
 from ideleg_twisted.zone.files.reader import read_zone
 from ideleg_twisted.zone.files.writer import write_atomically
+from tests.support.authority import ask, listed
 from tests.support.processes import HOST, PATIENCE, free_port
 from tests.support.records import N
 from tests.support.transfers import (
@@ -477,3 +479,24 @@ async def test_a_closed_port_fails_and_a_silent_one_times_out():
             with pytest.raises(TimedOutError):
                 await begin(peer, b"ID", 0.02)
             await network.closed()
+
+
+@pytest_twisted.ensureDeferred
+async def test_deleg_survives_transfers_and_the_saved_copy(start, tmp_path):
+    deleg = "new DELEG server-name=NS.Example.,b.test. key65000=x\nbelow.new A 127.0.0.3\n"
+    primary = start([served := make_zone(1, more=deleg)])
+    secondary = start(source=primary.endpoint)
+    await until(lambda: secondary.serial == 1)
+    assert saved_records(tmp_path) == records_in(served.content)
+
+    def referrals():
+        replies = [ask(secondary, name, ednsflags=DE) for name in ("new.example", "child.example")]
+        return [listed(reply.authority)[0] for reply in replies]
+
+    assert referrals() == ["new.example. DELEG", "child.example. NS"]
+    primary.service.check_zones()
+    served.apply(change_between(served, make_zone(2, more="child DELEG server-ipv6=::1")))
+    secondary.service.check_zones()
+    await until(lambda: secondary.serial == 2)
+    assert referrals() == ["example. SOA", "child.example. DELEG"]
+    assert saved_records(tmp_path) == records_in(served.content)

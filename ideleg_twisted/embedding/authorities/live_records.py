@@ -89,9 +89,9 @@ class LiveRecords:
         if self.signing and self._zone and start.name != self._zone.origin:
             self.is_stale = True
             raise ZoneError("a zone that is being signed cannot change its name")
-        if ttl != self._default_ttl:
+        if ttl != self._default_ttl or (self._apex and self._apex[0].name != start.name):
             self._default_ttl, changed = ttl, self.table.differing(records, is_thorough=True)
-        before = self.table.update(changed, ttl) | {start.name: self._apex}
+        before = self.table.update(changed, start.name, ttl) | {start.name: self._apex}
         top = ZoneContent(start.name, {start.name: self.table.node(start.name)})
         top.put(_newest_soa(start, top.get(start.name, types.SOA)))
         if not self._apex or rrset_in(self._apex, types.NS):

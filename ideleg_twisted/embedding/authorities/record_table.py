@@ -16,8 +16,10 @@ from typing import Any, NamedTuple
 from ideleg_twisted.embedding.authorities.zone_signing import log_error, log_warning
 from ideleg_twisted.embedding.records.domain_names import name_from_wire, name_to_wire
 from ideleg_twisted.embedding.records.rrsets import WireRecord, group, zone_record
+from ideleg_twisted.records import types
 from ideleg_twisted.records.rrset import RRset
 from ideleg_twisted.zone.content import Node, ZoneError
+from ideleg_twisted.zone.cuts import misplaced_deleg
 from ideleg_twisted.zone.files.odd_data import check_usable, report_odd_data
 from ideleg_twisted.zone.files.report import MAX_WARNINGS, Limited, Listener, Report
 
@@ -80,7 +82,7 @@ class RecordTable:
                 keys.append(key.decode("latin-1") if has_text_keys else key)
         return {key: records.get(key, _MISSING) for key in dict.fromkeys(keys)}
 
-    def update(self, changed: Listed, default_ttl: int) -> dict[bytes, Node]:
+    def update(self, changed: Listed, apex: bytes, default_ttl: int) -> dict[bytes, Node]:
         """Convert these keys again. Returns what their names had before."""
         before: dict[bytes, Node] = {}
         warnings = Limited(log_warning, MAX_WARNINGS, "warnings")
@@ -91,7 +93,7 @@ class RecordTable:
                 objects = {}
             else:
                 self.copy[key] = copy.copy(listed)
-                objects = _convert(key, listed, default_ttl, Report(warnings), errors)
+                objects = _convert(key, listed, apex, default_ttl, Report(warnings), errors)
             with contextlib.suppress(ValueError):  # a bad name has no records
                 name = next(iter(objects)).name if objects else name_to_wire(key).lower()
                 before.setdefault(name, self.node(name))
@@ -113,7 +115,7 @@ class RecordTable:
 
 
 def _convert(
-    key: Any, listed: Any, default_ttl: int, report: Report, on_error: Listener
+    key: Any, listed: Any, apex: bytes, default_ttl: int, report: Report, on_error: Listener
 ) -> dict[WireRecord, Any]:
     objects = {}
     try:
@@ -121,6 +123,8 @@ def _convert(
             try:
                 wire = zone_record(key, record, default_ttl)
                 check_usable(wire.rtype, wire.rdata)
+                if wire.rtype == types.DELEG and (cause := misplaced_deleg(wire.name, apex)):
+                    raise ValueError(cause)
             except ValueError as error:
                 on_error(ZoneError(f"A record at {key!r} is left out: {error}"))
             else:
