@@ -9,6 +9,8 @@ import re
 import socket
 from collections.abc import Iterable, Iterator
 
+from twisted.logger import Logger
+
 from ideleg_twisted.options import values
 from ideleg_twisted.records import names
 from ideleg_twisted.resolver.settings import ResolvConf
@@ -18,6 +20,8 @@ from ideleg_twisted.zone.files.text import read_text
 MAX_NAME_SERVERS = 3
 MAX_NDOTS = 15
 _THIS_HOST = {"0.0.0.0": "127.0.0.1", "::": "::1"}
+
+_log = Logger("ideleg")
 
 
 def read_resolv_conf(path: str, port: int) -> ResolvConf:
@@ -29,8 +33,10 @@ def read_resolv_conf(path: str, port: int) -> ResolvConf:
         # A keyword counts only at the very start of a line.
         match [] if line[:1].isspace() else _words(line):
             case ["nameserver", address, *_]:
-                with contextlib.suppress(OSError, ValueError):
+                try:
                     addresses.append(_address(address))
+                except (OSError, ValueError):
+                    _log.warn("{path}: {text!r} is not an IP address", path=path, text=address)
             case ["domain", domain, *_]:
                 search = [domain]
             case ["search", *domains] if domains:

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from functools import partial
 
 from ideleg_twisted.records import names, types
-from ideleg_twisted.resolver.answers import Answer, Kind
+from ideleg_twisted.resolver.answers import Answer
 from ideleg_twisted.resolver.cuts import FORWARD, Cut
 from ideleg_twisted.resolver.lookup import Lookup
 from ideleg_twisted.resolver.results import Bogus, Security, Unanswered
@@ -27,6 +27,7 @@ _ZONE_TYPES = types.PARENT_SIDE_WITH_DE | {
     *(types.SOA, types.NS, types.IDELEG, types.ZONEMD, types.RRSIG, types.NSEC),
     *(types.DNSKEY, types.CDS, types.CDNSKEY, types.NSEC3PARAM),
 }
+_UNSIGNED_HINT = "the forwarder may strip DNSSEC records; for a private zone, see --insecure"
 
 
 class Forwarding:
@@ -71,8 +72,8 @@ class Forwarding:
     async def _accept(self, lookup: Lookup, cut: Cut, reply: Reply) -> list[Answer] | Bogus:
         assert reply.answer
         if isinstance(first := await self._validated(lookup, cut, reply, reply.answer), Bogus):
-            if first.code is ErrorCode.RRSIGS_MISSING and cut.zone != names.ROOT:
-                return first._replace(text=f"{first.text} (for a private zone, see --insecure)")
+            if first.code is ErrorCode.RRSIGS_MISSING:
+                return first._replace(text=f"{first.text} ({_UNSIGNED_HINT})")
             return first
         chain = [first]
         while onward := self._for_target(cut, reply, chain):
@@ -83,14 +84,9 @@ class Forwarding:
 
     def _for_target(self, cut: Cut, reply: Reply, chain: list[Answer]) -> Answer | None:
         """What the reply has for the target of an alias, if that would be forwarded here too."""
-        last = chain[-1]
-        if last.kind is not Kind.ALIAS or len(chain) > self._settings.limits.cname_chain:
+        if not (onward := reply.for_target(chain)) or onward.rtype in _ZONE_TYPES:
             return None
-        target, rtype = last.target, last.rtype
-        if rtype in _ZONE_TYPES or any(each.name == target for each in chain):
-            return None
-        is_ours = self.cut_for(target, rtype) is cut
-        return reply.data(reply.message.answer, target, rtype) if is_ours else None
+        return onward if self.cut_for(onward.name, onward.rtype) is cut else None
 
     async def _validated(
         self, lookup: Lookup, cut: Cut, reply: Reply, answer: Answer

@@ -172,15 +172,10 @@ class Iteration:
 
     def _for_target(self, cut: Cut, reply: Reply, chain: list[Answer]) -> Answer | None:
         """What the reply has for the target of an alias, if these servers speak for it."""
-        last = chain[-1]
-        if last.kind is not Kind.ALIAS or len(chain) > self.settings.limits.cname_chain:
+        if not (onward := reply.for_target(chain)) or onward.rtype in self.dialect.parent_types:
             return None
-        target = last.target
-        if last.rtype in self.dialect.parent_types or any(each.name == target for each in chain):
-            return None
-        if names.is_below(self.delegations.known_zone(target), reply.zone) or not cut.expires:
-            return None
-        return reply.data(reply.message.answer, target, last.rtype)
+        is_delegated = names.is_below(self.delegations.known_zone(onward.name), reply.zone)
+        return None if is_delegated or not cut.expires else onward
 
     async def _validated(
         self, lookup: Lookup, cut: Cut, reply: Reply, answer: Answer

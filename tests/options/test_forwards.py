@@ -1,6 +1,7 @@
 import socket
 
 import pytest
+from twisted.logger import capturedLogs, formatEvent
 
 from ideleg_twisted.options.resolver import OptionError, make_settings, read_keywords
 from ideleg_twisted.records import names
@@ -78,6 +79,13 @@ def test_a_bad_forward_is_explained(text, message):
 )
 def test_resolv_conf_is_read_as_by_glibc(conf, text, expected):
     assert summary(conf(text)) == expected
+
+
+def test_a_name_server_that_is_passed_over_draws_a_warning(conf):
+    with capturedLogs() as events:
+        assert summary(conf('nameserver "::2"\nnameserver ::1\nsearch a')) == "::1 a. 1"
+    [warning] = map(formatEvent, events)
+    assert "::2" in warning and "is not an IP address" in warning
 
 
 def test_the_environment_overrides_resolv_conf(conf, monkeypatch):

@@ -86,6 +86,15 @@ class Reply:
         ttl = min(self.limits.max_ttl, *[rrset.ttl for rrset in records])
         return Answer(name, rtype, kind, records, proofs, self.received, self.received + ttl)
 
+    def for_target(self, chain: Sequence[Answer]) -> Answer | None:
+        """What it has for the target of the alias that a chain ends in, short of a loop."""
+        last = chain[-1]
+        if last.kind is not Kind.ALIAS or len(chain) > self.limits.cname_chain:
+            return None
+        if any(each.name == last.target for each in chain):
+            return None
+        return self.data(self.message.answer, last.target, last.rtype)
+
     def denial(self, name: bytes, rtype: int, kind: Kind, soa: RRset | None = None) -> Answer:
         """The claim that there are no such records, with its proofs."""
         ttls = [rrset.ttl for rrset in self.proofs] + ([negative_ttl(soa)] if soa else [])
