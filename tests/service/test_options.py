@@ -81,7 +81,7 @@ def test_a_zone_file_may_have_an_origin_or_an_equals_sign_in_its_name(tmp_path):
         (auth_tap, "--allow-transfer any", "'any' is not an address or a network"),
         (auth_tap, "--recursive", "run ideleg-resolver"),
         (auth_tap, "-c", "run ideleg-resolver"),
-        (resolver_tap, "--resolv-conf x", "does not forward"),
+        (resolver_tap, "--forward example", "--forward: 'example' is not ZONE=SERVER[,SERVER]"),
         (resolver_tap, "--stub example", "--stub: 'example' is not ZONE=ADDR[,ADDR]"),
         (resolver_tap, "--stub example=ns.example", "'ns.example' is not an IP address"),
         (resolver_tap, "--validation-time 20251301000000", "YYYYMMDDHHMMSS"),

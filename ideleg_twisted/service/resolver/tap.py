@@ -38,13 +38,9 @@ class Options(ServiceOptions):
     longdesc = "An iterative, validating DNS resolver. SIGHUP reloads its certificate."
     tapname = "ideleg-resolver"
     declared = by_name(SHARED_OPTIONS, RESOLVER_OPTIONS, CLIENT_OPTIONS)
-    unsupported: ClassVar = {
-        "--resolv-conf": "this resolver does not forward; see --root-hints and --stub",
-        **dict.fromkeys(
-            ["--bindzone", "--pyzone", "--secondary"],
-            "zones are served by ideleg-auth",
-        ),
-    }
+    unsupported: ClassVar = dict.fromkeys(
+        ["--bindzone", "--pyzone", "--secondary"], "zones are served by ideleg-auth"
+    )
 
 
 def makeService(options: Options, reactor: Any = None) -> IService:
