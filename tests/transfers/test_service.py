@@ -410,6 +410,7 @@ def test_a_zone_has_its_own_key_and_addresses(tmp_path):
     assert not is_given("example", KEY, "127.0.0.9")
     assert not is_given("example", own, HOST)
     assert is_given("b", KEY, HOST)
+    assert not is_given("b", own, HOST)
     assert service.keyring.key_for(HOST, ORIGIN) == own
     (tmp_path / "keys").write_text(KEY_FILE)
     with pytest.raises(ValueError, match=r"tsig-key own\. of the zone example\. is not in"):
