@@ -7,6 +7,8 @@ from ideleg_twisted.resolver.interfaces import (
     IReferral,
     NameServer,
 )
+from ideleg_twisted.resolver.interfaces import IReplacesNS as IReplacesNS
+from ideleg_twisted.resolver.interfaces import IUsesNS as IUsesNS
 from ideleg_twisted.resolver.interfaces import IZone as IZone
 from ideleg_twisted.resolver.results import Bogus as Bogus
 from ideleg_twisted.resolver.results import Proof as Proof

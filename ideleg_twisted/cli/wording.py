@@ -11,6 +11,7 @@ from ideleg_twisted.wire.exchange import ENCRYPTED, H3, HTTPS, QUIC, TLS
 
 _SOURCES = {
     "ideleg": "IDELEG",
+    "deleg": "DELEG",
     "svcb-glue": "SVCB glue",
     "name-signal": "name signal",
     "legacy": "NS records",
@@ -21,7 +22,7 @@ _SECURITY_STYLES = {Security.SECURE: "green", Security.INSECURE: "yellow", Secur
 
 
 def source_text(source: str) -> Text:
-    return Text(_SOURCES.get(source, source), "cyan" if source == "ideleg" else "")
+    return Text(_SOURCES.get(source, source), "cyan" if source in ("ideleg", "deleg") else "")
 
 
 def transport_text(transport: str) -> Text:

@@ -50,17 +50,22 @@ class Proofs:
             return absent
         return None
 
+    def types_at(self, name: bytes) -> Denial | None:
+        """Which types a name has, or else that it does not exist."""
+        if (bitmap := self._match(name)) is None:
+            return self._absent(name)
+        return Denial(Strength.PROVEN, None, bitmap, self._is_delegation(bitmap))
+
     def no_data(self, name: bytes, rtype: int, *, opt_out_suffices: bool = True) -> Denial | None:
-        if (bitmap := self._match(name)) is not None:
-            denial = Denial(Strength.PROVEN, None, bitmap, self._is_delegation(bitmap))
-            return denial if self._lacks(name, bitmap, rtype) else None
-        if not (absent := self._absent(name)) or not absent.encloser:
+        if not (shown := self.types_at(name)):
             return None
-        wildcard = names.WILDCARD + absent.encloser
+        if not shown.encloser:
+            return shown if self._lacks(name, shown.bitmap, rtype) else None
+        wildcard = names.WILDCARD + shown.encloser
         if (bitmap := self._match(wildcard)) is not None and self._lacks(wildcard, bitmap, rtype):
-            return absent
+            return shown
         # An unsigned delegation, or an empty non-terminal above one (RFC 5155 §8.6, erratum 3441).
-        return absent if opt_out_suffices and absent.strength is Strength.OPT_OUT else None
+        return shown if opt_out_suffices and shown.strength is Strength.OPT_OUT else None
 
     def expansion(self, name: bytes, encloser: bytes) -> Denial | None:
         """That the wildcard below `encloser` is the closest match for a name."""

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from twisted.logger import Logger
 from twisted.plugin import getPlugins
 
-from ideleg_twisted.interfaces import IDelegationSource
+from ideleg_twisted.interfaces import IDelegationSource, IReplacesNS, IUsesNS
 from ideleg_twisted.options import values
 from ideleg_twisted.options.option import OptionError
 from ideleg_twisted.options.resolver import make_settings, read_keywords, source_key
@@ -119,4 +120,11 @@ def find_sources(chain: Sequence[str]) -> list[IDelegationSource]:
             raise OptionError(f"chain: more than one plugin is called {name!r}")
         if keys.count(key) > 1:
             raise OptionError(f"chain: {name!r} is named twice")
-    return [plugins[key][0] for key in keys]
+    sources = [plugins[key][0] for key in keys]
+    for earlier, later in itertools.combinations(sources, 2):
+        if IUsesNS.providedBy(earlier) and IReplacesNS.providedBy(later):
+            raise OptionError(
+                f"chain: {later.name!r} must come before {earlier.name!r}, "
+                "since it takes the NS records out of referrals"
+            )
+    return sources

@@ -102,6 +102,15 @@ class IZone(Interface):
         No excuse for a missing signature is taken, and opt-out does not deny a type.
         """
 
+    def dnskeys() -> Awaitable[Sequence[bytes]]:
+        """The data of its validated DNSKEY records; none if it is not signed."""
+
+    def prove_types(name: bytes, reply: Reply) -> Awaitable[Answer | Bogus]:
+        """What a reply's valid NSEC or NSEC3 records show of a name, as the result's `denial`.
+
+        That has the name's types, or else its encloser. It is None if the zone is not signed.
+        """
+
     def prove_cut(name: bytes, referral: Reply | None = None) -> Awaitable[CutProof]:
         """What this signed zone shows about a delegation at a name."""
 
@@ -203,3 +212,14 @@ class IDelegationProtocol(IDelegationSource):
 
     def beside(zone: IZone, name: bytes, address: str) -> object:
         """A query that may bring a referral is going to a server: for the apex, if priming."""
+
+
+class IReplacesNS(IDelegationProtocol):
+    """A protocol whose `delegation_types` take the place of NS records in a referral.
+
+    NS records and glue beside them are dropped, and it cannot follow an `IUsesNS` in the chain.
+    """
+
+
+class IUsesNS(IDelegationSource):
+    """A source that works from a referral's NS records."""

@@ -81,6 +81,7 @@ class Resolver:
     ) -> None:
         """`random` picks servers and branches. IDs and ports are for the network to choose."""
         self.settings = settings
+        self.dialect = dialect_of(sources)
         self.clock = reactor
         self.statistics = Statistics()
         self._clock = ResolverClock(reactor)

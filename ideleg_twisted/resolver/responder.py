@@ -45,7 +45,8 @@ class ResolverResponder:
         self._is_allowed = functools.lru_cache(_CLIENTS_REMEMBERED)(allow.__contains__)
         self._max_recursions = max_recursions
         self._cookies = cookies
-        self._shapes = Shapes()
+        self._deleg = bool(resolver.dialect.edns_flags & edns.DE)  # else DE is an unknown flag
+        self._shapes = Shapes(self._deleg)
         self._replies = ReplyCache(resolver.settings.cache_size // REPLY_CACHE_SHARE)
         self._now = resolver.clock.seconds
         self._statistics = resolver.statistics
@@ -98,7 +99,7 @@ class ResolverResponder:
 
     def general_path(self, packet: bytes, client: str, transport: str) -> Reply:
         """Answer any packet."""
-        query = read_query(packet, transport, cookies=self._cookies is not None)
+        query = read_query(packet, transport, self._cookies is not None, self._deleg)
         if not isinstance(query, Query):
             return query
         if not self._is_allowed(client):

@@ -8,13 +8,14 @@ from ideleg_twisted.resolver.events import Purpose
 from ideleg_twisted.resolver.interfaces import IDelegationSource
 from ideleg_twisted.resolver.settings import ResolverSettings
 from ideleg_twisted.resolver.sources import DEFAULT_CHAIN
+from ideleg_twisted.resolver.sources.deleg import DelegSource
 from ideleg_twisted.resolver.sources.ideleg.purposes import DelegPurpose
 from ideleg_twisted.resolver.sources.ideleg.source import IdelegSource
 from ideleg_twisted.resolver.sources.legacy import LegacySource
 from ideleg_twisted.resolver.sources.name_signal import NameSignalSource
 from ideleg_twisted.resolver.sources.svcb_glue import SvcbGlueSource
 
-_SOURCES = (IdelegSource(), SvcbGlueSource(), NameSignalSource(), LegacySource())
+_SOURCES = (IdelegSource(), DelegSource(), SvcbGlueSource(), NameSignalSource(), LegacySource())
 BUILT_IN_SOURCES: dict[str, IDelegationSource] = {source.name: source for source in _SOURCES}
 PURPOSES = (*Purpose, *DelegPurpose)  # every reason that they and the resolver have for a query
 

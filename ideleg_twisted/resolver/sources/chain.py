@@ -16,6 +16,7 @@ from ideleg_twisted.resolver.interfaces import (
     Delegation,
     IDelegationProtocol,
     IDelegationSource,
+    IReplacesNS,
 )
 from ideleg_twisted.resolver.lookup import Lookup
 from ideleg_twisted.resolver.results import Bogus
@@ -43,6 +44,8 @@ class Chain:
         self._finders = [(source.name, source.find) for source in sources]
         self._protocols: list[Any] = list(filter(IDelegationProtocol.providedBy, sources))
         self.validates_referrals = bool(self._protocols)
+        replacing = map(IReplacesNS, filter(IReplacesNS.providedBy, sources))
+        self._in_place_of_ns = [rtype for each in replacing for rtype in each.delegation_types]
         self._zones = zones
         self._settings = zones.resources.settings
         self._delegations = zones.delegations
@@ -97,7 +100,8 @@ class Chain:
     async def _referral(
         self, lookup: Lookup, above: Cut, reply: Reply, beside: Mapping[str, Any]
     ) -> Referral | Bogus:
-        referral = Referral(Zone(self._zones, lookup, above, above.zone), reply, beside)
+        zone = Zone(self._zones, lookup, above, above.zone)
+        referral = Referral(zone, reply, beside, self._in_place_of_ns)
         if self._protocols and isinstance(parent := await referral.locate(), Bogus):
             return parent
         return referral

@@ -5,10 +5,10 @@ from __future__ import annotations
 from twisted.plugin import IPlugin
 from zope.interface import implementer
 
-from ideleg_twisted.resolver.interfaces import Delegation, IDelegationSource, IReferral
+from ideleg_twisted.resolver.interfaces import Delegation, IReferral, IUsesNS
 
 
-@implementer(IPlugin, IDelegationSource)
+@implementer(IPlugin, IUsesNS)
 class LegacySource:
     name = "legacy"
 

@@ -11,7 +11,7 @@ from zope.interface import implementer
 
 from ideleg_twisted.records import names
 from ideleg_twisted.records.points import service_name
-from ideleg_twisted.resolver.interfaces import Branch, Delegation, IDelegationSource, IReferral
+from ideleg_twisted.resolver.interfaces import Branch, Delegation, IReferral, IUsesNS
 from ideleg_twisted.resolver.settings import OFF
 from ideleg_twisted.resolver.sources.ideleg.aliases import SVCB_ONLY, AliasPath
 from ideleg_twisted.resolver.sources.signalled import with_signals
@@ -22,7 +22,7 @@ _MENU = re.compile(rb"svcb--([a-z0-9]*)")
 _DISHES = {"t": TLS, "h": HTTPS, "3": H3, "q": QUIC}
 
 
-@implementer(IPlugin, IDelegationSource)
+@implementer(IPlugin, IUsesNS)
 class NameSignalSource:
     name = "name-signal"
 

@@ -35,7 +35,9 @@ if TYPE_CHECKING:
 
 @implementer(IReferral)
 class Referral:
-    def __init__(self, zone: Zone, reply: Reply, beside: Mapping[str, Any]) -> None:
+    def __init__(
+        self, zone: Zone, reply: Reply, beside: Mapping[str, Any], in_place_of_ns: Sequence[int]
+    ) -> None:
         self.zone = zone
         self.cut = reply.child or zone.apex
         self.asked = zone.lookup.name
@@ -49,6 +51,8 @@ class Referral:
         self._servers: dict[bytes, NameServer] = {}
 
         servers = reply.answer.records[0] if reply.answer else reply.authority(self.cut, types.NS)
+        if reply.child and any(reply.authority(self.cut, rtype) for rtype in in_place_of_ns):
+            servers = None
         self.glue = reply.glue_for(servers) if servers else {}
         # The operator's addresses for a stub zone outrank its NS records.
         self._is_stub = not reply.child and zone.cut.source == STUB

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Awaitable, Callable, Coroutine
+from collections.abc import Awaitable, Callable, Coroutine, Sequence
 from typing import Any, NamedTuple
 
 from zope.interface import implementer
 
-from ideleg_twisted.records import names
-from ideleg_twisted.resolver.answers import Answer
+from ideleg_twisted.records import names, types
+from ideleg_twisted.resolver.answers import Answer, Kind
 from ideleg_twisted.resolver.cache.answers import AnswerCache
 from ideleg_twisted.resolver.cache.delegations import DelegationCache
 from ideleg_twisted.resolver.cache.ranges import ProvenRanges
@@ -72,6 +72,17 @@ class Zone:
             return answer
         keys = await self.zones.validator.keys_of(self.lookup, self.trust)
         return keys.validate(answer, opt_out_denies_types=False)
+
+    async def dnskeys(self) -> Sequence[bytes]:
+        if not self.trust:
+            return ()
+        return (await self.zones.validator.keys_of(self.lookup, self.trust)).dnskeys
+
+    async def prove_types(self, name: bytes, reply: Reply) -> Answer | Bogus:
+        claim = reply.denial(name, types.ANY, Kind.NODATA)
+        if not self.trust:
+            return claim
+        return (await self.zones.validator.keys_of(self.lookup, self.trust)).prove_types(claim)
 
     async def prove_cut(self, name: bytes, referral: Reply | None = None) -> CutProof:
         if referral:

@@ -93,12 +93,22 @@ class ZoneKeys:
         self._verifier = verifier
         self._budget = budget
         self._zone = zone
-        self._keys = _by_tag_and_algorithm(tuple(dnskeys))
+        self.dnskeys = tuple(dnskeys)
+        self._keys = _by_tag_and_algorithm(self.dnskeys)
 
     def validate(self, answer: Answer, *, opt_out_denies_types: bool = True) -> Answer | Bogus:
         if answer.records:
             return self._validate_data(answer)
         return self._validate_denial(answer, opt_out_denies_types)
+
+    def prove_types(self, claim: Answer) -> Answer | Bogus:
+        """What a denial's proofs show of its name. The result denies no type in particular."""
+        evidence = self._read_evidence(claim)
+        if not (denial := evidence.proofs.types_at(claim.name)):
+            cause = f"no NSEC or NSEC3 proof of the types at {names.to_text(claim.name)}"
+            return evidence.flaw or bogus(self._zone, cause, ErrorCode.NSEC_MISSING)
+        expires = min(claim.expires, claim.received + evidence.ttl)
+        return claim._replace(authority=evidence.authority, expires=expires, denial=denial)
 
     def _validate_data(self, answer: Answer) -> Answer | Bogus:
         is_dname = answer.records[0].name != answer.name  # whose CNAME is of our own making
