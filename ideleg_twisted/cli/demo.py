@@ -44,7 +44,9 @@ _LESSONS = {
     "shop.old.example": "A legacy parent has to be asked for it",
     "bank.new.example": "IDELEG can say that a child speaks TLS",
     "club.new.example": "An alias leaves the details to an operator",
+    "wiki.new.example": "The working group's DELEG can be followed too, with --chain",
 }
+_INVITATION = "club.new.example"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -110,7 +112,7 @@ def _report(trace: Trace, resolution: Resolution) -> list[Text]:
 
 
 def _invite(testbed: Testbed, resolver: Resolver, output: Console) -> None:
-    zone = testbed.description.zones[names.from_text(list(_LESSONS)[-1])]
+    zone = testbed.description.zones[names.from_text(_INVITATION)]
     configuration = write_resolver_configuration(testbed)
     output.print(
         "\nThe resolver keeps serving until Ctrl-C. In another terminal, try:",

@@ -20,6 +20,7 @@ _SIGNALS = {
     Signal.SVCB_GLUE: ("SVCB glue", "the referral has SVCB records with the servers' transports"),
     Signal.NAME_FLAG: ("name flag", "a server's name says that it has SVCB records to look up"),
     Signal.NAME_MENU: ("name menu", "a server's name spells out its encrypted transports"),
+    Signal.DELEG: ("DELEG", "the parent has the working group's DELEG records, beside NS"),
     Signal.NS: ("NS only", "the parent has no IDELEG records for the zone"),
 }
 

@@ -88,4 +88,9 @@ servers = ["operator"]
 delegation = "alias"
 target = "ns.operator.example"
 records = "www A 203.0.113.5"
+
+[zones."wiki.new.example"]
+servers = ["hoster"]
+delegation = "deleg"
+records = "www A 203.0.113.6"
 """

@@ -12,6 +12,7 @@ from ideleg_twisted.records.rrset import RRset
 from ideleg_twisted.wire.exchange import ENCRYPTED, UDP
 
 TTL = 3600
+HIDING_TYPES = (types.NS, types.DELEG, types.DNAME)  # the names below them are not the zone's
 
 
 class TestbedError(Exception):
@@ -51,6 +52,7 @@ class Signal(enum.StrEnum):
     SVCB_GLUE = "svcb-glue"
     NAME_FLAG = "name-flag"
     NAME_MENU = "name-menu"
+    DELEG = "deleg"
     NS = "ns"
 
 
@@ -99,7 +101,7 @@ class ZoneDescription:
     @property
     def sample(self) -> tuple[bytes, int]:
         """A name and type to look up in this zone."""
-        ends = [rrset.name for rrset in self.records if rrset.rtype in (types.NS, types.DNAME)]
+        ends = [rrset.name for rrset in self.records if rrset.rtype in HIDING_TYPES]
         owners = (
             rrset.name
             for rrset in self.records
@@ -114,6 +116,13 @@ class ZoneDescription:
 class Description:
     servers: Mapping[str, ServerDescription]
     zones: Mapping[bytes, ZoneDescription]  # parents before children; the root is always there
+
+    @property
+    def has_deleg(self) -> bool:
+        return any(
+            zone.delegation is Signal.DELEG or any(r.rtype == types.DELEG for r in zone.records)
+            for zone in self.zones.values()
+        )
 
     def zone_holding(self, name: bytes) -> ZoneDescription:
         return next(self.zones[above] for above in names.ancestors(name) if above in self.zones)

@@ -5,12 +5,14 @@ from __future__ import annotations
 import time
 from collections.abc import Iterable, Mapping
 
-from ideleg_twisted.dnssec.keys import SigningKey
+from ideleg_twisted.dnssec.keys import KSK_FLAGS, SigningKey
+from ideleg_twisted.dnssec.rdata import ADT
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.points import DELEG_LABEL, DNS_SERVICE_LABEL
 from ideleg_twisted.records.presentation import rdata_from_text
 from ideleg_twisted.records.rrset import RRset, describe
 from ideleg_twisted.testbed.description import (
+    HIDING_TYPES,
     TTL,
     Description,
     Signal,
@@ -21,6 +23,7 @@ from ideleg_twisted.testbed.description import (
 )
 from ideleg_twisted.wire.exchange import DEFAULT_PORTS, H3, HTTPS, QUIC, TLS, UDP
 from ideleg_twisted.zone.content import ZoneContent, ZoneError
+from ideleg_twisted.zone.cuts import has_deleg
 from ideleg_twisted.zone.signing.signer import sign_zone
 from ideleg_twisted.zone.synthesis import add_legacy_delegations
 
@@ -70,7 +73,7 @@ class Hierarchy:
 
     def _delegate(self, zone: ZoneDescription, parent: ZoneDescription) -> None:
         for rrset in parent.records:
-            hides = rrset.rtype in (types.NS, types.DNAME) and rrset.name != zone.origin
+            hides = rrset.rtype in HIDING_TYPES and rrset.name != zone.origin
             if hides and names.is_subdomain(zone.origin, rrset.name):
                 cause = f"{describe(rrset.name, rrset.rtype)} in its parent's records hides it"
                 raise TestbedError(f"{zone.title}: {cause}")
@@ -86,6 +89,10 @@ class Hierarchy:
             self._add(parent, alias if zone.delegation is Signal.ALIAS else cname)
         elif zone.delegation is Signal.IDELEG:
             self._add(parent, _rrset(point, types.IDELEG, self._bindings(zone.hosts)))
+        elif zone.delegation is Signal.DELEG:
+            servers = (self._description.servers[name] for name in zone.hosts.values())
+            addresses = dict.fromkeys(f"server-ipv4={server.address}" for server in servers)
+            self._add(parent, _rrset(zone.origin, types.DELEG, addresses))
         elif zone.delegation in (Signal.SVCB_GLUE, Signal.NAME_FLAG):
             for host, server in zone.hosts.items():
                 service = self._publish_service(zone, host, {host: server})
@@ -140,7 +147,8 @@ class Hierarchy:
         if zone.signing is Signing.NONE:
             add_legacy_delegations(self.zones[zone.origin])
             return None
-        key = SigningKey.generate(zone.origin)
+        adt = ADT if has_deleg(self.zones[zone.origin]) else 0
+        key = SigningKey.generate(zone.origin, flags=KSK_FLAGS | adt)
         now = int(time.time())
         try:
             self.zones[zone.origin] = sign_zone(

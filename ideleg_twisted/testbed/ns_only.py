@@ -13,7 +13,7 @@ _SIGNAL, _NO_SIGNAL = b"svcb", b"host"  # of one length, so that messages keep t
 
 
 def with_ns_records_only(description: Description) -> Description:
-    """No IDELEG, no SVCB glue and no signal in a server's name, whoever wrote it."""
+    """No IDELEG or DELEG, no SVCB glue and no signal in a server's name, whoever wrote it."""
     every_zone = description.zones.values()
     owners = {host: server for zone in every_zone for host, server in zone.hosts.items()}
     zones = {
@@ -43,7 +43,7 @@ def _plain_host(zone: ZoneDescription, host: bytes, owners: dict[bytes, str]) ->
 
 def _signals(zone: ZoneDescription, rrset: RRset) -> bool:
     return (
-        rrset.rtype == types.IDELEG
+        rrset.rtype in (types.IDELEG, types.DELEG)
         or names.is_subdomain(rrset.name, DELEG_LABEL + zone.origin)
         or (rrset.rtype == types.SVCB and rrset.name.startswith(DNS_SERVICE_LABEL))
     )

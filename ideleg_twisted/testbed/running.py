@@ -16,6 +16,7 @@ from ideleg_twisted.records.rrset import RRset
 from ideleg_twisted.resolver.resolver import Resolver
 from ideleg_twisted.resolver.responder import ResolverResponder
 from ideleg_twisted.resolver.settings import ResolverSettings
+from ideleg_twisted.resolver.sources import DEFAULT_CHAIN
 from ideleg_twisted.resolver.sources.built_in import sources_for
 from ideleg_twisted.testbed.builtin import REPORT
 from ideleg_twisted.testbed.description import Description, ReceivedQuery, TestbedError
@@ -30,6 +31,7 @@ from ideleg_twisted.wire.exchange import Endpoint, Network
 MAX_RECORDED_QUERIES = 100_000
 LOOPBACK_NETWORK = "127.0.0.0/8"
 RESOLVER_HOST = "127.0.0.1"
+_CHAIN_WITH_DELEG = (DEFAULT_CHAIN[0], "deleg", *DEFAULT_CHAIN[1:])
 
 
 class Testbed:
@@ -100,6 +102,8 @@ class Testbed:
             options["trust_anchor"] = [str(self.directory / "root.ds")]
         else:
             options["dnssec"] = False
+        if self.description.has_deleg:
+            options["chain"] = ",".join(_CHAIN_WITH_DELEG)
         if self._ca_file:
             options["ca_file"] = self._ca_file
         return options | {"upstream_allow": [LOOPBACK_NETWORK], "upstream_port": self.port}
@@ -123,6 +127,8 @@ class Testbed:
             dnssec=anchor is not None,
             upstream_port=self.port,
         )
+        if self.description.has_deleg:
+            settings = replace(settings, chain=_CHAIN_WITH_DELEG)
         return replace(settings, **changes)
 
     def network(self) -> Network:

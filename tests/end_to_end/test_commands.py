@@ -75,7 +75,7 @@ def testbed(tmp_path_factory):
 def test_the_demo_shows_each_delegation_and_its_cost_then_leaves_nothing(tmp_path):
     done = run(BIN / "ideleg", "demo", "--once", TMPDIR=str(tmp_path), PYTHONIOENCODING="ascii")
     assert (done.returncode, done.stderr) == (0, "")
-    assert done.stdout.count("(secure)") == 5
+    assert done.stdout.count("(secure)") == 6
     # The numbers are left open: on a busy machine the resolver may repeat a query.
     followed = re.findall("followed (.*)", re.sub(r"\d+", "N", done.stdout))
     assert followed[:4] == [
@@ -85,6 +85,7 @@ def test_the_demo_shows_each_delegation_and_its_cost_then_leaves_nothing(tmp_pat
         "signed IDELEG over encrypted DoT: N queries, none extra",
     ]
     assert followed[4].startswith("signed IDELEG over encrypted Do")
+    assert followed[5] == "signed DELEG over plain UDP: N queries, none extra"
     assert all(len(line) <= 80 and line.isprintable() for line in done.stdout.splitlines())
     assert not list(tmp_path.iterdir())
 
@@ -97,7 +98,7 @@ def test_the_demo_fails_if_a_lookup_does():
     """
     done = run(sys.executable, "-c", program)
     assert done.returncode == 1
-    assert re.search(r"www\.club\.new\.example failed: .*expired", done.stdout)
+    assert re.search(r"www\.wiki\.new\.example failed: .*expired", done.stdout)
 
 
 def test_the_demo_keeps_serving_for_its_dig_line_until_it_is_interrupted(tmp_path):

@@ -13,7 +13,8 @@ from twisted.internet.defer import Deferred, fail
 from twisted.internet.task import Clock
 
 from ideleg_twisted.authority.responder import AuthorityResponder
-from ideleg_twisted.dnssec.keys import SigningKey
+from ideleg_twisted.dnssec.keys import KSK_FLAGS, ZSK_FLAGS, SigningKey
+from ideleg_twisted.dnssec.rdata import ADT
 from ideleg_twisted.records import names, types
 from ideleg_twisted.records.presentation import rdata_to_text
 from ideleg_twisted.records.rrset import RRset
@@ -36,8 +37,8 @@ SIGNINGS = ("nsec", "nsec3", "opt-out")
 
 
 @functools.cache
-def key_of(origin, algorithm):
-    return SigningKey.generate(N(origin), algorithm)
+def key_of(origin, algorithm, flags=KSK_FLAGS):
+    return SigningKey.generate(N(origin), algorithm, flags)
 
 
 @dataclass
@@ -113,6 +114,7 @@ class ZoneSpec:
     iterations: int
     minimum: int | None
     is_delegated: bool = True  # or else its parent's text has all that the parent says of it
+    has_adt: bool = False
 
 
 @dataclass
@@ -281,16 +283,16 @@ class Internet:
     def _copy(spec, text, server):
         owners = ("@", "www", "mail") if len(spec.origin) < 240 else ("@",)
         text += "".join(f"\n{owner} TXT {server.name}" for owner in owners)
-        return _zone(spec.origin, text, spec.signing, spec.algorithm, spec.iterations)
+        return _zone(spec.origin, text, spec.signing, spec.algorithm, spec.iterations, spec.has_adt)
 
 
 @functools.lru_cache(256)
-def _zone(origin, text, signing, algorithm, iterations):
+def _zone(origin, text, signing, algorithm, iterations, has_adt=False):
     content = parse_zone(text, N(origin))
     if signing:
         content = sign_zone(
             content,
-            [key_of(origin, algorithm)],
+            [key_of(origin, algorithm), *[key_of(origin, algorithm, ZSK_FLAGS | ADT)] * has_adt],
             nsec3=signing == "nsec3",
             opt_out=signing == "opt-out",
             iterations=iterations,

@@ -1,4 +1,4 @@
-"""Where NS and IDELEG agree, clients cannot tell which was followed."""
+"""Where NS, IDELEG and DELEG agree, clients cannot tell which was followed."""
 
 import random
 
@@ -8,7 +8,14 @@ from tests.support.simulation import SIGNINGS, Internet
 
 SERVERS = ["s1", "s2", "s3", "s4", "s5"]
 LABELS = "abc"
-MODES = [{"ideleg": False}, {}, {"parallel": True}]
+MODES = [
+    {"ideleg": False},
+    {},
+    {"parallel": True},
+    {"chain": ("deleg", "legacy")},
+    {"chain": ("ideleg", "deleg", "legacy")},
+    {"chain": ("deleg", "ideleg", "legacy"), "aggressive_nsec": True},
+]
 
 
 def random_name(rng, origin, most=2):
@@ -37,6 +44,26 @@ def point_records(rng, label, hosts, operator):
     )
 
 
+def deleg_records(rng, label, hosts, operator):
+    """One of the ways in which DELEG says the same."""
+    name = f"d{len(operator)}"
+    addresses = [f"server-ipv4={{{host}}}" for host in hosts]
+    named = "server-name=" + ",".join(f"{host}.op." for host in hosts)
+    operator += [f"{name} DELEGPARAM {rng.choice([*addresses, named])}", f"to{name} CNAME {name}"]
+    include = f"include-delegparam={rng.choice(['', 'to'])}{name}.op."
+    records = rng.choice(
+        [
+            [],
+            addresses,
+            [named],
+            [include],
+            [include, named],
+            ["include-delegparam=gone.op.", include],
+        ]
+    )
+    return [f"{label} DELEG {record}" for record in records]
+
+
 def random_internet(rng):
     origins = ["."]
     for _ in range(rng.randint(3, 7)):
@@ -51,6 +78,7 @@ def random_internet(rng):
         )
         label = origin.removesuffix(parent).rstrip(".")
         lines[parent] += point_records(rng, label, hosts[origin], operator)
+        lines[parent] += deleg_records(rng, label, hosts[origin], operator)
         lines[origin] += ["data A 192.0.2.1", f"link CNAME data.{rng.choice(origins[1:])}"]
         lines[origin] += rng.choice(
             [[], ["* A 192.0.2.2"], [f"moved DNAME {rng.choice(origins[1:])}"]]
@@ -60,6 +88,8 @@ def random_internet(rng):
     for origin in origins[1:]:
         signing = rng.choice([None, *SIGNINGS])
         net.zone(origin, " ".join(hosts[origin]), "\n".join(lines[origin]), signing)
+    for origin in origins:
+        net.change(origin, has_adt=rng.random() < 0.7)
     for server in net.servers.values():
         server.supporting, server.delay = rng.random() < 0.5, rng.uniform(0.001, 0.05)
     return net, origins
@@ -73,7 +103,7 @@ def view(outcome):
 
 
 @pytest.mark.parametrize("seed", range(60))
-def test_ideleg_on_off_and_parallel_give_the_same_answers(seed):
+def test_every_chain_gives_the_same_answers(seed):
     rng = random.Random(seed)
     net, origins = random_internet(rng)
     minimise = rng.random() < 0.7
@@ -82,17 +112,18 @@ def test_ideleg_on_off_and_parallel_give_the_same_answers(seed):
         host = rng.choice(["data.", "link.", "data.moved.", "x.y.", "a.", ""])
         question = host + rng.choice(origins[1:]), rng.choice(["A", "A", "MX", "NS", "DS"])
         legacy, *others = outcomes = [client.ask(*question) for client in clients]
-        assert [outcome.error for outcome in outcomes] == [None] * 3, question
-        assert [view(outcome) for outcome in others] == [view(legacy)] * 2, question
+        assert [outcome.error for outcome in outcomes] == [None] * len(MODES), question
+        assert [view(outcome) for outcome in others] == [view(legacy)] * len(others), question
     assert not clients[0].resolver.statistics.delegations["ideleg"]
 
 
-def test_the_random_hierarchies_do_use_ideleg():
+@pytest.mark.parametrize("source", ["ideleg", "deleg"])
+def test_the_random_hierarchies_do_use_each_source(source):
     followed = 0
     for seed in range(10):
         net, origins = random_internet(random.Random(seed))
-        client = net.resolver()
+        client = net.resolver(chain=(source, "legacy"))
         for origin in origins:
             client.ask(origin, "SOA")
-        followed += client.resolver.statistics.delegations["ideleg"]
+        followed += client.resolver.statistics.delegations[source]
     assert followed > 10
