@@ -81,7 +81,7 @@ class Resolver:
     ) -> None:
         """`random` picks servers and branches. IDs and ports are for the network to choose."""
         self.settings = settings
-        self.dialect = dialect_of(sources)
+        self.dialect = dialect = dialect_of(sources)
         self.clock = reactor
         self.statistics = Statistics()
         self._clock = ResolverClock(reactor)
@@ -93,7 +93,7 @@ class Resolver:
         self.upkeep: list[Upkeep] = []
         self.on_flush: list[Callable[[bytes], None]] = []  # for those who keep its resolutions
 
-        dialect, anchors = dialect_of(sources), Anchors(settings)
+        anchors = Anchors(settings)
         boundaries = {*settings.configured_zones, *anchors.zones}
         self._answers = answers = AnswerCache(settings.cache_size, boundaries, dialect)
         self._failures = FailureCache(settings.limits, now)

@@ -288,3 +288,11 @@ def test_with_a_warm_cache_it_takes_several_dead_zones_to_blame_the_network():
     net.advance(60)
     blamed = ["blocked" in client.ask(f"mail.{zone}").error.text for zone in "abc"]
     assert blamed == [False, False, True]
+
+
+@pytest.mark.parametrize("chain", [("legacy",), ("deleg", "legacy")])
+def test_forwarders_hear_de_only_with_deleg_in_the_chain(chain):
+    net, heard = world(), set()
+    net["one"].tamper = lambda query, response: heard.add(query.deleg_ok)
+    assert forwarding(net, {".": "one"}, chain=chain).ask("www.example").security == "secure"
+    assert heard == {"deleg" in chain}

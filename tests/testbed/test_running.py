@@ -5,6 +5,7 @@ import pytest
 from pytest_twisted import ensureDeferred
 from twisted.internet import reactor
 
+from ideleg_twisted.dnssec.rdata import has_adt
 from ideleg_twisted.records import types
 from ideleg_twisted.resolver.results import Security
 from ideleg_twisted.testbed import ReceivedQuery, Testbed, TestbedError, servers
@@ -38,6 +39,15 @@ async def test_only_a_legacy_parent_is_asked_for_the_delegation(signing, support
     assert resolution.security is (Security.INSECURE if signing == "none" else Security.SECURE)
     asked = ReceivedQuery("parent", "udp", "shop._deleg.example.", "IDELEG") in testbed.queries
     assert asked == (supporting == "false")
+
+
+@ensureDeferred
+async def test_a_zone_delegated_by_deleg_gives_its_parent_adt_and_resolvers_the_chain():
+    async with started('zones.example.delegation = "deleg"') as testbed:
+        resolution = await look_up(testbed.resolver(), "www.example")
+        assert testbed.options["chain"] == "ideleg,deleg,svcb-glue,name-signal,legacy"
+        assert any(map(has_adt, testbed.hierarchy.zones[N(".")].get(N("."), types.DNSKEY).rdatas))
+    assert (resolution.path[-1][1:3], resolution.security) == (("deleg", True), Security.SECURE)
 
 
 @pytest.mark.parametrize("fault", ["expired", "wrong-ds"])

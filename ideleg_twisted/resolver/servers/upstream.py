@@ -94,14 +94,13 @@ class Upstream:
         self._take_room(query)
         endpoint, use_edns, recursive, forward_flags = query.form
         flags = header.RD if recursive else forward_flags
-        edns_flags = 0 if forward_flags else self._edns_flags
         packet = make_query(
             query.name,
             query.rtype,
             flags=flags,
             use_edns=use_edns,
             dnssec_ok=True,
-            edns_flags=edns_flags,
+            edns_flags=self._edns_flags,
         )
         query.query_size = len(packet)
         timeout = UDP_TIMEOUT if endpoint.transport == UDP else CONNECTION_TIMEOUT

@@ -8,10 +8,8 @@ from tests.support.simulation import SIGNINGS, Internet
 
 SERVERS = ["s1", "s2", "s3", "s4", "s5"]
 LABELS = "abc"
-MODES = [
-    {"ideleg": False},
-    {},
-    {"parallel": True},
+MODES = [{"ideleg": False}, {}, {"parallel": True}]
+DELEG_MODES = [
     {"chain": ("deleg", "legacy")},
     {"chain": ("ideleg", "deleg", "legacy")},
     {"chain": ("deleg", "ideleg", "legacy"), "aggressive_nsec": True},
@@ -107,12 +105,13 @@ def test_every_chain_gives_the_same_answers(seed):
     rng = random.Random(seed)
     net, origins = random_internet(rng)
     minimise = rng.random() < 0.7
-    clients = [net.resolver(seed, qname_minimisation=minimise, **mode) for mode in MODES]
+    modes = [*MODES, DELEG_MODES[seed % len(DELEG_MODES)]]
+    clients = [net.resolver(seed, qname_minimisation=minimise, **mode) for mode in modes]
     for _ in range(15):
         host = rng.choice(["data.", "link.", "data.moved.", "x.y.", "a.", ""])
         question = host + rng.choice(origins[1:]), rng.choice(["A", "A", "MX", "NS", "DS"])
         legacy, *others = outcomes = [client.ask(*question) for client in clients]
-        assert [outcome.error for outcome in outcomes] == [None] * len(MODES), question
+        assert [outcome.error for outcome in outcomes] == [None] * len(modes), question
         assert [view(outcome) for outcome in others] == [view(legacy)] * len(others), question
     assert not clients[0].resolver.statistics.delegations["ideleg"]
 
