@@ -44,7 +44,7 @@ _LESSONS = {
     "shop.old.example": "A legacy parent has to be asked for it",
     "bank.new.example": "IDELEG can say that a child speaks TLS",
     "club.new.example": "An alias leaves the details to an operator",
-    "wiki.new.example": "The working group's DELEG can be followed too, with --chain",
+    "wiki.new.example": "The working group's DELEG works too, if --chain names it",
 }
 _INVITATION = "club.new.example"
 
