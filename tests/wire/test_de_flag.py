@@ -13,7 +13,9 @@ from ideleg_twisted.wire.shapes import Shapes
 def test_replies_copy_de_and_no_unknown_flag(flags, deleg):
     copied = flags & (edns.DO | edns.DE * deleg)
     packet, bad_version = (
-        dns.message.make_query(".", "A", use_edns=version, ednsflags=flags).to_wire()
+        dns.message.make_query(
+            ".", "A", use_edns=version, ednsflags=flags, want_dnssec=bool(flags & edns.DO)
+        ).to_wire()
         for version in (0, 1)
     )
     refusal = error_reply(read_query(packet, "udp", deleg=deleg), header.REFUSED)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 from twisted.logger import Logger
 
@@ -35,6 +36,9 @@ def incremental_messages(query: Query, soa: RRset, changes: Iterable[Change]) ->
 
 
 def _messages(query: Query, records: Iterable[RRset]) -> Iterator[bytes]:
+    # Later messages need no question (RFC 5936 §2.2.1). With one of type IXFR, dnspython 2.7
+    # rejects a full transfer.
+    echoed, later = query, replace(query, question=b"") if query.rtype == types.IXFR else query
     room = room_for_records(query)
     writer, count, pointers = RecordWriter(query.question, room), 0, 0
     for record in records:
@@ -46,14 +50,15 @@ def _messages(query: Query, records: Iterable[RRset]) -> Iterator[bytes]:
         ):
             count += 1
             continue
-        yield _message(query, writer, count)
-        writer, count, pointers = RecordWriter(query.question, room), 1, _most_pointers(record)
+        yield _message(echoed, writer, count)
+        echoed = later
+        writer, count, pointers = RecordWriter(later.question, room), 1, _most_pointers(record)
         if not writer.add(record, False):
             owner = names.to_text(record.name)
             log.error("A record at {owner} is too large to be transferred", owner=owner)
             yield error_reply(query, header.SERVFAIL)
             return
-    yield _message(query, writer, count)
+    yield _message(echoed, writer, count)
 
 
 def _most_pointers(record: RRset) -> int:
