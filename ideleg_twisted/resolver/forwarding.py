@@ -27,7 +27,11 @@ _ZONE_TYPES = types.PARENT_SIDE_WITH_DE | {
     *(types.SOA, types.NS, types.IDELEG, types.ZONEMD, types.RRSIG, types.NSEC),
     *(types.DNSKEY, types.CDS, types.CDNSKEY, types.NSEC3PARAM),
 }
-_UNSIGNED_HINT = "the forwarder may strip DNSSEC records; for a private zone, see --insecure"
+_PRIVATE_HINT = "for a private zone, see --insecure"
+_UNSIGNED_HINTS = {
+    ErrorCode.RRSIGS_MISSING: f"the forwarder may strip DNSSEC records; {_PRIVATE_HINT}",
+    ErrorCode.NO_REACHABLE_AUTHORITY: _PRIVATE_HINT,
+}
 
 
 class Forwarding:
@@ -72,8 +76,8 @@ class Forwarding:
     async def _accept(self, lookup: Lookup, cut: Cut, reply: Reply) -> list[Answer] | Bogus:
         assert reply.answer
         if isinstance(first := await self._validated(lookup, cut, reply, reply.answer), Bogus):
-            if first.code is ErrorCode.RRSIGS_MISSING:
-                return first._replace(text=f"{first.text} ({_UNSIGNED_HINT})")
+            if hint := _UNSIGNED_HINTS.get(first.code):
+                return first._replace(text=f"{first.text} ({hint})")
             return first
         chain = [first]
         while onward := self._for_target(cut, reply, chain):

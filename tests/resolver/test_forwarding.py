@@ -11,6 +11,7 @@ from twisted.logger import capturedLogs, formatEvent
 from ideleg_twisted.records import types
 from ideleg_twisted.resolver.settings import ResolvConf
 from ideleg_twisted.wire import header
+from ideleg_twisted.wire.edns import ErrorCode
 from ideleg_twisted.wire.exchange import Endpoint
 from tests.support.records import N, rrset
 from tests.support.simulation import SIGNINGS, Internet, dead, editing, failing, stripping
@@ -296,3 +297,21 @@ def test_forwarders_hear_de_only_with_deleg_in_the_chain(chain):
     net["one"].tamper = lambda query, response: heard.add(query.deleg_ok)
     assert forwarding(net, {".": "one"}, chain=chain).ask("www.example").security == "secure"
     assert heard == {"deleg" in chain}
+
+
+def test_an_unsigned_answer_whose_parent_is_silent_is_unreachable_and_not_bogus():
+    client = forwarding(net := world(), {"plain.corp.example": "one"})
+    net["public"].tamper = dead
+    error = client.ask("www.plain.corp.example").resolution.error
+    assert error.code is ErrorCode.NO_REACHABLE_AUTHORITY and not error.is_bogus
+    assert error.text.startswith("example.: ") and "--insecure" in error.text
+
+
+@pytest.mark.parametrize(("anchor", "security"), [(".", "insecure"), ("corp.example.", "secure")])
+def test_a_forward_below_a_search_domain_is_validated_only_under_its_own_anchor(anchor, security):
+    net = world()
+    conf = ResolvConf((Endpoint(net["two"].address),), (N("example"),))
+    settings = {"insecure": {N("example")}, "trust_anchors": [net.ds(anchor)]}
+    client = forwarding(net, {"corp.example": "one"}, resolv_conf=conf, **settings)
+    outcome = client.ask("www.corp.example")
+    assert (outcome.result, outcome.security) == ("one", security)

@@ -207,6 +207,8 @@ class Validator:
         while names.is_below(owner, name) and trust.name_exists:
             name = names.step_towards(name, owner)
             if isinstance(found := await as_claimed(self.trust_in(lookup, name)), Bogus):
+                if found.code is ErrorCode.NO_REACHABLE_AUTHORITY:
+                    return found  # whether it needs a signature is not known
                 break
             if not (trust := found).is_secure:
                 return _insecure(answer, trust)
