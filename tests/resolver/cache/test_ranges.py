@@ -8,7 +8,7 @@ from ideleg_twisted.records import names, types
 from ideleg_twisted.resolver.settings import Limits, ResolvConf
 from ideleg_twisted.wire.exchange import Endpoint
 from tests.support.records import N, rrset
-from tests.support.simulation import direct, family
+from tests.support.simulation import direct, family, stripping
 
 ZONE = """
 *.wild TXT wild
@@ -148,3 +148,13 @@ def test_an_inferred_denial_of_a_point_shows_the_point_above_it(signing):
     assert sent.result == "NXDOMAIN"
     assert inferred.denial == given.denial
     assert inferred.encloser == N("kid._deleg.example.") and inferred.denial.bitmap
+
+
+@both
+def test_a_proof_without_signatures_is_not_kept_and_one_kept_needs_no_server(signing):
+    net = family(ZONE, signing)
+    warm, cold = warmed(net), net.resolver(aggressive_nsec=True)
+    net["parent"].tamper = stripping("NSEC", "NSEC3")
+    assert {cold.ask(f"n1{letter}.example").security for letter in "abc"} == {"bogus"}
+    outcome = warm.ask("below.n1a.example")
+    assert (outcome.result, outcome.security, len(outcome.sent)) == ("NXDOMAIN", "secure", 0)
