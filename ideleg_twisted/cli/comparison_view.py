@@ -1,4 +1,4 @@
-"""The tables of `ideleg testbed --compare`."""
+"""The tables and the JSON of `ideleg testbed --compare`."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence, Set
 from rich.text import Text
 
 from ideleg_twisted.cli.wording import columns
+from ideleg_twisted.records import names
 from ideleg_twisted.resolver.events import Purpose
 from ideleg_twisted.resolver.sources.ideleg.purposes import DelegPurpose
 from ideleg_twisted.testbed.comparison import Cost, Deployment, Row
@@ -43,7 +44,7 @@ def comparison_tables(rows: Sequence[Row], scope: str) -> Iterator[str | Text]:
     yield Text(_ABOUT_COSTS, "dim")
     for signed in (True, False):
         yield ""
-        yield from _costs([row for row in rows if row.signed == signed], _signing(signed))
+        yield from _costs([row for row in rows if row.signed == signed], signing_word(signed))
     yield Text("\nQueries that only IDELEG calls for, sequential, cold / warm", "bold")
     yield from _extra_queries(rows)
     yield Text(_ABOUT_KINDS, "dim")
@@ -58,11 +59,11 @@ def _costs(rows: Sequence[Row], title: str) -> list[Text]:
         mode = "parallel" if row.parallel else "sequential"
         label = "" if row.parallel else row.deployment.value
         mode = "" if row.deployment is Deployment.LEGACY else mode
-        table.append([label, mode, *_figures(row.cold), *_figures(row.warm)])
+        table.append([label, mode, *cost_figures(row.cold), *cost_figures(row.warm)])
     return columns(table, right_from=2, headings=2)
 
 
-def _figures(cost: Cost) -> list[str]:
+def cost_figures(cost: Cost) -> list[str]:
     return [f"{cost.queries:.1f}", f"{cost.round_trips:.1f}", f"{cost.octets:.0f}"]
 
 
@@ -74,7 +75,7 @@ def _extra_queries(rows: Sequence[Row]) -> list[Text]:
                 f"{_count(row.cold, kind):.1f} / {_count(row.warm, kind):.1f}"
                 for kind in _KINDS.values()
             ]
-            table.append([row.deployment.value, _signing(row.signed), *counts])
+            table.append([row.deployment.value, signing_word(row.signed), *counts])
     return columns(table, right_from=2)
 
 
@@ -82,5 +83,33 @@ def _count(cost: Cost, purposes: Set[str]) -> float:
     return sum(cost.purposes[purpose] for purpose in purposes)
 
 
-def _signing(signed: bool) -> str:
+def signing_word(signed: bool) -> str:
     return "signed" if signed else "unsigned"
+
+
+def comparison_json(rows: Sequence[Row]) -> dict[str, object]:
+    return {
+        "rows": [
+            {
+                "deployment": row.deployment,
+                "signed": row.signed,
+                "parallel": row.parallel,
+                "cold": cost_json(row.cold),
+                "warm": cost_json(row.warm),
+                "zones": [
+                    {"zone": names.to_text(zone), "cold": cost_json(cold), "warm": cost_json(warm)}
+                    for zone, (cold, warm) in row.zones.items()
+                ],
+            }
+            for row in rows
+        ]
+    }
+
+
+def cost_json(cost: Cost) -> dict[str, object]:
+    return {
+        "queries": round(cost.queries, 3),
+        "round_trips": round(cost.round_trips, 3),
+        "bytes": round(cost.octets, 3),
+        "purposes": {why: round(count, 3) for why, count in cost.purposes.items() if count},
+    }

@@ -1,11 +1,12 @@
-"""The comparison as a bar chart: where each box and each text goes."""
+"""The comparisons as bar charts: where each box and each text goes."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from ideleg_twisted.testbed.comparison import Cost, Deployment, Row
+from ideleg_twisted.testbed.evaluation import DesignRow, Findings, Outcome, Service
 from ideleg_twisted.testbed.pictures import Box, Picture, Shape, Text
 
 _INK = "#1f2933"
@@ -29,6 +30,23 @@ _NOTES = (
     "Support: servers put IDELEG in their referrals. No records: they would, but no zone has any.",
     "Sequential: the resolver asks for IDELEG after a referral that lacks it. Parallel: at once.",
 )
+_DESIGN_NOTES = (
+    "Cold: an empty cache. Warm: the parent is known, the zone is not. Trips include handshakes.",
+    "ns, deleg and deleg-include cannot name a transport: they never encrypt, nor shake hands.",
+    "Outcomes are the worst of any zone. Mixed: every second server of the parent is a legacy one.",
+)
+_CELL_LINE = 21
+_TINTS = {
+    Outcome.UNHARMED: "#c6ebd0",
+    Outcome.FAILED_SAFELY: "#d3e5f5",
+    Outcome.SENT_IN_CLEAR: "#fce9c4",
+    Outcome.DIVERTED: "#f7c9c4",
+    Service.ENCRYPTED: "#c6ebd0",
+    Service.IN_CLEAR: "#fce9c4",
+    Service.FAILS: "#f7c9c4",
+}
+
+_Cell: TypeAlias = tuple[str, list[Shape]]  # its column's title, and shapes that start at x = 0
 
 
 class _Metric(NamedTuple):
@@ -49,7 +67,7 @@ def chart(rows: Sequence[Row], subtitle: str) -> Picture:
     shapes: list[Shape] = [
         Text(_MARGIN, 44, title, 22, _INK, bold=True),
         Text(_MARGIN, 66, subtitle, 13, _FAINT),
-        *_legend(),
+        *_legend((("legacy DNS", _LEGACY), ("sequential", _SEQUENTIAL), ("parallel", _PARALLEL))),
     ]
     for column, metric in enumerate(_METRICS):
         shapes.append(Text(_left(column), _TOP - 10, metric.title, 14, _INK, bold=True))
@@ -67,8 +85,7 @@ def _left(column: int) -> int:
     return _MARGIN + _LABELS + column * _PANEL
 
 
-def _legend() -> Iterator[Shape]:
-    entries = (("legacy DNS", _LEGACY), ("sequential", _SEQUENTIAL), ("parallel", _PARALLEL))
+def _legend(entries: Sequence[tuple[str, str]]) -> Iterator[Shape]:
     for index, (label, colour) in enumerate(entries):
         left = _MARGIN + 104 * index
         yield Box(left, 79, 11, 11, colour)
@@ -103,5 +120,63 @@ def _bars(
             colour, y = _PARALLEL, middle + 1
         else:
             colour, y = _SEQUENTIAL, middle - _BAR - 1
-        yield Box(left, y, value * scale, _BAR, colour)
-        yield Text(left + value * scale + 6, y + _BAR - 1, format(value, metric.format), 11, _INK)
+        yield from _bar(value, metric, scale, left, y, colour)
+
+
+def _bar(
+    value: float, metric: _Metric, scale: float, left: int, y: int, colour: str
+) -> Iterator[Shape]:
+    yield Box(left, y, value * scale, _BAR, colour)
+    yield Text(left + value * scale + 6, y + _BAR - 1, format(value, metric.format), 11, _INK)
+
+
+def designs_chart(rows: Sequence[DesignRow], subtitle: str) -> Picture:
+    title = "What each design of delegation costs and protects"
+    shapes: list[Shape] = [
+        Text(_MARGIN, 44, title, 22, _INK, bold=True),
+        Text(_MARGIN, 66, subtitle, 13, _FAINT),
+        *_legend((("cold", _SEQUENTIAL), ("warm", _PARALLEL))),
+    ]
+    top = _TOP - 20
+    for draw in _design_costs, _protection, _deployability:
+        for signed in True, False:
+            band = [row for row in rows if row.signed == signed]
+            first = top + 28
+            shapes.append(Box(_MARGIN, top, _WIDTH - 2 * _MARGIN, 1, _RULE))
+            heading = "Signed" if signed else "Unsigned"
+            shapes.append(Text(_MARGIN, top + 21, heading, 14, _INK, bold=True))
+            height = _LINE if draw is _design_costs else _CELL_LINE
+            for line, row in enumerate(band):
+                middle = first + line * height + height // 2
+                shapes.append(Text(_MARGIN, middle + 4, row.design.name, 13, _INK))
+                for column, (name, cell) in enumerate(draw(rows, row.overall, middle)):
+                    if not line:
+                        shapes.append(Text(_left(column), top + 21, name, 14, _INK, bold=True))
+                    shapes += [shape._replace(x=shape.x + _left(column)) for shape in cell]
+            top = first + len(band) * height + 10
+    for note in _DESIGN_NOTES:
+        shapes.append(Text(_MARGIN, top + 14, note, 12, _FAINT))
+        top += 18
+    return Picture(_WIDTH, top + 18, title, shapes)
+
+
+def _design_costs(rows: Sequence[DesignRow], found: Findings, middle: int) -> Iterator[_Cell]:
+    for metric in _METRICS:
+        costs = (cost for row in rows for cost in (row.overall.cold, row.overall.warm))
+        scale = _LONGEST_BAR / (max(map(metric.value, costs)) or 1)
+        cold = _bar(metric.value(found.cold), metric, scale, 0, middle - _BAR - 1, _SEQUENTIAL)
+        warm = _bar(metric.value(found.warm), metric, scale, 0, middle + 1, _PARALLEL)
+        yield metric.title, [*cold, *warm]
+
+
+def _protection(rows: Sequence[DesignRow], found: Findings, middle: int) -> Iterator[_Cell]:
+    return (_verdict(case, outcome, middle) for case, outcome in found.protection.items())
+
+
+def _deployability(rows: Sequence[DesignRow], found: Findings, middle: int) -> Iterator[_Cell]:
+    return (_verdict(case, service, middle) for case, service in found.deployability.items())
+
+
+def _verdict(case: str, outcome: Outcome | Service, middle: int) -> _Cell:
+    box = Box(0, middle - 9, _LONGEST_BAR, 18, _TINTS[outcome])
+    return case.capitalize(), [box, Text(8, middle + 4, outcome.value, 12, _INK)]

@@ -22,6 +22,7 @@ from ideleg_twisted.testbed.description import (
     TestbedError,
     ZoneDescription,
 )
+from ideleg_twisted.testbed.designs import NS, RIVALS
 from ideleg_twisted.testbed.ns_only import with_ns_records_only
 from ideleg_twisted.testbed.round_trips import RoundTripNetwork
 from ideleg_twisted.testbed.running import Testbed
@@ -63,6 +64,7 @@ class Row:
     parallel: bool
     cold: Cost  # with an empty cache
     warm: Cost  # with the parent and the other leaf zones cached
+    zones: dict[bytes, tuple[Cost, Cost]]  # cold and warm, for each leaf
 
 
 def measured_zones(description: Description) -> list[ZoneDescription]:
@@ -73,23 +75,29 @@ async def compare(reactor: Any, description: Description, track: Track = untrack
     """Measure every case. Raises `TestbedError`."""
     rows = []
     # The same for every row, or their warm figures could not be compared.
-    warm_ups = {zone.origin: _warm_up(description, zone) for zone in measured_zones(description)}
+    warm_ups = {zone.origin: warm_up(description, zone) for zone in measured_zones(description)}
     for signed, deployment in track(list(product((True, False), Deployment)), "Measuring"):
-        costs: dict[bool, list[tuple[Cost, Cost]]] = {}  # by whether the resolver asks in parallel
+        # By whether the resolver asks in parallel, and by zone.
+        costs: dict[bool, dict[bytes, list[tuple[Cost, Cost]]]] = {}
         for variant in _variants(description, deployment, signed):
-            for parallel, cold, warm in await _run(reactor, variant, deployment, warm_ups):
-                costs.setdefault(parallel, []).append((cold, warm))
-        for parallel, pairs in costs.items():
-            colds, warms = zip(*pairs, strict=True)
-            rows.append(Row(signed, deployment, parallel, _mean(colds), _mean(warms)))
+            for parallel, origin, cold, warm in await _run(reactor, variant, deployment, warm_ups):
+                costs.setdefault(parallel, {}).setdefault(origin, []).append((cold, warm))
+        for parallel, by_zone in costs.items():
+            zones = {origin: _means(pairs) for origin, pairs in by_zone.items()}
+            rows.append(Row(signed, deployment, parallel, *_means([*zones.values()]), zones))
     return rows
+
+
+def _means(pairs: Sequence[tuple[Cost, Cost]]) -> tuple[Cost, Cost]:
+    colds, warms = zip(*pairs, strict=True)
+    return mean(colds), mean(warms)
 
 
 def _variants(description: Description, deployment: Deployment, signed: bool) -> list[Description]:
     """Mixed support is every second server, taken both ways round so that neither is favoured."""
     if deployment in (Deployment.LEGACY, Deployment.NO_RECORDS):
         description = with_ns_records_only(description)
-    zones = {origin: _zone_variant(zone, signed) for origin, zone in description.zones.items()}
+    zones = {origin: zone_variant(zone, signed) for origin, zone in description.zones.items()}
     patterns = {
         Deployment.LEGACY: [(False, False)],
         Deployment.NO_SUPPORT: [(False, False)],
@@ -107,7 +115,7 @@ def _variants(description: Description, deployment: Deployment, signed: bool) ->
     ]
 
 
-def _zone_variant(zone: ZoneDescription, signed: bool) -> ZoneDescription:
+def zone_variant(zone: ZoneDescription, signed: bool) -> ZoneDescription:
     signing = Signing.NSEC if zone.signing is Signing.NONE else zone.signing
     return replace(zone, signing=signing if signed else Signing.NONE, fault=None)
 
@@ -117,10 +125,9 @@ async def _run(
     variant: Description,
     deployment: Deployment,
     warm_ups: dict[bytes, list[Question]],
-) -> list[tuple[bool, Cost, Cost]]:
-    """For each lookup: whether the resolver asked in parallel, and its cost cold and warm."""
+) -> list[tuple[bool, bytes, Cost, Cost]]:
+    """For each lookup: whether it was parallel, the zone, and the cost cold and warm."""
     is_legacy = deployment is Deployment.LEGACY
-    changes = {"ideleg": False, "chain": ["legacy"]} if is_legacy else {}
     testbed = Testbed(reactor, variant)
     testbed.start()
     try:
@@ -128,16 +135,19 @@ async def _run(
         for parallel, zone in product(
             [False] if is_legacy else [False, True], measured_zones(variant)
         ):
+            # A zone that another design delegates is not charged for IDELEG's queries.
+            design = NS if is_legacy else RIVALS.get(zone.delegation)
+            changes = {"ideleg": False, "chain": design.chain} if design else {}
             settings, now = testbed.settings(parallel=parallel, **changes), reactor.seconds()
             cold = await measure(settings, network, now, [zone.sample])
             warm = await measure(settings, network, now, [*warm_ups[zone.origin], zone.sample])
-            costs.append((parallel, cold, warm))
+            costs.append((parallel, zone.origin, cold, warm))
         return costs
     finally:
         await testbed.stop()
 
 
-def _warm_up(description: Description, zone: ZoneDescription) -> list[Question]:
+def warm_up(description: Description, zone: ZoneDescription) -> list[Question]:
     """The parent and the other leaves, less any whose lookup would leave `zone` no longer new."""
     parent = description.parent_of(zone)
     others = [(parent, (parent.origin, types.SOA))]
@@ -171,7 +181,7 @@ async def measure(
     try:
         for name, rtype in questions:
             resolution, cost = await _look_up(resolver, network, name, rtype)
-            _check(resolution, name, settings.dnssec)
+            check(resolution, name, settings.dnssec)
     finally:
         resolver.stop()
     return cost
@@ -195,7 +205,7 @@ async def _look_up(
     return (results[0] if results else None), cost
 
 
-def _check(resolution: Resolution | None, name: bytes, signed: bool) -> None:
+def check(resolution: Resolution | None, name: bytes, signed: bool) -> None:
     if resolution is None:
         cause = "the lookup did not end"
     elif resolution.rcode != NOERROR:
@@ -207,7 +217,7 @@ def _check(resolution: Resolution | None, name: bytes, signed: bool) -> None:
     raise MeasurementError(f"cannot measure {names.to_text(name)}: {cause}")
 
 
-def _mean(costs: Sequence[Cost]) -> Cost:
+def mean(costs: Sequence[Cost]) -> Cost:
     return Cost(
         fmean(cost.queries for cost in costs),
         fmean(cost.round_trips for cost in costs),

@@ -53,6 +53,7 @@ class Signal(enum.StrEnum):
     NAME_FLAG = "name-flag"
     NAME_MENU = "name-menu"
     DELEG = "deleg"
+    DELEG_INCLUDE = "deleg-include"
     NS = "ns"
 
 
@@ -89,7 +90,7 @@ class ZoneDescription:
     hosts: Mapping[bytes, str]  # the name in each NS record, and the server that it stands for
     signing: Signing = Signing.NSEC
     delegation: Signal = Signal.IDELEG
-    target: bytes | None = None  # of an alias or CNAME, less its `_dns` label
+    target: bytes | None = None  # of an include, or of an alias or CNAME less its `_dns` label
     priming: bool = False
     records: tuple[RRset, ...] = ()
     fault: ZoneFault | None = None
@@ -120,7 +121,8 @@ class Description:
     @property
     def has_deleg(self) -> bool:
         return any(
-            zone.delegation is Signal.DELEG or any(r.rtype == types.DELEG for r in zone.records)
+            zone.delegation in (Signal.DELEG, Signal.DELEG_INCLUDE)
+            or any(r.rtype == types.DELEG for r in zone.records)
             for zone in self.zones.values()
         )
 

@@ -82,7 +82,11 @@ class Hierarchy:
             if names.is_subdomain(host, zone.origin):
                 self._add(parent, self._address(zone, host))
         point = zone.origin.removesuffix(parent.origin) + DELEG_LABEL + parent.origin
-        if zone.target:
+        if zone.target and zone.delegation is Signal.DELEG_INCLUDE:
+            self._publish_parameters(zone, zone.target)
+            include = f"include-delegparam={names.to_text(zone.target)}"
+            self._add(parent, _rrset(zone.origin, types.DELEG, [include]))
+        elif zone.target:
             service = self._publish_service(zone, zone.target, zone.hosts)
             alias = _rrset(point, types.IDELEG, [f"0 {names.to_text(zone.target)}"])
             cname = RRset(point, types.CNAME, TTL, (service.name,))
@@ -90,9 +94,7 @@ class Hierarchy:
         elif zone.delegation is Signal.IDELEG:
             self._add(parent, _rrset(point, types.IDELEG, self._bindings(zone.hosts)))
         elif zone.delegation is Signal.DELEG:
-            servers = (self._description.servers[name] for name in zone.hosts.values())
-            addresses = dict.fromkeys(f"server-ipv4={server.address}" for server in servers)
-            self._add(parent, _rrset(zone.origin, types.DELEG, addresses))
+            self._add(parent, _rrset(zone.origin, types.DELEG, self._server_addresses(zone)))
         elif zone.delegation in (Signal.SVCB_GLUE, Signal.NAME_FLAG):
             for host, server in zone.hosts.items():
                 service = self._publish_service(zone, host, {host: server})
@@ -101,6 +103,18 @@ class Hierarchy:
                         cause = f"its parent cannot hold SVCB glue at {names.to_text(service.name)}"
                         raise TestbedError(f"{zone.title}: {cause}")
                     self._add(parent, service)
+
+    def _server_addresses(self, zone: ZoneDescription) -> list[str]:
+        servers = (self._description.servers[name] for name in dict.fromkeys(zone.hosts.values()))
+        return [f"server-ipv4={server.address}" for server in servers]
+
+    def _publish_parameters(self, zone: ZoneDescription, name: bytes) -> None:
+        holder = self._description.zone_holding(name)
+        rrset = _rrset(name, types.DELEGPARAM, self._server_addresses(zone))
+        if self.zones[holder.origin].get(name, types.DELEGPARAM) not in (None, rrset):
+            cause = f"another zone has other servers at {names.to_text(name)}"
+            raise TestbedError(f"{zone.title}: {cause}")
+        self._add(holder, rrset)
 
     def _publish_service(
         self, zone: ZoneDescription, name: bytes, hosts: Mapping[bytes, str]

@@ -215,20 +215,24 @@ def _signalling(table: Table, host: bytes, server: ServerDescription, delegation
         return _below(table, "svcb", host)
     if delegation is not Signal.NAME_MENU:
         return host
-    if not (menu := "".join(map(_MENU_LETTERS.__getitem__, server.encrypted_transports))):
+    if not server.encrypted_transports:
         raise table.error(f"a menu needs server {server.name!r} to have an encrypted transport")
-    return _below(table, f"svcb--{menu}", host)
+    return _below(table, menu_label(server), host)
+
+
+def menu_label(server: ServerDescription) -> str:
+    return "svcb--" + "".join(map(_MENU_LETTERS.__getitem__, server.encrypted_transports))
 
 
 def _target(table: Table, origin: bytes, delegation: Signal) -> bytes | None:
     text = table.get("target", str)
-    is_aliased = delegation in (Signal.ALIAS, Signal.CNAME)
+    is_aliased = delegation in (Signal.ALIAS, Signal.CNAME, Signal.DELEG_INCLUDE)
     if text is None and is_aliased:
         raise table.error(f'delegation = "{delegation}" needs a target, a name in another zone')
     if text is None:
         return None
     if not is_aliased:
-        raise table.error('a target needs delegation = "alias" or "cname"')
+        raise table.error('a target needs delegation = "alias" or "cname", or "deleg-include"')
     target = _host(table, text)
     if names.is_subdomain(target, origin):
         raise table.error("the target lies in the zone itself, where no resolver could find it")

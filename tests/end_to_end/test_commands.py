@@ -170,6 +170,7 @@ def test_plot_prints_the_comparison_and_draws_the_same_figures(tmp_path):
         ("testbed missing.toml", "missing.toml: "),
         ("testbed bad.toml", "bad.toml: zone 'a': unknown key 'sining'; did you mean 'signing'?"),
         ("testbed --plot cost.pdf", "end the name in .svg or .png"),
+        ("testbed --designs --loss nan", "--loss must be from 0 to 50"),
         ("testbed --plot missing/cost.svg", "there is no such directory"),
         ("trace a..b", "bad name"),
         ("trace example NOPE", "unknown record type 'NOPE'"),

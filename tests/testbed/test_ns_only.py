@@ -14,7 +14,7 @@ def described(keys, more=""):
 
 @pytest.mark.parametrize("kind", Signal)
 def test_every_kind_of_delegation_leaves_the_same_hierarchy(kind):
-    target = ', target = "op"' if kind in (Signal.ALIAS, Signal.CNAME) else ""
+    target = ', target = "op"' if kind in (Signal.ALIAS, Signal.CNAME, Signal.DELEG_INCLUDE) else ""
     plain = with_ns_records_only(described(f'delegation = "{kind}", priming = true{target}'))
     assert plain == with_ns_records_only(described('delegation = "ns"'))
     assert plain.zones[N("a.example")].hosts == {N("s.a.example"): "s"}
