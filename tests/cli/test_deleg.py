@@ -82,6 +82,10 @@ def test_deleg_at_the_apex_or_a_wildcard_does_not_load(owner, cause):
         ("c DELEG server-ipv4=192.0.2.1\nc NS ns", []),
         ("d DELEG server-name=ns.c\n" + BY_ADDRESS, []),
         (BY_ADDRESS + "ns.c A 192.0.2.2\nd NS ns.c", []),
+        (f"{BY_ADDRESS[:-1]} key9={'x' * 1170}", []),  # 1232 octets
+        (f"{BY_ADDRESS[:-1]} key9={'x' * 1171}", ["warning referral-size 6"]),
+        (f"{LEGACY}{BY_ADDRESS[:-1]} key9={'x' * 1171}", ["warning referral-size 8"]),
+        (f"{BY_ADDRESS}x.{BY_ADDRESS[:-1]} key9={'x' * 1200}", ["warning hidden-data 7"]),
         ("c DELEG", ["error unusable-deleg 6"]),
         ("c DELEG key9", ["error unusable-deleg 6"]),
         (BY_ADDRESS + "c DELEG key9", ["warning unusable-deleg 7"]),
@@ -112,8 +116,9 @@ def test_check(check, text, expected):
     assert check(HEAD + text) == expected
 
 
-def test_a_zone_that_deleg_alone_delegates_needs_no_apex_ns(check):
+def test_a_zone_that_deleg_alone_delegates_needs_no_apex_ns(check, run):
     text = HEAD.replace("@ NS ns\n", "")
+    assert "--deleg-only" in run("check", text).out
     assert (check(text), check(text, "--deleg-only")) == (["error no-apex-ns 3"], [])
 
 

@@ -21,7 +21,7 @@ from ideleg_twisted.zone.progress import Track, untracked
 from ideleg_twisted.zone.synthesis import add_legacy_delegations
 
 # The server's lookup lives further down the import order, and so is passed in.
-Lookup = Callable[[Outline, bytes, int, bool], Response]
+Lookup = Callable[..., Response]  # takes the zone, and then what `Ask` takes
 
 
 def read_for_checks(path: str, origin: bytes | None, findings: Findings) -> ZoneContent | None:
@@ -48,7 +48,8 @@ def check_zone(
 ) -> None:
     """A zone that DELEG alone delegates needs no NS records (draft-ietf-deleg §6.2)."""
     if needs_apex_ns and not content.get(content.origin, types.NS):
-        findings.error("no-apex-ns", content.soa, "the zone has no NS records at its apex")
+        message = "the zone has no NS records at its apex; only DELEG needs none (--deleg-only)"
+        findings.error("no-apex-ns", content.soa, message)
     check_digest(content, findings)
     has_signatures = any(
         rrset.signatures or rrset.rtype in (types.NSEC, types.NSEC3) for rrset in content.rrsets()

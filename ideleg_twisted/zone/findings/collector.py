@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from ideleg_twisted.records import types
 from ideleg_twisted.records.rrset import RRset, describe
@@ -12,9 +11,6 @@ from ideleg_twisted.wire.render import Response
 from ideleg_twisted.zone.content import ZoneError
 from ideleg_twisted.zone.files.reader import Places
 from ideleg_twisted.zone.files.report import Unlisted
-
-# The server's own lookup, given a name, a type and whether DO is set.
-Ask = Callable[[bytes, int, bool], Response]
 
 ERROR = "error"  # some resolver or server fails, or the record has no effect
 WARNING = "warning"  # it works, but probably not as meant
@@ -24,6 +20,14 @@ MAX_MESSAGE = 800  # characters
 
 _LISTED = 4
 _FROM_READER = "zone-file"  # the reader has limits of its own, and counts what it leaves out
+
+
+class Ask(Protocol):
+    """The server's own lookup."""
+
+    def __call__(
+        self, name: bytes, rtype: int, dnssec_ok: bool, deleg_ok: bool = False, /
+    ) -> Response: ...
 
 
 class Finding(NamedTuple):

@@ -42,8 +42,8 @@ def check_delegations(zone: Outline, ask: Ask, findings: Findings, track: Track)
             _check_delegation(zone, cut, ns, ends, findings)
         if cut in deleg_servers:
             _check_beside_deleg(zone, zone.deleg[cut], deleg_servers[cut], ends, findings)
-        if ns:
-            _check_referral_size(zone, ns, ask, findings)
+        if cut in zone.nodes and cut in zone.cuts:
+            _check_referral_size(zone, cut, ask, findings)
     if deleg and uses_ideleg:
         walker.follow(deleg)  # the zone's own servers, for priming
     return walker.reached
@@ -172,19 +172,30 @@ def _compare_addresses(zone: Outline, services: list[Service], findings: Finding
             )
 
 
-def _check_referral_size(zone: Outline, ns: RRset, ask: Ask, findings: Findings) -> None:
+def _check_referral_size(zone: Outline, cut: bytes, ask: Ask, findings: Findings) -> None:
+    """In a zone with DELEG, also with DE, which adds a proof even to a referral by NS."""
+    ns = zone.ns.get(cut)
+    if ns and not findings.is_in_file(ns):
+        ns = zone.content.get(points.point_of(cut, zone.origin) or cut, types.IDELEG) or ns
+    by_de = (zone.deleg.get(cut) or ns) if zone.deleg else None
+    for rrset, deleg_ok in (ns, False), (by_de, True):
+        if rrset and (size := _referral_size(cut, ask, deleg_ok)) > edns.PAYLOAD:
+            findings.warning(
+                "referral-size",
+                rrset,
+                f"the referral to {names.to_text(cut)} takes {size} octets"
+                f"{' with DE' if deleg_ok else ''}, more than {edns.PAYLOAD}: "
+                "it is truncated over UDP and asked for again over TCP",
+            )
+            if cut not in zone.deleg:  # the one with DE is the same, or longer
+                return
+
+
+def _referral_size(cut: bytes, ask: Ask, deleg_ok: bool) -> int:
     """The smallest referral with DO: for the cut's own name, and without optional glue."""
-    referral = ask(ns.name, types.A, True)
-    question = ns.name + bytes(4)
+    referral = ask(cut, types.A, True, deleg_ok)
+    question = cut + bytes(4)
     writer = RecordWriter(question, 1 << 32)
     for rrset in (*referral.authority, *referral.additional):
         writer.add(rrset, True)
-    size = header.HEADER.size + len(question) + len(writer.data) + edns.OPT_SIZE
-    if size > edns.PAYLOAD:
-        point = points.point_of(ns.name, zone.origin) or ns.name
-        findings.warning(
-            "referral-size",
-            ns if findings.is_in_file(ns) else zone.content.get(point, types.IDELEG) or ns,
-            f"the referral to {names.to_text(ns.name)} takes {size} octets, more than "
-            f"{edns.PAYLOAD}: it is truncated over UDP and asked for again over TCP",
-        )
+    return header.HEADER.size + len(question) + len(writer.data) + edns.OPT_SIZE
