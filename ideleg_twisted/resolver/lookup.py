@@ -40,6 +40,9 @@ class Recursion:
         return Lookup(self, self.budget, *question)
 
 
+_ANSWERABLE = b"", 0  # stands among the dependents for one that counts only towards the depth
+
+
 class Lookup(NamedTuple):
     """The work on one name and type. Addresses, keys and aliases are lookups within a lookup."""
 
@@ -67,7 +70,13 @@ class Lookup(NamedTuple):
 
     def finding_cut(self, zone: bytes, provisional: Cut | None = None) -> Lookup:
         """This lookup, while it finds the delegation of a zone."""
-        return self._replace(pending_cuts=(*self.pending_cuts, (zone, provisional)))
+        dependents = self.dependents
+        if provisional:  # these servers can answer for names inside, so asking again is no loop
+            dependents = tuple(
+                _ANSWERABLE if names.is_subdomain(each[0], zone) else each for each in dependents
+            )
+        pending_cuts = *self.pending_cuts, (zone, provisional)
+        return self._replace(dependents=dependents, pending_cuts=pending_cuts)
 
     def impasse(self, zone: bytes, cause: str) -> ResolutionError:
         self.budget.met_a_limit = True

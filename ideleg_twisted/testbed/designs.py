@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import replace
 from ipaddress import IPv4Address
 from itertools import count
@@ -82,15 +81,14 @@ def under_design(description: Description, design: Design) -> Description:
         return name
 
     targets: dict[tuple[bytes, ...], bytes] = {}  # zones with the same servers share one
-    leaves = {leaf.origin: leaf for leaf in plain.leaves()}
-    for leaf in leaves.values():
+    for leaf in plain.leaves():
         if len((parent := changed.parent_of(leaf)).hosts) == 1:
             second = {_below("ns-b", parent.origin): add_server(f"second of {parent.title}")}
             zones[parent.origin] = replace(parent, hosts={**second, **parent.hosts})
         target = targets.setdefault((*leaf.hosts,), _below(f"s{len(targets)}", _OPERATOR_ZONE))
         zones[leaf.origin] = replace(
             leaf,
-            hosts=_hosts(changed, leaf, design.signal, leaves),
+            hosts=_hosts(changed, leaf, design.signal),
             delegation=design.signal,
             target=target if design.signal in (Signal.ALIAS, Signal.DELEG_INCLUDE) else None,
         )
@@ -99,19 +97,10 @@ def under_design(description: Description, design: Design) -> Description:
     return changed
 
 
-def _hosts(
-    description: Description,
-    leaf: ZoneDescription,
-    signal: Signal,
-    leaves: Mapping[bytes, ZoneDescription],
-) -> dict[bytes, str]:
+def _hosts(description: Description, leaf: ZoneDescription, signal: Signal) -> dict[bytes, str]:
     hosts, parent = {}, description.parent_of(leaf)
     for number, (host, server) in enumerate(leaf.hosts.items()):
         if signal is Signal.NAME_FLAG:
-            holder = leaves.get(description.zone_holding(host).origin, leaf)
-            if holder is not leaf and host in holder.hosts:
-                # The resolver takes a flag that the holder's own delegation needs for a loop.
-                host = _below("x", host)
             host = _below("svcb", host)
         elif signal is Signal.NAME_MENU:
             host = _below(menu_label(description.servers[server]), host)

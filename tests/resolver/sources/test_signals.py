@@ -125,6 +125,14 @@ def test_a_flag_is_looked_up_before_the_query_and_only_that_goes_in_clear():
     assert transports_to_child(outcome) == ["udp", "tls"]
 
 
+def test_asking_for_the_records_that_a_flag_needs_is_no_loop():
+    net = with_name_servers("svcb.ns.kid", child="_dns.svcb.ns SVCB 1 svcb.ns alpn=dot")
+    outcome = net.resolver().ask("_dns.svcb.ns.kid.example", "SVCB")
+    assert not outcome.error
+    first, *minimised = transports_to_child(outcome)
+    assert (first, set(minimised)) == ("udp", {"tls"})
+
+
 def test_a_flag_with_no_records_means_plain_dns():
     assert last_endpoint(with_name_servers("svcb.kid")) == ("old", "udp", 53, "")
 
