@@ -126,9 +126,19 @@ def read_reply(
     reply = Reply(
         message, query.endpoint, zone, now, query.reply_size, limits, (*proofs[:MAX_PROOFS],)
     )
+    flaw = None
+    if not message.name:
+        flaw = Unusable("the reply has no question")
+    elif answer := reply.data(message.answer, query.name, query.rtype):
+        reply.answer = answer
+    elif message.rcode == header.YXDOMAIN:
+        flaw = Unusable("YXDOMAIN without a DNAME", is_lame=False)
+    elif query.form.forward_flags:
+        flaw = _classify_forwarded(reply, query.name, query.rtype)
+    else:
+        flaw = _classify(reply, query.name, query.rtype, dialect)
     if query.form.forward_flags:
-        return _classify_forwarded(reply, query.name, query.rtype) or reply
-    flaw = _classify(reply, query.name, query.rtype, dialect)
+        return flaw or reply
     is_from_a_cache = message.flags & (header.AA | header.RA) == header.RA
     if not flaw and reply.answer and is_from_a_cache and not query.form.recursive:
         flaw = Unusable("lame: the answer is from a cache")
@@ -138,16 +148,8 @@ def read_reply(
 
 
 def _classify(reply: Reply, name: bytes, rtype: int, dialect: Dialect) -> Unusable | None:
-    """Fill in `answer` or `child`."""
+    """Fill in `answer` or `child`, for a reply without the data."""
     message, zone = reply.message, reply.zone
-    if not message.name:
-        return Unusable("the reply has no question")
-    if answer := reply.data(message.answer, name, rtype):
-        reply.answer = answer
-        return None
-    if message.rcode == header.YXDOMAIN:
-        return Unusable("YXDOMAIN without a DNAME", is_lame=False)
-
     soa = _closest(message.authority, (types.SOA,), name, zone)
     servers = _closest(message.authority, dialect.referral_types, name, zone)
     present = {rrset.rtype for rrset in message.authority}
@@ -176,13 +178,6 @@ def _classify(reply: Reply, name: bytes, rtype: int, dialect: Dialect) -> Unusab
 def _classify_forwarded(reply: Reply, name: bytes, rtype: int) -> Unusable | None:
     """Fill in `answer`. A forwarder's referral is never followed."""
     message = reply.message
-    if not message.name:
-        return Unusable("the reply has no question")
-    if answer := reply.data(message.answer, name, rtype):
-        reply.answer = answer
-        return None
-    if message.rcode == header.YXDOMAIN:
-        return Unusable("YXDOMAIN without a DNAME", is_lame=False)
     soa = _closest(message.authority, (types.SOA,), name, names.ROOT)
     names_servers = any(rrset.rtype == types.NS for rrset in message.authority)
     has_recursed = message.flags & header.RA and not names_servers
