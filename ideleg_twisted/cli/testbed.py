@@ -6,10 +6,11 @@ one, which does not. For example:
 
   [servers]
   old = { ideleg = false }              # a legacy server
+  stock = { software = "nsd" }          # nsd, knot or bind
   safe = { transports = ["quic", "tls"] }
 
   [zones."example"]
-  servers = ["old"]
+  servers = ["old", "stock"]
   signing = "nsec3"                     # nsec, nsec3, opt-out or none
 
   [zones."shop.example"]
@@ -41,11 +42,11 @@ from ideleg_twisted.testbed.chart import chart, designs_chart
 from ideleg_twisted.testbed.description import Description, Signal, TestbedError
 from ideleg_twisted.testbed.evaluation import evaluate
 from ideleg_twisted.testbed.pictures import renderer_for
+from ideleg_twisted.testbed.ports import unused_ports
 from ideleg_twisted.testbed.reader import parse_description, read_description
 from ideleg_twisted.testbed.round_trips import ROUND_TRIP, Link
 from ideleg_twisted.testbed.run_reactor import run_to_end, until_interrupted
 from ideleg_twisted.testbed.running import RESOLVER_HOST, Testbed
-from ideleg_twisted.testbed.servers import unused_ports
 
 _MAX_RTT = 1000
 _MAX_LOSS = 50
@@ -153,6 +154,8 @@ def _compare(description: Description, arguments: argparse.Namespace, link: Link
     share = f"the first {measured} of {leaves}" if measured < leaves else f"{measured}"
     scope = f"Mean per lookup over {share} leaf zone{'s' * (leaves > 1)}"
     if arguments.designs:
+        if any(server.software for server in description.servers.values()):
+            note("--designs runs on a virtual clock, so our own server stands in for `software`")
         designs = evaluate(description, link, progress)
         report, tables = designs_json(designs, link), design_tables(designs, scope, link)
         picture = designs_chart(designs, f"{scope}, measured with the resolver on a virtual clock")

@@ -11,6 +11,7 @@ from ideleg_twisted.cli.wording import branches, columns, transport_text
 from ideleg_twisted.records import names, types
 from ideleg_twisted.testbed.description import Description, Signal, Signing, ZoneDescription
 from ideleg_twisted.testbed.running import Testbed
+from ideleg_twisted.testbed.software import PROGRAMS
 
 # How each kind of delegation is listed, and what that means.
 _SIGNALS = {
@@ -21,13 +22,18 @@ _SIGNALS = {
     Signal.NAME_FLAG: ("name flag", "a server's name says that it has SVCB records to look up"),
     Signal.NAME_MENU: ("name menu", "a server's name spells out its encrypted transports"),
     Signal.DELEG: ("DELEG", "the parent has the working group's DELEG records, beside NS"),
+    Signal.DELEG_INCLUDE: ("include", "the DELEG record names an operator, who lists the servers"),
     Signal.NS: ("NS only", "the parent has no IDELEG records for the zone"),
 }
 
 
 def zone_table(description: Description, plain: bool) -> list[Text]:
     rows: list[list[str | Text]] = [["Zone", "Delegation", "Signing", "Servers"]]
-    for prefix, zone in _descend(description, description.zones[names.ROOT], "", "", plain):
+    root, *below = description.zones.values()
+    children: dict[bytes, list[ZoneDescription]] = {origin: [] for origin in description.zones}
+    for zone in below:
+        children[description.parent_of(zone).origin].append(zone)
+    for prefix, zone in _descend(children, root, "", "", plain):
         signing = "unsigned" if zone.signing is Signing.NONE else zone.signing.upper()
         rows.append(
             [
@@ -37,30 +43,33 @@ def zone_table(description: Description, plain: bool) -> list[Text]:
                 ", ".join(zone.hosts.values()),
             ]
         )
-    used = {zone.delegation for zone in description.zones.values() if zone.origin != names.ROOT}
+    used = {zone.delegation for zone in below}
     legend = [Text(": ".join(_SIGNALS[signal]), "dim") for signal in Signal if signal in used]
     return [*columns(rows), *legend]
 
 
 def _descend(
-    description: Description, zone: ZoneDescription, first: str, rest: str, plain: bool
+    children: dict[bytes, list[ZoneDescription]],
+    zone: ZoneDescription,
+    first: str,
+    rest: str,
+    plain: bool,
 ) -> Iterator[tuple[str, ZoneDescription]]:
     yield first, zone
-    below = list(description.zones.values())[1:]
-    children = [child for child in below if description.parent_of(child) is zone]
-    for child in children:
-        branch, indent = branches(child is children[-1], plain)
-        yield from _descend(description, child, rest + branch, rest + indent, plain)
+    for child in children[zone.origin]:
+        branch, indent = branches(child is children[zone.origin][-1], plain)
+        yield from _descend(children, child, rest + branch, rest + indent, plain)
 
 
 def server_table(testbed: Testbed) -> list[Text]:
     rows: list[list[str | Text]] = [["Server", "Address", "Kind", "Offers", ""]]
     for server in testbed.description.servers.values():
+        program = PROGRAMS[server.software].title if server.software else "legacy"
         rows.append(
             [
                 server.name,
                 f"{server.address}:{testbed.port}",
-                "supports IDELEG" if server.ideleg else "legacy (no IDELEG)",
+                "supports IDELEG" if server.ideleg else f"{program} (no IDELEG)",
                 Text(", ").join(map(transport_text, server.transports)),
                 Text(server.fault or "", "red"),
             ]

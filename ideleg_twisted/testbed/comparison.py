@@ -18,6 +18,7 @@ from ideleg_twisted.resolver.settings import ResolverSettings
 from ideleg_twisted.resolver.sources.built_in import PURPOSES, sources_for
 from ideleg_twisted.testbed.description import (
     Description,
+    ServerDescription,
     Signing,
     TestbedError,
     ZoneDescription,
@@ -106,13 +107,18 @@ def _variants(description: Description, deployment: Deployment, signed: bool) ->
     return [
         Description(
             {
-                name: replace(server, ideleg=pattern[index % 2], fault=None)
+                name: _server_variant(server, ideleg=pattern[index % 2])
                 for index, (name, server) in enumerate(description.servers.items())
             },
             zones,
         )
         for pattern in patterns.get(deployment, [(True, True)])
     ]
+
+
+def _server_variant(server: ServerDescription, ideleg: bool) -> ServerDescription:
+    """A stock program plays the server wherever that is a legacy one."""
+    return replace(server, ideleg=ideleg, fault=None, software=None if ideleg else server.software)
 
 
 def zone_variant(zone: ZoneDescription, signed: bool) -> ZoneDescription:

@@ -57,6 +57,12 @@ class Signal(enum.StrEnum):
     NS = "ns"
 
 
+class Software(enum.StrEnum):
+    NSD = "nsd"
+    KNOT = "knot"
+    BIND = "bind"
+
+
 class ServerFault(enum.StrEnum):
     DOWN = "down"
     ENCRYPTION_DOWN = "encryption-down"
@@ -78,6 +84,7 @@ class ServerDescription:
     transports: tuple[str, ...] = (UDP,)  # those that delegations offer, the preferred one first
     standard_ports: bool = False
     fault: ServerFault | None = None
+    software: Software | None = None  # if it is not our own
 
     @property
     def encrypted_transports(self) -> list[str]:

@@ -18,6 +18,7 @@ from ideleg_twisted.testbed.description import (
     ServerFault,
     Signal,
     Signing,
+    Software,
     TestbedError,
     ZoneDescription,
     ZoneFault,
@@ -37,7 +38,7 @@ _BROADCAST = "127.255.255.255"
 _DEFAULT_RECORDS = "www A 203.0.113.80"
 _MENU_LETTERS = {TLS: "t", HTTPS: "h", QUIC: "q", H3: "3"}
 _TRANSPORTS = (UDP, *_MENU_LETTERS)
-_SERVER_KEYS = ("host", "address", "ideleg", "transports", "standard-ports", "fault")
+_SERVER_KEYS = ("host", "address", "ideleg", "software", "transports", "standard-ports", "fault")
 _ZONE_KEYS = ("servers", "hosts", "signing", "delegation", "target", "priming", "records", "fault")
 _LABEL = r"[A-Za-z0-9](?:[A-Za-z0-9-]{0,61}[A-Za-z0-9])?"
 _HOST_NAME = re.compile(rf"\.|{_LABEL}(?:\.{_LABEL})*\.?")
@@ -88,15 +89,18 @@ class _Reader:
         transports = table.words("transports") or [UDP]
         for transport in transports:
             table.check("transport", transport, _TRANSPORTS)
-        host = table.get("host", str)
+        host, software = table.get("host", str), table.choice("software", Software)
+        if software and table.get("ideleg", bool):
+            raise table.error(f"{software} is a legacy server, so it cannot have ideleg = true")
         server = ServerDescription(
             name,
             self._address(table, table.get("address", str)),
             host=None if host is None else _host(table, host),
-            ideleg=table.get("ideleg", bool) is not False,
+            ideleg=not software and table.get("ideleg", bool) is not False,
             transports=tuple(transports),
             standard_ports=bool(table.get("standard-ports", bool)),
             fault=table.choice("fault", ServerFault),
+            software=software,
         )
         if server.fault not in (None, ServerFault.DOWN) and not server.encrypted_transports:
             raise table.error(f"the fault {server.fault} needs an encrypted transport")

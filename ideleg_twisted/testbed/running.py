@@ -74,13 +74,14 @@ class Testbed:
         """Stop its servers and resolvers, and remove its files. The reactor is left clean."""
         while self._resolvers:
             self._resolvers.pop().stop()
+        stopping = [self._servers.stop()]
         if self._files:
             self._files.cleanup()
             self._files = None
-        stopping = [listeners.stop() for listeners in self._listeners]
+        stopping += [listeners.stop() for listeners in self._listeners]
         stopping += [network.close() for network in self._networks]
         self._listeners, self._networks = [], []
-        return gatherResults([*stopping, self._servers.stop()]).addCallback(lambda _: None)
+        return gatherResults(stopping).addCallback(lambda _: None)
 
     @property
     def port(self) -> int:
@@ -168,7 +169,7 @@ class Testbed:
         _write(self.directory / "root.hints", self.hierarchy.hints)
         if self.hierarchy.anchor:
             _write(self.directory / "root.ds", [self.hierarchy.anchor])
-        self._servers.start(self.hierarchy.zones)
+        self._servers.start(self.hierarchy.zones, self.directory)
 
 
 class _StandInPorts:

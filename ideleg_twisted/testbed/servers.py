@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import errno
-import socket
 from collections.abc import Callable, Mapping
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +18,9 @@ from ideleg_twisted.testbed.description import (
     ServerFault,
     TestbedError,
 )
+from ideleg_twisted.testbed.ports import check_addresses, unused_ports
+from ideleg_twisted.testbed.software import PROGRAMS
+from ideleg_twisted.testbed.stock_server import StockServer
 from ideleg_twisted.transport.listeners import Certificate, ListenAddress, ListenError, Listeners
 from ideleg_twisted.wire.exchange import DEFAULT_PORTS, TCP, UDP, Reply, Responder
 from ideleg_twisted.wire.query import Query, read_query
@@ -34,7 +36,7 @@ class _Server:
 
     def __init__(self, server: ServerDescription, note: Callable[[ReceivedQuery], None]) -> None:
         self.description = server
-        self.authority = AuthorityResponder(ideleg=server.ideleg)
+        self.authority: Responder = AuthorityResponder()  # until it has its zones
         self.certificate: Certificate | None = None
         self._note = note
 
@@ -68,6 +70,7 @@ class Servers:
         self._description = description
         self._servers = [_Server(server, note) for server in description.servers.values()]
         self._listeners: list[Listeners] = []
+        self._programs: list[StockServer] = []
         self.ports: Mapping[int, int] = {}  # the stand-ins for 53, 443 and 853
 
     def issue_certificates(self, directory: Path) -> str | None:
@@ -91,7 +94,7 @@ class Servers:
     def bind(self) -> None:
         """Choose the ports. One that is free on one address may be taken on another."""
         addresses = [server.description.address for server in self._servers]
-        _check_addresses(addresses)
+        check_addresses(addresses)
         for _ in range(_BIND_ATTEMPTS):
             self.ports = dict(zip((53, 443, 853), unused_ports(addresses[0], 3), strict=True))
             try:
@@ -104,17 +107,29 @@ class Servers:
                 return
         raise TestbedError(cause)
 
-    def start(self, contents: Mapping[bytes, ZoneContent]) -> None:
-        zones = {origin: Zone(content) for origin, content in contents.items()}
-        for server in self._servers:
-            for zone in self._description.zones_on(server.description.name):
-                server.authority.put_zone(zones[zone.origin])
+    def start(self, contents: Mapping[bytes, ZoneContent], directory: Path) -> None:
+        indexed = cache(lambda origin: Zone(contents[origin]))
+        for number, server in enumerate(self._servers):
+            described = server.description
+            origins = [zone.origin for zone in self._description.zones_on(described.name)]
+            if not described.software:
+                zones = list(map(indexed, origins))
+                server.authority = AuthorityResponder(zones, ideleg=described.ideleg)
+            elif described.fault is not ServerFault.DOWN:
+                server.authority = program = StockServer(
+                    self._reactor, PROGRAMS[described.software]
+                )
+                self._programs.append(program)
+                home = directory / f"{described.software}-{number}"
+                program.start(home, [contents[origin] for origin in origins])
         for listeners in self._listeners:
             listeners.start()
 
     def stop(self) -> Deferred[Any]:
-        stopping, self._listeners = self._listeners, []
-        return gatherResults([listeners.stop() for listeners in stopping])
+        stopping = [listeners.stop() for listeners in self._listeners]
+        stopping += [program.stop() for program in self._programs]
+        self._listeners, self._programs = [], []
+        return gatherResults(stopping)
 
     def _bind(self, server: _Server) -> None:
         if addresses := server.addresses(self.ports):
@@ -143,30 +158,3 @@ def listen_on_any_port(reactor: Any, responder: Responder, host: str) -> tuple[L
         else:
             return listeners, port
     raise TestbedError(cause)
-
-
-def unused_ports(address: str, count: int) -> list[int]:
-    """Distinct ports that are free for TCP just now."""
-    probes = [socket.create_server((address, 0)) for _ in range(count)]
-    ports = [probe.getsockname()[1] for probe in probes]
-    for probe in probes:
-        probe.close()
-    return ports
-
-
-def _check_addresses(addresses: list[str]) -> None:
-    """Linux answers on all of 127.0.0.0/8; macOS and the BSDs only on what is configured."""
-    if missing := [address for address in addresses if not _is_configured(address)]:
-        raise TestbedError(
-            "this host lacks loopback addresses that the testbed needs; on macOS add them with: "
-            f"for a in {' '.join(missing)}; do sudo ifconfig lo0 alias $a up; done"
-        )
-
-
-def _is_configured(address: str) -> bool:
-    with socket.socket(type=socket.SOCK_DGRAM) as probe:
-        try:
-            probe.bind((address, 0))
-        except OSError as error:
-            return error.errno != errno.EADDRNOTAVAIL
-    return True

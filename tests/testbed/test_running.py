@@ -8,7 +8,7 @@ from twisted.internet import reactor
 from ideleg_twisted.dnssec.rdata import has_adt
 from ideleg_twisted.records import types
 from ideleg_twisted.resolver.results import Security
-from ideleg_twisted.testbed import ReceivedQuery, Testbed, TestbedError, servers
+from ideleg_twisted.testbed import ReceivedQuery, Testbed, TestbedError, ports, servers
 from ideleg_twisted.wire.header import SERVFAIL
 from tests.support.records import N
 from tests.support.testbeds import WWW, addresses, look_up, started
@@ -99,7 +99,7 @@ async def test_a_port_that_is_taken_on_a_later_address_is_given_up(monkeypatch):
 
 
 def test_a_host_without_the_addresses_is_told_how_to_add_them(monkeypatch):
-    monkeypatch.setattr(servers, "_is_configured", lambda address: address != "127.53.0.2")
+    monkeypatch.setattr(ports, "_is_configured", lambda address: address != "127.53.0.2")
     with pytest.raises(TestbedError, match=r"for a in 127.53.0.2; do sudo ifconfig lo0 alias"):
         Testbed(reactor, "[zones.example]").start()
 

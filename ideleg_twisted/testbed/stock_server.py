@@ -1,0 +1,127 @@
+"""NSD, Knot or BIND as a server of the testbed.
+
+The testbed listens on the server's address and passes messages on, since BIND cannot listen there.
+So a program's queries are recorded too, and it can have every transport and fault.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import re
+import signal
+import socket
+import subprocess
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from twisted.internet.defer import Deferred
+
+from ideleg_twisted.records import names, types
+from ideleg_twisted.testbed.description import TestbedError
+from ideleg_twisted.testbed.ports import unused_ports
+from ideleg_twisted.testbed.software import HOST, Program
+from ideleg_twisted.transport.network import SocketNetwork
+from ideleg_twisted.wire import header
+from ideleg_twisted.wire.access import AddressSet
+from ideleg_twisted.wire.exchange import TCP, UDP, Endpoint, Reply
+from ideleg_twisted.wire.query import Query, make_query, read_query
+from ideleg_twisted.zone.content import ZoneContent, printable
+from ideleg_twisted.zone.files.writer import write_zone
+
+START_TIME = 20.0  # seconds without one more zone being served
+_START_ATTEMPTS = 3
+_REPLY_TIME = 3.0
+_POLL_INTERVAL = 0.02
+# Our end of its input closes however this process ends, and then its whole group is killed.
+_UNTIL_INPUT_ENDS = 'exec 3<&0 </dev/null; (read _ <&3; kill -KILL 0) & exec "$@" 3<&-'
+_COMPLAINT = re.compile(r"(?im)^.*\b(?:error|critical|fatal|failed|not loaded)\b.*$")
+
+
+class StockServer:
+    """A `Responder` that is another program. Raises `TestbedError` if that is missing."""
+
+    def __init__(self, reactor: Any, program: Program) -> None:
+        self._program = program
+        self._executable = program.find()
+        self._network = SocketNetwork(reactor, AddressSet([HOST]))
+        self._process: subprocess.Popen[bytes] | None = None
+        self._port = 0
+
+    def start(self, home: Path, zones: Sequence[ZoneContent]) -> None:
+        """Returns when every zone is served. Raises `TestbedError`."""
+        home.mkdir()
+        files = {names.to_text(zone.origin): f"{n}.zone" for n, zone in enumerate(zones)}
+        for zone, file in zip(zones, files.values(), strict=True):
+            write_zone(zone, home / file, generic=True)
+        for _ in range(_START_ATTEMPTS):  # another process may take the port first
+            self._launch(home, files)
+            if not (unserved := self._first_unserved(zones)):
+                return
+            has_exited = not self._is_running
+            what = "has exited" if has_exited else f"does not serve {names.to_text(unserved)}"
+            self._kill()
+            if not has_exited:
+                break
+        log = (home / "log").read_text(errors="replace").replace(f"{home}/", "")
+        complaints = _COMPLAINT.findall(log) or log.splitlines()[-1:] or ["it logged nothing"]
+        raise TestbedError(f"{self._program.title} {what}: {printable(complaints[0])}")
+
+    def respond(self, packet: bytes, client: str, transport: str) -> Reply:
+        if not isinstance(query := read_query(packet, transport), Query):
+            return query  # with no question, no reply could be matched to it
+        endpoint = Endpoint(HOST, self._port, UDP if transport == UDP else TCP)
+        asking: Deferred[Any] = self._network.ask(endpoint, packet, _REPLY_TIME)
+        return asking.addCallbacks(lambda reply: packet[:2] + reply[2:], lambda _: None)
+
+    def stop(self) -> Deferred[None]:
+        self._kill()
+        return self._network.close()
+
+    @property
+    def _is_running(self) -> bool:
+        return self._process is not None and self._process.poll() is None
+
+    def _launch(self, home: Path, files: dict[str, str]) -> None:
+        [self._port] = unused_ports(HOST, 1)
+        configuration = home / f"{self._program.executable}.conf"
+        lines = self._program.configuration(home, self._port, files)
+        configuration.write_text("\n".join(lines) + "\n", encoding="utf-8")
+        command = [self._executable, *self._program.options, "-c", str(configuration)]
+        with open(home / "log", "wb") as log:
+            self._process = subprocess.Popen(
+                ["/bin/sh", "-c", _UNTIL_INPUT_ENDS, "sh", *command],
+                stdin=subprocess.PIPE,
+                stdout=log,
+                stderr=log,
+                cwd=home,
+                start_new_session=True,
+            )
+
+    def _first_unserved(self, zones: Sequence[ZoneContent]) -> bytes | None:
+        for zone in zones:
+            deadline = time.monotonic() + START_TIME
+            while not self._serves(zone.origin):
+                if not self._is_running or time.monotonic() > deadline:
+                    return zone.origin
+                time.sleep(_POLL_INTERVAL)
+        return None
+
+    def _serves(self, origin: bytes) -> bool:
+        with socket.socket(type=socket.SOCK_DGRAM) as probe, contextlib.suppress(OSError):
+            probe.settimeout(10 * _POLL_INTERVAL)
+            probe.connect((HOST, self._port))
+            probe.send(make_query(origin, types.SOA))
+            reply = probe.recv(header.MAX_MESSAGE)
+            return bool(int.from_bytes(reply[2:4]) & header.AA)
+        return False
+
+    def _kill(self) -> None:
+        """It has nothing to save, and this way there is nothing to wait for."""
+        if process := self._process:
+            self._process = None
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+            process.communicate()
