@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Collection, Iterator
+import time
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import TYPE_CHECKING, TypeVar
 
 from ideleg_twisted.zone.content import printable
@@ -17,6 +19,7 @@ FAILURE = 1  # a finding, or a failed lookup
 USAGE_ERROR = 2  # or unreadable input
 
 LONG_WORK = 2000  # items; fewer are done before a bar could be read
+PROGRESS_INTERVAL = 10  # seconds between lines, where there is no terminal
 
 Item = TypeVar("Item")
 
@@ -62,6 +65,29 @@ def track(items: Collection[Item], description: str, least: int = LONG_WORK) -> 
 
     with Progress(console=console(stderr=True), transient=True, redirect_stdout=False) as bar:
         yield from bar.track(items, description=description)
+
+
+@contextmanager
+def counting(description: str, done: int, total: int) -> Iterator[Callable[[], None]]:
+    """Progress in work that may take hours: a bar on a terminal, or else a line now and then."""
+    if sys.stderr.isatty():
+        from rich.progress import MofNCompleteColumn, Progress
+
+        parts = *Progress.get_default_columns(), MofNCompleteColumn()
+        shown = console(stderr=True)
+        with Progress(*parts, console=shown, transient=True, redirect_stdout=False) as bar:
+            yield partial(bar.advance, bar.add_task(description, total=total, completed=done))
+        return
+    due = time.monotonic()
+
+    def advance() -> None:
+        nonlocal done, due
+        done += 1
+        if time.monotonic() >= due:
+            due = time.monotonic() + PROGRESS_INTERVAL
+            note(f"{description}: {done:,} of {total:,}")
+
+    yield advance
 
 
 @contextmanager

@@ -27,7 +27,8 @@ COMMANDS = {
     "sign": "sign a zone with DNSSEC",
     "convert": "rewrite a zone for stock servers, or add IDELEG or NS records to it",
     "control": "ask a running service for its status, or have it reload",
-    "testbed": "run a hierarchy on loopback, or measure what IDELEG costs",
+    "testbed": "run a hierarchy on loopback, or compare delegation designs",
+    "survey": "measure which domains in a list use IDELEG or DELEG",
 }
 _EPILOG = """\
 An IDELEG record delegates a zone as NS does, but is signed and can name

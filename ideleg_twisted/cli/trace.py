@@ -15,13 +15,9 @@ from typing import Any
 
 from ideleg_twisted.cli.console import FAILURE, SUCCESS, CommandError, console, warn, working
 from ideleg_twisted.cli.question import read_question
+from ideleg_twisted.cli.resolver_arguments import add_resolver_options, read_resolver_options
 from ideleg_twisted.cli.trace_steps import Trace, to_json
-from ideleg_twisted.options.resolver import (
-    OptionError,
-    add_resolver_arguments,
-    read_keywords,
-    resolver_options_from,
-)
+from ideleg_twisted.options.option import OptionError
 from ideleg_twisted.options.resolver_builder import build_resolver
 from ideleg_twisted.records import types
 from ideleg_twisted.resolver.results import Resolution
@@ -35,16 +31,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     # With nargs="?" it could not come after an option.
     parser.add_argument("type", metavar="TYPE", help="default: A").required = False
     parser.add_argument("--json", action="store_true", help="print one JSON object instead")
-    parser.add_argument(
-        "--config", metavar="FILE", help="take resolver options from ideleg-resolver's TOML file"
-    )
-    add_resolver_arguments(parser)
+    add_resolver_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
     trace = Trace(*_question(arguments))
     try:
-        options = _options(arguments)
+        options = read_resolver_options(arguments)
         with working("Resolving"):
             resolution, elapsed = run_to_end(lambda reactor: _resolve(reactor, options, trace))
     except OptionError as error:
@@ -67,22 +60,6 @@ def _question(arguments: argparse.Namespace) -> tuple[bytes, int]:
     if types.is_meta(rtype) and rtype != types.ANY:
         raise CommandError(f"a resolver does not look up {types.to_text(rtype)}")
     return name, rtype
-
-
-def _options(arguments: argparse.Namespace) -> dict[str, Any]:
-    """The command line wins over the file, whose keys for listening are of no concern here."""
-    given = resolver_options_from(arguments)
-    options = read_keywords(given)
-    if arguments.config is None:
-        return options
-    from ideleg_twisted.options.config_file import read_config
-    from ideleg_twisted.service.resolver.tap import Options
-
-    configured = read_config(arguments.config, Options.declared)
-    for name in options.keys() & configured.keys():
-        if name.removeprefix("no-").replace("-", "_") not in given:
-            options[name] = configured[name]
-    return options
 
 
 async def _resolve(reactor: Any, options: dict[str, Any], trace: Trace) -> tuple[Resolution, float]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from twisted.logger import Logger
@@ -41,10 +42,12 @@ def build_resolver(
     warn: Callable[[str], None] = _log_warning,
     *,
     is_read_only: bool = False,
+    **limits: Any,
 ) -> tuple[Resolver, SocketNetwork]:
     """`options` has the value of every option. The files that they name are read now.
 
     With `is_read_only`, the file of `--auto-trust-anchor` is used but not kept up to date.
+    `limits` are fields of `Limits`.
     """
     # Not needed for --help.
     from ideleg_twisted.resolver.resolver import Resolver
@@ -52,6 +55,7 @@ def build_resolver(
     from ideleg_twisted.transport.network import SocketNetwork
 
     settings = make_settings(options)
+    settings = replace(settings, limits=replace(settings.limits, **limits))
     for warning in _anchor_warnings(settings):
         warn(warning)
     sources = sources_for(settings, find_sources(options["chain"]) if options["chain"] else None)

@@ -37,6 +37,10 @@ class Budget:
         later = max(self.deadline, self.clock.now() + TIME_AFTER_A_REPLY)
         self.deadline = min(later, self.last_deadline)
 
+    def postpone(self, seconds: float) -> None:
+        self.deadline += seconds
+        self.last_deadline += seconds
+
     def charge_query(self, zone: bytes) -> None:
         self.queries -= 1
         self._require(self.queries, zone, self.limits.queries, "queries")

@@ -45,10 +45,10 @@ class Iteration:
         outcome: Outcome = cut
         while isinstance(outcome, Cut):
             zone = outcome
-            outcome = await self._minimised(lookup, zone) or await self._whole(lookup, zone)
+            outcome = await self.minimised(lookup, zone) or await self._whole(lookup, zone)
         return outcome
 
-    async def _minimised(self, lookup: Lookup, cut: Cut) -> Outcome | None:
+    async def minimised(self, lookup: Lookup, cut: Cut) -> Outcome | None:
         """Tell the zone no more of the name than it needs. None if it needs all of it."""
         for shorter in self._shorter_names(lookup, cut.zone):
             accept = partial(self._accept_minimised, lookup, cut)

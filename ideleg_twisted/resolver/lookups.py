@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from dataclasses import dataclass
 
-from ideleg_twisted.records import names
+from ideleg_twisted.records import names, types
 from ideleg_twisted.resolver.answers import Answer, Kind, Question, weakest
 from ideleg_twisted.resolver.cache.answers import AnswerCache, is_running_out
 from ideleg_twisted.resolver.cache.delegations import DelegationCache
@@ -77,7 +77,7 @@ class Lookups:
             if forwarders := self.forwarding.cut_for(name, rtype):
                 first, *more = await self.forwarding.ask(lookup, forwarders)
             else:
-                first, *more = await self.iteration.descend(lookup, await self._closest_cut(lookup))
+                first, *more = await self.iteration.descend(lookup, await self.closest_cut(lookup))
         except ResolutionError as error:
             if not (budget.met_a_limit or budget.was_crowded_out or budget.is_over):
                 self.failures.put(question, error)
@@ -97,6 +97,10 @@ class Lookups:
             recursion.observer(LookupEnded(lookup.id, weakest(chain), None))
         return chain
 
+    def is_local(self, name: bytes, now: float) -> bool:
+        """Whether a name is answered here or by a forwarder, so that no parent may hear of it."""
+        return bool(self._local.get(name, types.NS, now) or self.forwarding.cut_for(name, types.NS))
+
     def _cached(self, question: Question, now: float, grace: float = 0) -> Answer | None:
         name, rtype, checked = question
         local = self._local.get(name, rtype, now)
@@ -106,7 +110,7 @@ class Lookups:
         answer = local or self.answers.get(name, rtype, checked, now, grace)
         return answer or (self.ranges.answer(name, rtype) if self.ranges and checked else None)
 
-    async def _closest_cut(self, lookup: Lookup) -> Cut:
+    async def closest_cut(self, lookup: Lookup) -> Cut:
         pending = dict(lookup.pending_cuts)
         for zone in names.ancestors(self.dialect.held_with(lookup.name, lookup.rtype)):
             if cut := pending.get(zone) or lookup.recursion.cuts.get(zone):

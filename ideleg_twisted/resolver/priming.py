@@ -28,6 +28,7 @@ from ideleg_twisted.wire.edns import ErrorCode
 
 PRIMING_TIME = 3.0  # seconds that queries wait for it
 RETRY_INTERVAL = 30.0
+_PRIMING_QUERIES = 10  # ample, for the time that they take where queries are paced
 
 
 class Priming:
@@ -55,6 +56,8 @@ class Priming:
     async def cut_of(self, lookup: Lookup, zone: bytes, ident: int) -> Cut:
         """Prime a zone, or wait for the priming that is under way."""
         if not lookup.recursion.is_priming:
+            if rate := self._settings.limits.server_rate:
+                lookup.budget.postpone(_PRIMING_QUERIES / rate)
             primed: Arrivals[Cut] = Arrivals(lookup.budget)
             self._waiting.setdefault(zone, []).append(primed)
             if len(self._waiting[zone]) == 1:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import replace
 from random import Random
 from typing import Protocol
@@ -20,8 +20,9 @@ from ideleg_twisted.resolver.cache.failures import FailureCache
 from ideleg_twisted.resolver.cache.ranges import ProvenRanges
 from ideleg_twisted.resolver.clock import ResolverClock
 from ideleg_twisted.resolver.events import Observer, Statistics
+from ideleg_twisted.resolver.examination import Examination
 from ideleg_twisted.resolver.forwarding import Forwarding
-from ideleg_twisted.resolver.interfaces import Flushable, IDelegationSource, Resources
+from ideleg_twisted.resolver.interfaces import Flushable, IDelegationSource, Resources, Result
 from ideleg_twisted.resolver.iteration import Iteration
 from ideleg_twisted.resolver.lookup import Recursion
 from ideleg_twisted.resolver.lookups import Lookups
@@ -98,7 +99,7 @@ class Resolver:
         self._answers = answers = AnswerCache(settings.cache_size, boundaries, dialect)
         self._failures = FailureCache(settings.limits, now)
         self._delegations = cuts = DelegationCache(settings, now)
-        self._upstream = Upstream(network, settings.limits, dialect, now, self.statistics)
+        self._upstream = Upstream(network, reactor, settings.limits, now, self.statistics)
         servers = Servers(self._resources, dialect, self._upstream, answers, cuts)
         ranges = None
         if settings.aggressive_nsec:
@@ -205,6 +206,18 @@ class Resolver:
         if isinstance(outcome, ResolutionError) or outcome[0].kind is not Kind.DATA:
             return None
         return outcome[0].records[0]
+
+    async def examine(
+        self, name: bytes, examiner: Callable[[Examination], Awaitable[Result]]
+    ) -> Result | ResolutionError:
+        """What `examiner` makes of a name's delegation, on the budget of one client."""
+        recursion = Recursion(Budget(self.settings.limits, self._clock), self._lookups.fetch)
+        lookup = recursion.first_lookup((name, types.DS, self.settings.dnssec))
+
+        async def run() -> Result:
+            return await examiner(Examination(self._lookups, lookup))
+
+        return await guarded(run())
 
     def start(self) -> None:
         """Begin the upkeep. The first question that needs a query does so too."""

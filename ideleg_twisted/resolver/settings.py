@@ -32,6 +32,7 @@ class Limits:
     server_lookups: int = 6  # name servers of one delegation whose addresses one query looks up
     queries_in_flight: int = 4000  # upstream, for all clients together
     connections: int = 256  # that those use
+    server_rate: float | None = None  # queries a second to one address
     table_entries: int = 50_000  # in each table but the answer cache
     max_ttl: int = 86_400
     max_negative_ttl: int = 3600

@@ -62,7 +62,7 @@ class Servers(NamedTuple):
         """What `accept` makes of the first reply that it does not find bogus."""
         health = self.upstream.health
         candidates = Candidates(lookup, cut, self.resources, health, self.answers, self.delegations)
-        attempts = Attempts(candidates, self.upstream, cut.zone, name, rtype)
+        attempts = Attempts(candidates, self.upstream, name, rtype, self.dialect.edns_flags)
         question = _ZoneQuestion(self, lookup, attempts, purpose, time_limit, on_first_query)
         try:
             while found := await question.next_reply():
@@ -153,14 +153,13 @@ class _ZoneQuestion:
         arrivals, upstream, zone = self._arrivals, self._upstream, self.attempts.question[0]
         if arrivals.items:
             return True
-        end = min(self._time_is_up, self._doubt_ends)
         if upstream.has_room(zone):
-            end = min(end, self._try_next() + self._now())
+            end = min(self._try_next() + self._now(), self._time_is_up, self._doubt_ends)
             return bool(arrivals.expected) and await arrivals.wait(end)
         wake = partial(arrivals.deliver, None)
         upstream.wait_for_room(zone, wake)
         arrivals.expected += 1
-        has_arrived = await arrivals.wait(end)
+        has_arrived = await arrivals.wait(min(self._time_is_up, self._doubt_ends))
         arrivals.expected -= upstream.stop_waiting(zone, wake)
         self.attempts.was_crowded_out |= not (has_arrived or self._open or self._causes)
         return has_arrived
@@ -172,13 +171,20 @@ class _ZoneQuestion:
         if isinstance(step, ServerSearch):
             self._arrivals.start(step.run())
             return SEARCH_PATIENCE
-        if not self._send(step):
+        if not (query := self._send(step)):
             return 0.0
-        time_left = min(self._time_is_up, self._budget.deadline) - self._now()
-        return self.attempts.patience(step, time_left)
+        now = self._now()
+        time_left = min(self._time_is_up, self._budget.deadline) - now
+        patience = self.attempts.patience(step, time_left)
+        if (held_back := query.started - now) <= 0:
+            return patience
+        # Waiting for a turn is no fault of the server's, so it counts against no time limit.
+        self._time_is_up += held_back
+        self._budget.postpone(held_back)
+        return patience + held_back
 
-    def _send(self, attempt: Attempt) -> bool:
-        """Send a query, or join one like it. False if this host cannot reach the server."""
+    def _send(self, attempt: Attempt) -> UpstreamQuery | None:
+        """Send a query, or join one like it. None if this host cannot reach the server."""
         upstream, (zone, name, rtype) = self._upstream, self.attempts.question
         self._budget.charge_query(zone)
         upstream.backlog.move(self.lookup.recursion, zone)
@@ -189,11 +195,11 @@ class _ZoneQuestion:
         query.listeners.append(self._arrivals.deliver)
         if not shared and not upstream.send(query, self.purpose):
             self._budget.queries += 1
-            return False
+            return None
         if self.on_first_query and not self._has_sent:
             self.on_first_query(query.endpoint.address)
         self._has_sent = True
-        return True
+        return query
 
     def _joinable(self, attempt: Attempt) -> UpstreamQuery | None:
         """The same query, which another lookup has sent."""

@@ -28,9 +28,10 @@ class Attempt(NamedTuple):
 
 class Attempts:
     def __init__(
-        self, candidates: Candidates, upstream: Upstream, zone: bytes, name: bytes, rtype: int
+        self, candidates: Candidates, upstream: Upstream, name: bytes, rtype: int, edns_flags: int
     ) -> None:
-        self.question = zone, name, rtype
+        self.question = candidates.cut.zone, name, rtype
+        self._edns_flags = edns_flags
         self.was_crowded_out = False
         self._candidates = candidates
         self._upstream = upstream
@@ -119,9 +120,9 @@ class Attempts:
         candidate.tries += 1
         speaks_edns = self._health.speaks_edns(candidate.endpoint)
         is_probe = speaks_edns is None and candidate.tries == _TRY_WITHOUT_EDNS
-        form = QueryForm(candidate.endpoint, use_edns=speaks_edns is not False and not is_probe)
-        if forward_flags := self._candidates.cut.forward_flags:
-            form = form._replace(forward_flags=forward_flags)
+        use_edns = speaks_edns is not False and not is_probe
+        flags = self._candidates.cut.forward_flags, self._edns_flags
+        form = QueryForm(candidate.endpoint, use_edns, False, *flags)
         return Attempt(candidate, form, is_edns_probe=is_probe)
 
     def _already_asked(self, choice: Candidate) -> Candidate:

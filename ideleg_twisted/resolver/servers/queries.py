@@ -21,6 +21,7 @@ class QueryForm(NamedTuple):
     use_edns: bool = True
     recursive: bool = False
     forward_flags: int = 0  # see `Cut`
+    edns_flags: int = 0  # see `Dialect`
 
 
 @dataclass(eq=False, slots=True)
@@ -31,7 +32,7 @@ class UpstreamQuery:
     name: bytes
     rtype: int
     form: QueryForm
-    started: float
+    started: float  # in the future, while it waits for its turn at a paced server
     query_size: int = 0
     reply_size: int = 0
     message: Message | None = None

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from twisted.internet.defer import CancelledError, Deferred
+from twisted.internet.interfaces import IReactorTime
 from twisted.logger import Logger
 from twisted.python.failure import Failure
 
@@ -16,9 +17,10 @@ from ideleg_twisted.resolver.events import Statistics
 from ideleg_twisted.resolver.lookup import Recursion
 from ideleg_twisted.resolver.servers.health import ServerHealth
 from ideleg_twisted.resolver.servers.interference import Interference
+from ideleg_twisted.resolver.servers.pacing import PacedNetwork
 from ideleg_twisted.resolver.servers.queries import MalformedReplyError, UpstreamQuery
 from ideleg_twisted.resolver.servers.shares import Backlog, Share
-from ideleg_twisted.resolver.settings import Dialect, Limits
+from ideleg_twisted.resolver.settings import Limits
 from ideleg_twisted.wire import header
 from ideleg_twisted.wire.exchange import (
     UDP,
@@ -42,16 +44,17 @@ class Upstream:
     def __init__(
         self,
         network: Network,
+        reactor: IReactorTime,
         limits: Limits,
-        dialect: Dialect,
         now: Callable[[], float],
         statistics: Statistics,
     ) -> None:
         self.health = ServerHealth(limits.table_entries, now)
         self.interference = Interference(now)
         self.backlog = Backlog[Recursion]()
-        self._network = network
-        self._edns_flags = dialect.edns_flags
+        rate = limits.server_rate
+        self._pacing = PacedNetwork(network, reactor, rate) if rate else None
+        self._network = self._pacing or network
         self._now = now
         self._statistics = statistics
         self._by_zone = Share(limits.queries_in_flight)
@@ -92,7 +95,7 @@ class Upstream:
         """Whether it has left this host. Its listeners hear when it ends, which may be at once."""
         self._by_question.setdefault((query.name, query.rtype), []).append(query)
         self._take_room(query)
-        endpoint, use_edns, recursive, forward_flags = query.form
+        endpoint, use_edns, recursive, forward_flags, edns_flags = query.form
         flags = header.RD if recursive else forward_flags
         packet = make_query(
             query.name,
@@ -100,10 +103,12 @@ class Upstream:
             flags=flags,
             use_edns=use_edns,
             dnssec_ok=True,
-            edns_flags=self._edns_flags,
+            edns_flags=edns_flags,
         )
         query.query_size = len(packet)
         timeout = UDP_TIMEOUT if endpoint.transport == UDP else CONNECTION_TIMEOUT
+        if self._pacing:
+            query.started += self._pacing.wait_at(endpoint.address)
         exchange = self._exchanges[query] = self._network.ask(endpoint, packet, timeout)
         exchange.addCallbacks(self._replied, self._failed, (query,), errbackArgs=(query,))
         if isinstance(query.error, UnreachableError):
@@ -115,6 +120,8 @@ class Upstream:
     def stop(self) -> None:
         for exchange in list(self._exchanges.values()):
             exchange.cancel()
+        if self._pacing:
+            self._pacing.stop()
 
     def _take_room(self, query: UpstreamQuery) -> None:
         self._by_zone.take(query.zone)
@@ -135,7 +142,7 @@ class Upstream:
                 self._connections.give_back(zone)
 
     def _replied(self, packet: bytes, query: UpstreamQuery) -> None:
-        self.health.note_reply(query.endpoint, self._now() - query.started)
+        self.health.note_reply(query.endpoint, max(self._now() - query.started, 0))
         query.reply_size = len(packet)
         flags = int.from_bytes(packet[2:4])
         try:

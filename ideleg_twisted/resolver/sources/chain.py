@@ -66,8 +66,13 @@ class Chain:
         if known := self._delegations.get(reply.child):  # another lookup got there first
             return known
         self._zones.validator.note_referral(reply)
-        if isinstance(referral := await self._referral(lookup, above, reply, beside), Bogus):
+        if isinstance(referral := await self.referral(lookup, above, reply, beside), Bogus):
             return referral
+        return await self.settle(referral)
+
+    async def settle(self, referral: Referral) -> Cut | Bogus:
+        """Have the sources decide, and cache the outcome."""
+        lookup, above, reply = referral.zone.lookup, referral.zone.cut, referral.reply
         if ds := reply.authority(reply.child, types.DS):
             referral.limit_life(reply.received + ds.ttl)
         if above.path or above.source not in (HINTS, STUB):
@@ -91,13 +96,13 @@ class Chain:
         self, lookup: Lookup, hints: Cut, reply: Reply, beside: Mapping[str, Any]
     ) -> Cut:
         """The cut that the answer to a priming query leads to, as if it were a referral."""
-        referral = await self._referral(lookup, hints, reply, beside)
+        referral = await self.referral(lookup, hints, reply, beside)
         cut = referral if isinstance(referral, Bogus) else await self._ask_sources(referral)
         if isinstance(cut, Bogus):
             raise cut.error()
         return cut
 
-    async def _referral(
+    async def referral(
         self, lookup: Lookup, above: Cut, reply: Reply, beside: Mapping[str, Any]
     ) -> Referral | Bogus:
         zone = Zone(self._zones, lookup, above, above.zone)

@@ -47,26 +47,30 @@ class DelegSource:
     async def find(self, referral: IReferral) -> Delegation | Bogus | None:
         if not referral.reply.child:
             return None  # there is no DELEG at an apex to prime with
-        if isinstance(found := await _deleg_of(referral), Bogus):
+        if isinstance(found := await deleg_of(referral), Bogus):
             return found
         if found is None:
             referral.add_condition(partial(_still_unknown, referral.cut, referral.reply.received))
             return None
-        if delegation := await _IncludePath().follow(referral, found):
-            return delegation
-        _sightings(referral.zone).put(referral.cut, True, found.expires)
-        flaws = [each for each in _read(found, referral.cut) if isinstance(each, str)]
-        only_flaws = len(flaws) == len(found.records[0].rdatas)
-        cause = f"one {flaws[0]}" if only_flaws else "their includes lead to none"
-        raise referral.dead_end(f"its DELEG records give no server: {cause}")
+        return await follow_deleg(referral, found)
 
 
-async def _deleg_of(referral: IReferral) -> Answer | Bogus | None:
+async def follow_deleg(referral: IReferral, found: Answer) -> Delegation:
+    if delegation := await _IncludePath().follow(referral, found):
+        return delegation
+    _sightings(referral.zone).put(referral.cut, True, found.expires)
+    flaws = [each for each in _read(found, referral.cut) if isinstance(each, str)]
+    only_flaws = len(flaws) == len(found.records[0].rdatas)
+    cause = f"one {flaws[0]}" if only_flaws else "their includes lead to none"
+    raise referral.dead_end(f"its DELEG records give no server: {cause}")
+
+
+async def deleg_of(referral: IReferral) -> Answer | Bogus | None:
     """The cut's validated DELEG records, or None if another source may be asked."""
     zone, reply = referral.zone, referral.reply
-    if referral.cut == reply.child or not zone.is_signed:
+    if not reply.answer and (referral.cut == reply.child or not zone.is_signed):
         return await _judge(referral, reply)
-    # The referral is from further down, and must not get around this cut.
+    # The reply is from further down, and must not get around this cut.
     outcome = await zone.ask(referral.cut, types.DELEG, Purpose.SERVICE, partial(_judge, referral))
     if isinstance(outcome, Unanswered):
         raise outcome.error

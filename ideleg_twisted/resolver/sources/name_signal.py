@@ -17,7 +17,7 @@ from ideleg_twisted.resolver.sources.ideleg.aliases import SVCB_ONLY, AliasPath
 from ideleg_twisted.resolver.sources.signalled import with_signals
 from ideleg_twisted.wire.exchange import H3, HTTPS, QUIC, TLS
 
-_FLAG = b"svcb"
+FLAG = b"svcb"
 _MENU = re.compile(rb"svcb--([a-z0-9]*)")
 _DISHES = {"t": TLS, "h": HTTPS, "3": H3, "q": QUIC}
 
@@ -32,7 +32,7 @@ class NameSignalSource:
         signals: dict[bytes, Branch] = {}
         for host in referral.ns_hosts:
             label = names.first_label(host)
-            if label == _FLAG and (name := service_name(host)):
+            if label == FLAG and (name := service_name(host)):
                 path = AliasPath(ns_host=host, host=host, is_secure=False)
                 signals[host] = partial(path.visit, name=name, order=SVCB_ONLY)
             elif menu := read_menu(label):

@@ -24,6 +24,7 @@ _MARKS = (
 )
 _NOT_TEXT = (
     (b"\x1f\x8b", "compressed with gzip"),
+    (b"PK\x03\x04", "a ZIP archive, or a spreadsheet that was not saved as CSV"),
     (b"\x00\x00\x00\x02", "in BIND's raw format, which `named-compilezone -f raw` converts"),
 )
 STRAY_OCTET = re.compile("[\udc80-\udcff]")

@@ -43,7 +43,7 @@ class IdelegSource:
             proof = confirmed.proof
         if not (point := point_of(referral.cut, zone.apex)):  # §7: the cut is too long for one
             return await find_false_cut(referral, None) if proof is Proof.UNPROVEN else None
-        finding = await self._in_referral(referral, point) or await self._ask(referral, point)
+        finding = await self.in_referral(referral, point) or await self._ask(referral, point)
         if referral.reply.child and not finding.has_records and registry.was_absent(zone):
             referral.add_condition(partial(still_lacks_deleg, zone.is_signed))
             return None
@@ -75,7 +75,7 @@ class IdelegSource:
         point = point_of(cut, zone.apex)
         return {point: zone.start(ask(point))} if point else {}
 
-    async def _in_referral(self, referral: IReferral, point: bytes) -> Finding | None:
+    async def in_referral(self, referral: IReferral, point: bytes) -> Finding | None:
         """The IDELEG part that a supporting server adds (§4). It registers its support (§4.1)."""
         zone, reply, registry = referral.zone, referral.reply, registry_of(referral.zone)
         if not reply.child:

@@ -1,0 +1,170 @@
+"""Measure which domains in a list are delegated by IDELEG, DELEG or a signal.
+
+FILE has one domain a line, or is a ranked table such as Tranco's; - is standard
+input. Each domain gets a row of CSV, in the order of the list:
+
+  name, parent     the domain, and the zone that delegates it
+  ideleg, deleg    whether the parent has such records: yes, no or unknown
+  parent_supports  whether its server adds IDELEG to referrals
+  signal           svcb-glue, name-flag, name-menu or none
+  transports       those offered: udp, tls, https, quic, h3
+  dnssec           secure, insecure, bogus, unchecked or unknown
+  agrees_with_ns   whether IDELEG and DELEG give the servers that NS does
+  error            why something is unknown, or the line is bad
+
+A summary by top-level domain follows. After Ctrl-C, the same command with the
+same --output goes on where it stopped.
+
+exit status: 0 every line has its row, 2 bad usage or unreadable input"""
+
+from __future__ import annotations
+
+import argparse
+import math
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from functools import partial
+from typing import Any
+
+from rich.text import Text
+
+from ideleg_twisted.cli.console import SUCCESS, CommandError, console, counting, note, warn, working
+from ideleg_twisted.cli.resolver_arguments import add_resolver_options, read_resolver_options
+from ideleg_twisted.cli.wording import columns
+from ideleg_twisted.options.option import OptionError
+from ideleg_twisted.options.resolver import source_key
+from ideleg_twisted.options.resolver_builder import build_resolver
+from ideleg_twisted.resolver.resolver import Resolver
+from ideleg_twisted.resolver.sources import DEFAULT_CHAIN
+from ideleg_twisted.survey.domain_list import DomainList, Entry
+from ideleg_twisted.survey.probe import probe
+from ideleg_twisted.survey.results_file import ResultsError, ResultsFile
+from ideleg_twisted.survey.row import Row
+from ideleg_twisted.survey.running import names_at_once, survey
+from ideleg_twisted.survey.summary import COUNTS, Summary
+from ideleg_twisted.testbed.run_reactor import run_to_end
+from ideleg_twisted.transport.network import SocketNetwork
+
+DEFAULT_RATE = 20
+MIN_RATE = 0.1
+# A domain is asked about once, so the caches need hold little more than the parents.
+CACHE_SIZE = 4 << 20
+TABLE_ENTRIES = 5000
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s FILE [--output OUT.csv] [--rate N] [--config FILE] [resolver options]"
+    parser.add_argument("file", metavar="FILE", help="the list of domains")
+    parser.add_argument(
+        "-o", "--output", metavar="OUT.csv", help="write or continue this file, not standard output"
+    )
+    parser.add_argument(
+        "--rate",
+        metavar="N",
+        type=float,
+        default=DEFAULT_RATE,
+        help="queries a second to one server's address, at most (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--encoding", metavar="NAME", help="that of a list which is not Unicode (default: cp1252)"
+    )
+    add_resolver_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from twisted.internet import reactor
+
+    if not MIN_RATE <= arguments.rate < math.inf:
+        raise CommandError(f"--rate must be a number, and at least {MIN_RATE}")
+    summary = Summary()
+    try:
+        resolver, network = _resolver(reactor, arguments)
+        domains, total = _read_list(arguments)
+        with _results(arguments.output, entries := iter(domains), summary) as results:
+            if done := summary.total["names"]:
+                note(f"{arguments.output} already has {done:,} of the {total:,} rows")
+            is_watched = not arguments.output and sys.stdout.isatty()  # the rows show the progress
+            with nullcontext(None) if is_watched else counting("Surveying", done, total) as advance:
+
+                def write(row: Row) -> None:
+                    results.write(row)
+                    summary.add(row)
+                    if advance:
+                        advance()
+
+                run_to_end(partial(_survey, resolver, network, entries, write))
+    except (OptionError, ResultsError) as error:
+        raise CommandError(error) from None
+    except KeyboardInterrupt:
+        way_on = (
+            "the same command goes on"
+            if arguments.output
+            else "only a survey with --output can be resumed"
+        )
+        note(f"Stopped after {summary.total['names']:,} rows; {way_on}")
+        raise
+    console(stderr=not arguments.output).print(*_summary_table(summary), sep="\n")
+    return SUCCESS
+
+
+async def _survey(
+    resolver: Resolver,
+    network: SocketNetwork,
+    entries: Iterator[Entry],
+    write: Callable[[Row], None],
+    reactor: Any,
+) -> None:
+    at_once = names_at_once(resolver.settings.limits.server_rate or math.inf)
+    try:
+        await survey(reactor, entries, partial(probe, resolver), write, at_once)
+    finally:
+        resolver.stop()
+        await network.close()
+
+
+def _resolver(reactor: Any, arguments: argparse.Namespace) -> tuple[Resolver, SocketNetwork]:
+    options = read_resolver_options(arguments)
+    chain = list(map(source_key, options["chain"] or DEFAULT_CHAIN))
+    if "deleg" not in chain:  # a parent shows its DELEG records only to those who follow them
+        chain.insert(chain[0] == "ideleg", "deleg")
+    options |= {"chain": chain, "cache-size": options["cache-size"] or CACHE_SIZE}
+    limits = {"server_rate": arguments.rate, "table_entries": TABLE_ENTRIES}
+    return build_resolver(reactor, options, warn, is_read_only=True, **limits)
+
+
+def _read_list(arguments: argparse.Namespace) -> tuple[DomainList, int]:
+    """Counting it also shows, before anything is asked, that all of it can be read."""
+    try:
+        b"a".decode(arguments.encoding or "ascii", "ignore")
+    except LookupError:
+        raise CommandError(f"--encoding: there is none called {arguments.encoding!r}") from None
+    path = "/dev/stdin" if arguments.file == "-" else arguments.file
+    domains = DomainList(path, arguments.encoding, warn)
+    with working("Reading"):
+        total = sum(1 for _ in domains)
+    if not total:
+        raise CommandError(f"{arguments.file}: it lists no domain")
+    return domains, total
+
+
+@contextmanager
+def _results(path: str | None, entries: Iterator[Entry], summary: Summary) -> Iterator[ResultsFile]:
+    """Where the rows go. Those that are there already are counted, and their entries skipped."""
+    is_file = path and (os.path.isfile(path) or not os.path.exists(path))
+    mode = "a+" if is_file else "w"
+    with open(path, mode, encoding="latin-1", newline="") if path else nullcontext() as stream:
+        results = ResultsFile(stream or sys.stdout)
+        if is_file:
+            with working("Resuming"):
+                for row in results.resume(entries):
+                    summary.add(row)
+        else:
+            results.write_heading()
+        yield results
+
+
+def _summary_table(summary: Summary) -> list[Text]:
+    lines = [[name, *(str(counts[c]) for c in COUNTS)] for name, counts in summary.lines()]
+    return columns([["TLD", *COUNTS], *lines], right_from=1)

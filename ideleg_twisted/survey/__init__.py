@@ -1,0 +1,1 @@
+"""Measuring which domains are delegated by IDELEG, DELEG or a signal."""

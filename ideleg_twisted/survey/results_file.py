@@ -1,0 +1,79 @@
+"""A survey's CSV file. Its rows are in the order of the list, so it shows where to resume."""
+
+from __future__ import annotations
+
+import csv
+import fcntl
+import os
+from collections.abc import Iterator
+from typing import IO
+
+from ideleg_twisted.records import names
+from ideleg_twisted.survey.domain_list import BadLine, Entry
+from ideleg_twisted.survey.row import COLUMNS, Row
+
+_MAX_ROW = 1 << 16  # characters
+_HEADING = ",".join(COLUMNS) + "\n"
+
+
+class ResultsError(Exception):
+    """A file cannot be continued, and has been left as it was."""
+
+
+class ResultsFile:
+    def __init__(self, stream: IO[str]) -> None:
+        self._stream = stream
+        self._writer = csv.writer(stream, lineterminator="\n")
+
+    def write_heading(self) -> None:
+        self._stream.write(_HEADING)
+        self._stream.flush()
+
+    def write(self, row: Row) -> None:
+        self._writer.writerow(row.cells())
+        self._stream.flush()
+
+    def resume(self, entries: Iterator[Entry]) -> Iterator[Row]:
+        """The rows that an earlier run wrote, each of which takes its entry out of `entries`.
+
+        The stream is open for reading and appending. A last line that was cut short is removed.
+        """
+        stream = self._stream
+        try:
+            fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise ResultsError(f"{stream.name}: another survey is writing to it") from None
+        stream.seek(0)
+        length = 0
+        while (line := stream.readline(_MAX_ROW)).endswith("\n"):
+            if length:
+                yield self._earlier_row(line, next(entries, None))
+            elif line.replace("\r\n", "\n") != _HEADING:
+                raise self._refusal("it is not the output of a survey")
+            length += len(line)
+        if len(line) == _MAX_ROW or not (length or _HEADING.startswith(line)):
+            raise self._refusal("it is not the output of a survey")
+        os.truncate(stream.fileno(), length)
+        stream.seek(length)
+        if not length:
+            self.write_heading()
+
+    def _earlier_row(self, line: str, entry: Entry | None) -> Row:
+        try:
+            [cells] = csv.reader([line])
+        except csv.Error:
+            cells = []
+        if len(cells) != len(COLUMNS):
+            raise self._refusal(f"one of its rows does not have {len(COLUMNS)} cells")
+        row = Row(*cells)
+        if entry is None:
+            raise self._refusal("it has more rows than this list has domains")
+        listed = "" if isinstance(entry, BadLine) else names.to_text(entry)
+        if row.name.removeprefix("'") != listed:
+            theirs, ours = (name or "a bad line" for name in (row.name, listed))
+            raise self._refusal(f"it has {theirs} where this list has {ours}")
+        return row
+
+    def _refusal(self, cause: str) -> ResultsError:
+        advice = "remove it, or choose another --output"
+        return ResultsError(f"{self._stream.name} cannot be continued: {cause}; {advice}")

@@ -1,0 +1,88 @@
+"""A list reads the same however it was saved, and a bad line says why."""
+
+import pytest
+
+from ideleg_twisted.records import names
+from ideleg_twisted.survey.domain_list import MAX_LINE, BadLine, DomainList
+from ideleg_twisted.zone.content import ZoneError
+
+DOMAINS = ["shop.example.", "xn--bcher-kva.example."]
+
+
+def read(tmp_path, data, encoding=None, warnings=None):
+    (file := tmp_path / "list").write_bytes(data if isinstance(data, bytes) else data.encode())
+    entries = DomainList(file, encoding, (warnings if warnings is not None else []).append)
+    return [e.cause if isinstance(e, BadLine) else names.to_text(e) for e in entries]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "shop.example\nbücher.example",
+        "SHOP.Example.\r\nBÜCHER.EXAMPLE\r\n",
+        "shop.example\rxn--bcher-kva.example\r",
+        "# my list, of 2\n\n  shop.example\xa0 # the shop\nbu\u0308cher\u3002example\n\n",
+        "1,shop.example\n2,bücher.example\n,\n",
+        "1;shop.example;0,5\n2;bücher.example;0,25\n",
+        "sep=;\nRang;Domäne\n1;shop.example\n2;bücher.example\n",
+        "1\tshop.example\n2\tbücher.example\n",
+        "1 shop.example\n#2  bücher.example\n",
+        "rank domain\n1. shop.example\n2. bücher.example\n",
+        "1 | shop.example\n2 | bücher.example\n",
+        "shop.example,1\nbücher.example,2\n",
+        "Domain\nshop.example\nbücher.example\n",
+        "#,Domain\n1.0,shop.example\n2.0,bücher.example\n",
+        '"Rank","Domain","Score"\n"999", "shop.example","9.5"\n"1,000","bücher.example","9.1"\n',
+        '"1,shop.example"\n"2,bücher.example"\n',
+        '1,="shop.example"\n2,\'bücher.example\n',
+        "GlobalRank,TLD,Domain,IDN_Domain\n1,example,shop.example,a.b\n2,example,bücher.example,c.d",
+        "origin,rank\nhttps://shop.example,1000\nhttp://bücher.example:8080/a?b,1000\n",
+        "rank,name\n1,shop.example\n\ufeffrank,name\n2,bücher.example\n",
+    ],
+)
+def test_every_layout_gives_the_same_names(tmp_path, text):
+    assert read(tmp_path, text) == DOMAINS
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+)
+def test_every_encoding_gives_the_same_names_and_a_guess_is_announced(tmp_path, encoding):
+    warnings, data = [], "1,shop.example\r\n2,bücher.example\r\n".encode(encoding)
+    assert read(tmp_path, data, warnings=warnings) == DOMAINS
+    assert len(warnings) == (encoding == "cp1252")
+
+
+def test_another_code_page_can_be_named(tmp_path):
+    assert read(tmp_path, "пример.example".encode("cp1251"), "cp1251") == ["xn--e1afmkfd.example."]
+
+
+def test_a_title_is_a_top_level_domain_anywhere_but_in_a_heading(tmp_path):
+    assert read(tmp_path, "com\nname\n3,host\n") == ["com.", "name.", "host."]
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("a..example", "empty label"),
+        ("not a domain", "it has a space"),
+        ("=cmd()", "the sign '='"),
+        ("a\x1b[0m.example", r"the sign '\x1b'"),
+        ("2,192.0.2.1", "ends in a number"),
+        ("17", "no domain"),
+        (".", "the root has no parent"),
+        ("a.example,b.example", "more than one cell"),
+        (f"{'a' * 64}.example", "63"),
+        ("\u2603.example", "U+2603"),
+        ("a" * MAX_LINE * 3, "more than 4096 characters"),
+    ],
+)
+def test_a_bad_line_has_its_number_and_cause_and_costs_no_other(tmp_path, line, cause):
+    first, bad, last = read(tmp_path, f"shop.example\n\n{line}\nbücher.example\n")
+    assert [first, last] == DOMAINS
+    assert bad.startswith("line 3: ") and cause in bad and bad.isprintable() and len(bad) < 250
+
+
+def test_an_archive_is_refused_as_such(tmp_path):
+    with pytest.raises(ZoneError, match="ZIP"):
+        read(tmp_path, b"PK\x03\x04top-1m.csv")
