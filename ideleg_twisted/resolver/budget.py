@@ -34,8 +34,8 @@ class Budget:
 
     def note_progress(self) -> None:
         """A server has replied, so the next one deserves its time too."""
-        later = max(self.deadline, self.clock.now() + TIME_AFTER_A_REPLY)
-        self.deadline = min(later, self.last_deadline)
+        if (later := self.clock.now() + TIME_AFTER_A_REPLY) > self.deadline:
+            self.deadline = min(later, self.last_deadline)
 
     def postpone(self, seconds: float) -> None:
         self.deadline += seconds
@@ -71,7 +71,7 @@ class FirstHalf(Budget):
     """
 
     def __init__(self, whole: Budget) -> None:
-        vars(self).update(_whole=whole, met_a_limit=False)
+        vars(self).update(_whole=whole, met_a_limit=False, limits=whole.limits, clock=whole.clock)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._whole, name)

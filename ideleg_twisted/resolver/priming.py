@@ -15,6 +15,7 @@ from ideleg_twisted.resolver.cache.delegations import DelegationCache
 from ideleg_twisted.resolver.cuts import HINTS, STUB, Cut
 from ideleg_twisted.resolver.events import LookupEnded, LookupStarted, Purpose
 from ideleg_twisted.resolver.interfaces import NameServer
+from ideleg_twisted.resolver.jobs import outcome_of
 from ideleg_twisted.resolver.lookup import Lookup, Recursion
 from ideleg_twisted.resolver.results import Bogus, ResolutionError, Security, Unanswered, bogus
 from ideleg_twisted.resolver.root_hints import ROOT_SERVERS
@@ -23,7 +24,7 @@ from ideleg_twisted.resolver.servers.replies import Reply
 from ideleg_twisted.resolver.settings import ResolverSettings
 from ideleg_twisted.resolver.sources.chain import Chain
 from ideleg_twisted.resolver.validation.validator import Validator
-from ideleg_twisted.resolver.waiting import Arrivals, guarded
+from ideleg_twisted.resolver.waiting import Arrivals
 from ideleg_twisted.wire.edns import ErrorCode
 
 PRIMING_TIME = 3.0  # seconds that queries wait for it
@@ -80,7 +81,7 @@ class Priming:
         lookup = recursion.first_lookup(question).child(question, Purpose.PRIMING, ident)
         if observer:
             observer(LookupStarted(ident, cause.id, zone, types.NS, Purpose.PRIMING))
-        outcome = await guarded(self._prime(lookup, self._from_hints(lookup, zone)))
+        outcome = await outcome_of(self._prime(lookup, self._from_hints(lookup, zone)))
         if observer:
             error = outcome if isinstance(outcome, ResolutionError) else None
             observer(LookupEnded(ident, Security.UNCHECKED, error))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from random import Random
 from typing import Protocol
 
@@ -24,6 +25,7 @@ from ideleg_twisted.resolver.examination import Examination
 from ideleg_twisted.resolver.forwarding import Forwarding
 from ideleg_twisted.resolver.interfaces import Flushable, IDelegationSource, Resources, Result
 from ideleg_twisted.resolver.iteration import Iteration
+from ideleg_twisted.resolver.jobs import Job, outcome_of
 from ideleg_twisted.resolver.lookup import Recursion
 from ideleg_twisted.resolver.lookups import Lookups
 from ideleg_twisted.resolver.priming import Priming
@@ -42,7 +44,6 @@ from ideleg_twisted.resolver.sources.chain import Chain, dialect_of
 from ideleg_twisted.resolver.sources.zone import Zones
 from ideleg_twisted.resolver.validation.anchors import Anchors
 from ideleg_twisted.resolver.validation.validator import Validator
-from ideleg_twisted.resolver.waiting import guarded
 from ideleg_twisted.wire import header
 from ideleg_twisted.wire.edns import ErrorCode
 from ideleg_twisted.wire.exchange import Network
@@ -150,7 +151,7 @@ class Resolver:
             return self._add_client(running)
         recursion = self._new_recursion(question, observer)
         client = self._add_client(recursion)
-        Deferred.fromCoroutine(self._run(recursion))
+        self._run(recursion)
         return client
 
     def make_room(self, name: bytes, rtype: int, checking_disabled: bool, limit: int) -> bool:
@@ -202,7 +203,7 @@ class Resolver:
         self._answers.discard(zone, types.DNSKEY)
         question = zone, types.DNSKEY, False
         recursion = Recursion(Budget(self.settings.limits, self._clock), self._lookups.fetch)
-        outcome = await guarded(self._lookups.resolve(recursion.first_lookup(question)))
+        outcome = await outcome_of(self._lookups.resolve(recursion.first_lookup(question)))
         if isinstance(outcome, ResolutionError) or outcome[0].kind is not Kind.DATA:
             return None
         return outcome[0].records[0]
@@ -217,7 +218,7 @@ class Resolver:
         async def run() -> Result:
             return await examiner(Examination(self._lookups, lookup))
 
-        return await guarded(run())
+        return await outcome_of(run())
 
     def start(self) -> None:
         """Begin the upkeep. The first question that needs a query does so too."""
@@ -259,11 +260,14 @@ class Resolver:
         if not is_busy and not self._failures.get(question):
             recursion = self._new_recursion(question, None)
             recursion.is_prefetch = True
-            Deferred.fromCoroutine(self._run(recursion))
+            self._run(recursion)
 
-    async def _run(self, recursion: _ClientRecursion) -> None:
+    def _run(self, recursion: _ClientRecursion) -> None:
+        lookup = recursion.first_lookup(recursion.question)
+        Job(self._lookups.resolve(lookup), partial(self._finish, recursion))
+
+    def _finish(self, recursion: _ClientRecursion, outcome: list[Answer] | ResolutionError) -> None:
         question, budget = recursion.question, recursion.budget
-        outcome = await guarded(self._lookups.resolve(recursion.first_lookup(question)))
         self._forget(recursion)
         has_overrun = self.now() >= budget.last_deadline
         is_cut_short = has_overrun or budget.is_abandoned or budget.was_crowded_out

@@ -11,28 +11,23 @@ from collections import deque
 from collections.abc import Coroutine
 from typing import Any, Generic, TypeVar
 
-from twisted.internet.defer import Deferred
-from twisted.logger import Logger
-
 from ideleg_twisted.resolver.budget import Budget
+from ideleg_twisted.resolver.jobs import Job, Pause
 from ideleg_twisted.resolver.results import ResolutionError
-from ideleg_twisted.wire.edns import ErrorCode
 
 Item = TypeVar("Item")
-
-_log = Logger()
 
 
 class Arrivals(Generic[Item]):
     """Results in the order in which they come."""
 
-    __slots__ = ("_budget", "_waiter", "expected", "items")
+    __slots__ = ("_budget", "_pause", "expected", "items")
 
     def __init__(self, budget: Budget) -> None:
         self.expected = 0  # items announced and not yet taken
         self.items: deque[Item | ResolutionError] = deque()
         self._budget = budget
-        self._waiter: Deferred[None] | None = None
+        self._pause: Pause | None = None
 
     def deliver(self, item: Item | ResolutionError) -> None:
         self.items.append(item)
@@ -41,7 +36,7 @@ class Arrivals(Generic[Item]):
     def start(self, job: Coroutine[Any, Any, Item]) -> None:
         """Run a job beside the caller. Its result or its error is delivered here."""
         self.expected += 1
-        Deferred.fromCoroutine(guarded(job)).addCallback(self.deliver)
+        Job(job, self.deliver)
 
     def take(self) -> Item | ResolutionError:
         self.expected -= 1
@@ -57,21 +52,21 @@ class Arrivals(Generic[Item]):
                 break
             end = later
             alarm = clock.set_alarm(end, self._wake)
-            waiter = self._waiter = Deferred()
-            await waiter
+            pause = self._pause = Pause()
+            await pause
             clock.cancel_alarm(alarm)
         return bool(self.items)
 
     async def wait_for_job(self) -> None:
         """Wait with no timer: a job of ours keeps to the deadline by itself."""
         if not self.items:
-            waiter = self._waiter = Deferred()
-            await waiter
+            pause = self._pause = Pause()
+            await pause
 
     def _wake(self) -> None:
-        if waiter := self._waiter:
-            self._waiter = None
-            waiter.callback(None)
+        if pause := self._pause:
+            self._pause = None
+            pause.end()
 
 
 class Running(Generic[Item]):
@@ -103,14 +98,3 @@ class Running(Generic[Item]):
         if isinstance(outcome := self._arrivals.items[0], ResolutionError):
             raise outcome
         return outcome
-
-
-async def guarded(job: Coroutine[Any, Any, Item]) -> Item | ResolutionError:
-    """The result of a job, or why there is none. A bug costs only the one query."""
-    try:
-        return await job
-    except ResolutionError as error:
-        return error.with_traceback(None)
-    except Exception as error:
-        _log.failure("A lookup failed unexpectedly")
-        return ResolutionError(ErrorCode.OTHER, f"internal error: {type(error).__name__}")

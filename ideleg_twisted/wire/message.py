@@ -86,7 +86,7 @@ def read_rdata(
     if end > len(packet):
         raise MalformedMessageError("a record overruns the message")
     if rtype not in LAYOUTS:
-        if ADDRESS_SIZES.get(rtype, end - start) != end - start:
+        if rtype in ADDRESS_SIZES and ADDRESS_SIZES[rtype] != end - start:
             raise MalformedMessageError("an address has the wrong length")
         return packet[start:end]
     at = first_name_at(rtype, packet, start)
@@ -114,13 +114,13 @@ def read_message(packet: bytes, *, salvage: bool = False) -> Message:
         raise MalformedMessageError("the message ends too soon") from None
 
 
-# The TTLs, data and signatures of each RRset. Dictionaries serve as ordered sets.
-_Section = dict[tuple[bytes, int], tuple[list[int], dict[bytes, None], dict[bytes, None]]]
+# The least TTL, the data and the signatures of each RRset. Dictionaries serve as ordered sets.
+_Section = dict[tuple[bytes, int], tuple[int, dict[bytes, None], dict[bytes, None]]]
 
 
 def _read_message(packet: bytes, salvage: bool) -> Message:
     ident, flags, questions, answers, authorities, additionals = HEADER.unpack_from(packet)
-    message = Message(ident, flags, flags & RCODE_MASK)
+    message = Message(ident, flags, flags & RCODE_MASK, b"", 0, [], [], [])
     at = HEADER.size
     known: KnownNames = {}
     if questions > 1:
@@ -150,12 +150,12 @@ def _read_message(packet: bytes, salvage: bool) -> Message:
         (message.authority, authority),
         (message.additional, additional),
     ):
-        for (name, rtype), (ttls, rdatas, signatures) in section.items():
+        for (name, rtype), (ttl, rdatas, signatures) in section.items():
             if rdatas:
-                fields = name, rtype, min(ttls), (*rdatas,), (*signatures,)
+                fields = name, rtype, ttl, tuple(rdatas), tuple(signatures)
                 rrsets.append(tuple.__new__(RRset, fields))  # twice as quick as calling the class
             else:
-                rrsets.append(RRset(name, types.RRSIG, min(ttls), (*signatures,)))
+                rrsets.append(RRset(name, types.RRSIG, ttl, tuple(signatures)))
     return message
 
 
@@ -184,9 +184,12 @@ def _read_record(
         rdata = read_rdata(packet, rtype, start, end, known)
         is_signature = rtype == types.RRSIG
         key = name.lower(), int.from_bytes(rdata[:2]) if is_signature else rtype
+        if ttl > _MAX_TTL:
+            ttl = 0
         if (parts := section.get(key)) is None:
-            parts = section[key] = [], {}, {}
-        parts[0].append(ttl if ttl <= _MAX_TTL else 0)
+            parts = section[key] = ttl, {}, {}
+        elif ttl < parts[0]:
+            section[key] = ttl, parts[1], parts[2]
         (parts[2] if is_signature else parts[1])[rdata] = None
     return end
 
@@ -197,6 +200,6 @@ def _read_opt(message: Message, ttl: int, data: bytes) -> None:
     message.rcode |= ttl >> 24 << 4
     message.edns_flags = ttl & 0xFFFF
     try:
-        message.options = edns.read_options(data)
+        message.options = edns.read_options(data) if data else {}
     except ValueError as error:
         raise MalformedMessageError(str(error)) from None

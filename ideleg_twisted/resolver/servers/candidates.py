@@ -81,8 +81,8 @@ class Candidates:
         if self.cut.is_from_ns and not self._searches and not self._has_fresh():
             self._doubt_glue()
             self._borrow_glue()
-        left = list(filter(self._may_try, self._candidates.values()))
-        best = min(left, key=_PREFERENCE, default=None)
+        left = [each for each in self._candidates.values() if self._may_try(each)]
+        best = min(left, key=_PREFERENCE) if left else None
         if best and best.is_fresh and (not self._searches or best.rank <= self._searches[0].rank):
             return self._explore(best, left)
         return self._searches.pop(0) if self._searches else best

@@ -93,9 +93,10 @@ class ServerHealth:
         """A query has worked only without EDNS. If others have worked with it, that stands."""
         self.note_edns(endpoint, self.speaks_edns(endpoint) or False)
 
-    def note_reply(self, endpoint: Endpoint, elapsed: float) -> None:
+    def note_reply(self, endpoint: Endpoint, asked: float) -> None:
         record = self._record(endpoint)
-        record.last_reply = self._now()
+        record.last_reply = now = self._now()
+        elapsed = now - asked if now > asked else 0.0
         record.backoff = record.down_until = 0.0
         self._silent_strangers[_is_ipv6(endpoint)] = 0
         if record.round_trip is None:

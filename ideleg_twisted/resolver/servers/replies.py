@@ -194,11 +194,9 @@ def _closest(
     section: Sequence[RRset], rtypes: Collection[int], name: bytes, zone: bytes
 ) -> RRset | None:
     """The RRset of these types that is nearest above a name, within the server's zone."""
-    found = [
-        rrset
-        for rrset in section
-        if rrset.rtype in rtypes
-        and names.is_subdomain(name, rrset.name)
-        and len(rrset.name) >= len(zone)
-    ]
-    return max(found, key=lambda rrset: len(rrset.name), default=None)
+    closest, length = None, len(zone) - 1
+    for rrset in section:
+        is_closer = rrset.rtype in rtypes and len(rrset.name) > length
+        if is_closer and names.is_subdomain(name, rrset.name):
+            closest, length = rrset, len(rrset.name)
+    return closest

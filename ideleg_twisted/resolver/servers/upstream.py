@@ -142,7 +142,7 @@ class Upstream:
                 self._connections.give_back(zone)
 
     def _replied(self, packet: bytes, query: UpstreamQuery) -> None:
-        self.health.note_reply(query.endpoint, max(self._now() - query.started, 0))
+        self.health.note_reply(query.endpoint, query.started)
         query.reply_size = len(packet)
         flags = int.from_bytes(packet[2:4])
         try:
@@ -172,8 +172,8 @@ class Upstream:
         del self._exchanges[query]
         self._give_back_room(query)
         question = query.name, query.rtype
-        self._by_question[question].remove(query)
-        if not self._by_question[question]:
+        (alike := self._by_question[question]).remove(query)
+        if not alike:
             del self._by_question[question]
         listeners, query.listeners = query.listeners, []
         for listener in listeners:
