@@ -19,6 +19,7 @@ FALLBACK_ENCODING = "cp1252"
 _SEPARATORS = "\t;,|"  # a decimal comma may stand beside those before it
 _QUOTED = re.compile(r'"[^"]*"')
 _COMMENT = re.compile(r'^"?\s*#(?![\d\s]*[\t;,|])(?!\d+\s+\S+\.\S+$).*|\s#(?!\d)[^"]*$|^sep=.$')
+_SPREADSHEET_ERROR = re.compile(r'"?#(?:N/A|[A-Z/0]+[!?])"?[\t;,|]')  # in place of a rank
 _DECORATION = " \t\xa0\u202f\u200b\ufeff\x1a\"'\u201c\u201d\u2018\u2019"
 _NUMBER = re.compile(r"#?[\d.,'\s]*\d[.)%]?|#")
 _ADDRESS = re.compile(r"\d{1,3}(?:\.(?:0|[1-9]\d{0,2})){3}")
@@ -40,6 +41,11 @@ Entry = bytes | BadLine
 class _Heading(NamedTuple):
     column: int | None  # that has the domains, if its title is known
     separator: str | None
+    cells: list[str]
+
+    def has_row(self, other: _Heading) -> bool:
+        """In the column of domains, a title such as `site` is a top-level domain."""
+        return self.column is not None and other.column == self.column and other.cells != self.cells
 
 
 class DomainList:
@@ -55,15 +61,16 @@ class DomainList:
 
     def __iter__(self) -> Iterator[Entry]:
         """An entry for each line but headings, comments and empty ones."""
-        heading, is_first = _Heading(None, None), True
+        heading, is_first = _Heading(None, None, []), True
         with self._file.open() as stream:
             for number, line in enumerate(_lines(stream), start=1):
                 try:
-                    text = _COMMENT.sub("", self._decoded(line, number).strip(" \n\ufeff"))
+                    text = _uncommented(self._decoded(line, number).strip(" \n\ufeff"))
                     separator = _separator_in(text, heading.separator)
                     if not any(cells := _cells(text, separator)):
                         continue
-                    if found := _as_heading(cells, separator, is_first):
+                    found = _as_heading(cells, separator, is_first)
+                    if found and not heading.has_row(found):
                         heading, is_first = found, False
                         continue
                     is_first = False
@@ -88,6 +95,11 @@ def _lines(stream: TextIO) -> Iterator[str]:
         yield line
         while line and not line.endswith("\n"):
             line = stream.readline(MAX_LINE)
+
+
+def _uncommented(text: str) -> str:
+    error = _SPREADSHEET_ERROR.match(text)
+    return _COMMENT.sub("", f"#{text[error.end() - 1 :]}" if error else text)
 
 
 def _separator_in(text: str, usual: str | None) -> str | None:
@@ -121,8 +133,8 @@ def _as_heading(cells: list[str], separator: str | None, is_first: bool) -> _Hea
         return None
     column = _heading_column(cells)
     if column is None:
-        return _Heading(None, separator) if is_first and len(filled) > 1 else None
-    return _Heading(column, separator) if is_first or len(filled) > 1 else None
+        return _Heading(None, separator, cells) if is_first and len(filled) > 1 else None
+    return _Heading(column, separator, cells) if is_first or len(filled) > 1 else None
 
 
 def _domain_among(cells: list[str], column: int | None) -> str:

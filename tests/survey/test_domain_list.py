@@ -37,6 +37,8 @@ def read(tmp_path, data, encoding=None, warnings=None):
         '1,="shop.example"\n2,\'bücher.example\n',
         "GlobalRank,TLD,Domain,IDN_Domain\n1,example,shop.example,a.b\n2,example,bücher.example,c.d",
         "origin,rank\nhttps://shop.example,1000\nhttp://bücher.example:8080/a?b,1000\n",
+        '#N/A,shop.example\n#TODO,check.example\n"#DIV/0!","bücher.example"\n',
+        "rank;domain\n#REF!;shop.example\n#NAME?;bücher.example\n",
         "rank,name\n1,shop.example\n\ufeffrank,name\n2,bücher.example\n",
     ],
 )
@@ -59,6 +61,8 @@ def test_another_code_page_can_be_named(tmp_path):
 
 def test_a_title_is_a_top_level_domain_anywhere_but_in_a_heading(tmp_path):
     assert read(tmp_path, "com\nname\n3,host\n") == ["com.", "name.", "host."]
+    table = "Domain,Type\ncom,generic\nname,generic\nDomain,Type\nsite,generic\n"
+    assert read(tmp_path, table) == ["com.", "name.", "site."]
 
 
 @pytest.mark.parametrize(
