@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from ipaddress import IPv4Address
 from itertools import count
@@ -17,7 +18,7 @@ from ideleg_twisted.testbed.description import (
 )
 from ideleg_twisted.testbed.ns_only import with_ns_records_only
 from ideleg_twisted.testbed.reader import menu_label
-from ideleg_twisted.wire.exchange import TLS
+from ideleg_twisted.wire.exchange import TLS, UDP
 
 OPERATOR = "dns operator"  # a server, by a name that no description can give
 _OPERATOR_ZONE = names.from_text("dns-operator")
@@ -61,8 +62,8 @@ def spare_address(description: Description) -> str:
 def under_design(description: Description, design: Design) -> Description:
     """The leaves are delegated by `design`, and all else by NS records.
 
-    Whatever the design, the leaves' servers offer encryption, their parents have two servers or
-    more, and there is an operator's zone for aliases and includes to lead to.
+    Whatever the design, the leaves' servers offer encryption and host no zone above them, their
+    parents have two servers or more, and there is an operator's zone for aliases and includes.
     """
     plain = with_ns_records_only(description)
     if len(plain.zones) == 1:
@@ -76,12 +77,25 @@ def under_design(description: Description, design: Design) -> Description:
     zones = dict(plain.zones)
     changed = Description(servers, zones)
 
-    def add_server(name: str) -> str:
-        servers[name] = ServerDescription(name, spare_address(changed))
+    def add_server(name: str, transports: tuple[str, ...] = (UDP,)) -> str:
+        if name not in servers:
+            servers[name] = ServerDescription(name, spare_address(changed), transports=transports)
         return name
 
+    def hosts_apart(leaf: ZoneDescription) -> Iterator[tuple[bytes, str]]:
+        """A server of a zone above would answer for the leaf, and give no referral to measure."""
+        above = map(plain.zone_holding, names.ancestors(names.parent(leaf.origin)))
+        shared = {server for zone in above for server in zone.hosts.values()}
+        for number, (host, server) in enumerate(leaf.hosts.items()):
+            if server in shared:
+                twin = add_server(f"twin of {server}", servers[server].transports)
+                yield _below(f"ns-{number}", leaf.origin), twin
+            else:
+                yield host, server
+
     targets: dict[tuple[bytes, ...], bytes] = {}  # zones with the same servers share one
-    for leaf in plain.leaves():
+    for described in plain.leaves():
+        leaf = replace(described, hosts=dict(hosts_apart(described)))
         if len((parent := changed.parent_of(leaf)).hosts) == 1:
             second = {_below("ns-b", parent.origin): add_server(f"second of {parent.title}")}
             zones[parent.origin] = replace(parent, hosts={**second, **parent.hosts})

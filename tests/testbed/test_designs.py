@@ -106,3 +106,17 @@ def test_zones_with_different_servers_cannot_share_an_include():
     description = parse_description("[zones.op]\n" + zone.format("a") + zone.format("b"))
     with pytest.raises(TestbedError, match=r"other servers at x\.op"):
         Hierarchy(description, {})
+
+
+@pytest.mark.parametrize("above", ["example", "."])
+def test_a_leaf_that_shares_a_server_with_a_zone_above_is_still_reached_by_a_referral(above):
+    description = parse_description(f"""
+        servers.both = {{ host = "both.example", transports = ["quic"] }}
+        zones."{above}".servers = ["both"]
+        zones.example.signing = "nsec"
+        zones."a.example".servers = ["both"]
+    """)
+    ns, ideleg = (row.overall for row in evaluate(description, None, lambda cases, _: cases[:2]))
+    assert (ns.warm.queries, ideleg.warm.queries, ideleg.transports) == (3, 3, ("quic",))
+    assert ns.protection["addresses changed"] == "diverted"
+    assert set(ideleg.protection.values()) == {"failed safely"}
