@@ -10,7 +10,9 @@ from twisted.internet.defer import Deferred
 from twisted.internet.task import Clock
 
 from ideleg_twisted.resolver.results import Resolution
+from ideleg_twisted.wire import edns
 from ideleg_twisted.wire.exchange import (
+    ENCRYPTED,
     H3,
     HTTPS,
     QUIC,
@@ -22,6 +24,7 @@ from ideleg_twisted.wire.exchange import (
     Network,
     TimedOutError,
 )
+from ideleg_twisted.wire.message import read_message
 
 ROUND_TRIP = 0.02  # seconds on `clock`; far below any of the resolver's timeouts
 _REAL_TIMEOUT = 30.0  # seconds for one reply
@@ -77,7 +80,14 @@ class RoundTripNetwork:
         except ExchangeError as error:
             return error
         self.octets += len(reply)
+        if waiting.endpoint.transport in ENCRYPTED:
+            self.octets -= _padding_in(reply)
         return reply
+
+
+def _padding_in(reply: bytes) -> int:
+    padding = (read_message(reply).options or {}).get(edns.PADDING)
+    return 0 if padding is None else len(edns.option(edns.PADDING, padding))
 
 
 class Link(NamedTuple):

@@ -12,6 +12,7 @@ from ideleg_twisted.testbed.chart import chart
 from ideleg_twisted.testbed.comparison import Deployment, MeasurementError, compare, measure
 from ideleg_twisted.testbed.pictures import renderer_for
 from ideleg_twisted.testbed.reader import parse_description
+from ideleg_twisted.wire.exchange import Endpoint
 from tests.support.records import N
 from tests.support.testbeds import started
 
@@ -70,6 +71,21 @@ async def test_the_figures_are_what_the_servers_saw_and_do_not_depend_on_their_s
         cost = await measure(settings, network, reactor.seconds(), questions)
         assert cost.queries == len(testbed.queries) == sum(cost.purposes.values())
         assert await measure(settings, Slow(), reactor.seconds(), questions) == cost
+
+
+@ensureDeferred
+async def test_padding_is_not_counted():
+    async with started("servers.a.transports = ['tls']\nzones.example.servers = 'a'") as testbed:
+        network, questions = testbed.network(), [(N("www.example"), types.A)]
+        encrypted = await measure(testbed.settings(), network, reactor.seconds(), questions)
+        assert "tls" in {query.transport for query in testbed.queries}
+
+        class InClear:
+            def ask(self, endpoint, *arguments):
+                return network.ask(Endpoint(endpoint.address, testbed.port), *arguments)
+
+        in_clear = await measure(testbed.settings(), InClear(), reactor.seconds(), questions)
+        assert encrypted.octets == in_clear.octets
 
 
 @ensureDeferred
