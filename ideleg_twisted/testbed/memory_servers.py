@@ -113,13 +113,18 @@ class Route:
         is_encrypted = endpoint.transport in ENCRYPTED
         if is_encrypted and self._tampering is Tampering.BLOCKED:
             return None
-        if endpoint.address == self.impostor:  # it relays true answers, but has no certificate
+        is_impostor = endpoint.address == self.impostor
+        if is_impostor:  # it relays the leaf's answers, but has no certificate
             if is_encrypted and endpoint.verify:
                 raise CertificateError("the certificate is not trusted")
             server = next(iter(self._leaf.hosts.values()))
         elif not (server := self._servers.names.get(endpoint.address, "")):
             raise ExchangeError("connection refused")
         reply = self._reply(server, query, endpoint.transport)
+        is_altered = is_impostor or server in (*self._parents, OPERATOR)
+        if self._tampering is Tampering.ADDRESSES and is_altered:
+            for address in self._servers.packed_addresses(self._leaf):
+                reply = reply.replace(address, IPv4Address(self.impostor).packed)
         message = read_message(reply)
         cuts = [each.name for each in message.authority if each.rtype in (types.NS, types.DELEG)]
         if self._leaf.origin in cuts and not message.answer:
@@ -132,11 +137,7 @@ class Route:
     def _reply(self, server: str, query: bytes, transport: str) -> bytes:
         if server in self._forgers:
             return _respond(self._forgers[server], query, transport)
-        reply = self._servers.reply(server, query, transport, server in self._legacy_servers)
-        if self._tampering is Tampering.ADDRESSES and server in (*self._parents, OPERATOR):
-            for address in self._servers.packed_addresses(self._leaf):
-                reply = reply.replace(address, IPv4Address(self.impostor).packed)
-        return reply
+        return self._servers.reply(server, query, transport, server in self._legacy_servers)
 
 
 def _respond(responder: AuthorityResponder, query: bytes, transport: str) -> bytes:

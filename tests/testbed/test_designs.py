@@ -120,3 +120,11 @@ def test_a_leaf_that_shares_a_server_with_a_zone_above_is_still_reached_by_a_ref
     assert (ns.warm.queries, ideleg.warm.queries, ideleg.transports) == (3, 3, ("quic",))
     assert ns.protection["addresses changed"] == "diverted"
     assert set(ideleg.protection.values()) == {"failed safely"}
+
+
+@pytest.mark.parametrize("signed", [True, False])
+def test_an_impostor_does_not_give_away_the_true_address(signed):
+    """A name flag has the resolver ask the child's servers for SVCB, whose hints have it."""
+    cases = [(signed, design) for design in DESIGNS if design.name == "name-flag"]
+    [row] = evaluate(parse_description("[zones.example]"), None, lambda *_: cases)
+    assert row.overall.protection["addresses changed"] == "failed safely"
