@@ -42,6 +42,14 @@ def test_the_manual_shows_what_a_run_gives(rows):
     assert to_svg(designs_chart(rows, subtitle)) == (ROOT / "docs/cost.svg").read_bytes()
 
 
+def test_the_manual_shows_the_waits_that_a_run_gives():
+    """One row stands for all, which take most of a minute."""
+    link = Link(0.05, 0.05)
+    [row] = evaluate(parse_description(REPORT), link, lambda *_: [(False, NS)])
+    [waits] = [str(line) for line in design_tables([row], "", link) if " of 200" in str(line)]
+    assert waits.split() in map(str.split, (ROOT / "docs/cost.md").read_text().splitlines())
+
+
 def test_the_readme_shows_what_a_run_gives(rows):
     signed = {row.design.name: row.overall for row in rows if row.signed}
     lines = re.findall(r"^\| `([a-z-]+)` \| (.*) \|$", (ROOT / "README.md").read_text(), re.M)
