@@ -14,7 +14,7 @@ from twisted.protocols.basic import Int16StringReceiver
 from twisted.python.failure import Failure
 
 from ideleg_twisted.transport.asking.streams import connect_error
-from ideleg_twisted.transport.asking.udp import UdpExchange, describe
+from ideleg_twisted.transport.asking.udp import UdpExchanges, describe
 from ideleg_twisted.wire.exchange import Endpoint, ExchangeError, TimedOutError, UnreachableError
 
 
@@ -24,21 +24,15 @@ class SocketPeerNetwork:
     def __init__(self, reactor: Any, sources: Sequence[str] = ()) -> None:
         self._reactor = reactor
         self._sources = sources
+        self._datagrams = UdpExchanges(reactor)
         self._closing: set[Deferred[None]] = set()
 
     def ask(self, peer: Endpoint, request: bytes, timeout: float) -> Deferred[bytes]:
         try:
             source = source_for(peer, self._sources)
-            return UdpExchange(
-                self._reactor,
-                peer.address,
-                peer.port,
-                request,
-                timeout,
-                set(),
-                _with_our_id,
-                source,
-            ).reply
+            return self._datagrams.ask(
+                peer.address, peer.port, request, timeout, _with_our_id, source
+            )
         except OSError as error:
             fault = UnreachableError(describe(error))
         except UnreachableError as error:

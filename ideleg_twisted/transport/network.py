@@ -12,7 +12,7 @@ from ideleg_twisted.records.rrset import address_to_text
 from ideleg_twisted.transport.asking.connection import Connection
 from ideleg_twisted.transport.asking.pool import Pool
 from ideleg_twisted.transport.asking.streams import DnsConnection
-from ideleg_twisted.transport.asking.udp import UdpExchange
+from ideleg_twisted.transport.asking.udp import UdpExchanges
 from ideleg_twisted.transport.reactor import Reactor
 from ideleg_twisted.wire.access import AddressSet, packed_address
 from ideleg_twisted.wire.exchange import (
@@ -73,7 +73,7 @@ class SocketNetwork:
             functools.partial(permitted_address, allow)
         )
         self._trust = None if ca_file is None else _load_trust(os.fspath(ca_file))
-        self._datagrams: set[UdpExchange] = set()
+        self._datagrams = UdpExchanges(reactor)
         self._pool = Pool(reactor, self._make_connection)
         self._is_closed = False
 
@@ -88,17 +88,14 @@ class SocketNetwork:
             if endpoint.transport != UDP:
                 return self._pool.ask(endpoint._replace(address=address), query, timeout)
             query = os.urandom(2) + query[2:]
-            return UdpExchange(
-                self._reactor, address, endpoint.port, query, timeout, self._datagrams
-            ).reply
+            return self._datagrams.ask(address, endpoint.port, query, timeout)
         except ExchangeError as error:
             return fail(error)
 
     def close(self) -> Deferred[None]:
         """Fail what is in flight and what is asked later. Fires when every socket is closed."""
         self._is_closed = True
-        for exchange in list(self._datagrams):
-            exchange.fail(ExchangeError("shutting down"))
+        self._datagrams.fail_all(ExchangeError("shutting down"))
         return self._pool.close()
 
     def _make_connection(self, endpoint: Endpoint) -> Connection:

@@ -9,7 +9,9 @@ import dns.tsigkeyring
 import pytest
 from hypothesis import given
 from pytest_twisted import ensureDeferred
+from twisted.internet import reactor
 from twisted.internet.defer import CancelledError
+from twisted.internet.task import deferLater
 from twisted.internet.testing import MemoryReactorClock
 
 from ideleg_twisted.records import types
@@ -135,6 +137,7 @@ def test_port_zero_is_refused():
 async def test_each_datagram_has_a_random_port_and_id(rig):
     server = rig.socket()
     replies = [rig.ask(Endpoint(*server.getsockname())) for _ in range(50)]
+    await deferLater(reactor, 0)  # they are sent as the reactor's turn ends
     seen = [server.recvfrom(999) for _ in replies]
     for packet, sender in seen:
         server.sendto(reply_to(packet), sender)

@@ -92,7 +92,7 @@ class Upstream:
         return True
 
     def send(self, query: UpstreamQuery, purpose: str) -> bool:
-        """Whether it has left this host. Its listeners hear when it ends, which may be at once."""
+        """Whether it is on its way. Its listeners hear when it ends, which may be at once."""
         self._by_question.setdefault((query.name, query.rtype), []).append(query)
         self._take_room(query)
         endpoint, use_edns, recursive, forward_flags, edns_flags = query.form
