@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import heapq
 import itertools
+from collections import deque
 from collections.abc import Callable
 
 from twisted.internet.interfaces import IDelayedCall, IReactorTime
@@ -27,6 +28,8 @@ class ResolverClock:
         self._alarms: dict[int, Callable[[], None]] = {}
         self._queue: list[tuple[float, int]] = []  # a heap of each alarm's time and number
         self._timer: IDelayedCall | None = None
+        self._ready: deque[Callable[[], None]] = deque()
+        self._turn: IDelayedCall | None = None
 
     def now(self) -> float:
         now = self._wall_clock() + self._lead
@@ -53,7 +56,26 @@ class ResolverClock:
             self._queue = sorted(entry for entry in self._queue if entry[1] in self._alarms)
             self._set_timer()
 
+    def soon(self, wake: Callable[[], None]) -> None:
+        """Call as the reactor's turn ends, so that lookups take each step side by side."""
+        if self.is_stopped:
+            wake()
+            return
+        self._ready.append(wake)
+        if self._turn is None:
+            self._turn = self._reactor.callLater(0, self._wake_ready)
+
+    def _wake_ready(self) -> None:
+        try:
+            while self._ready:
+                self._ready.popleft()()
+        finally:  # a bug in one must not strand the others
+            self._turn = self._reactor.callLater(0, self._wake_ready) if self._ready else None
+
     def wake_all(self) -> None:
+        if self._turn and self._turn.active():
+            self._turn.cancel()
+        self._wake_ready()
         while self._alarms:
             self._alarms.popitem()[1]()
         self._set_timer()

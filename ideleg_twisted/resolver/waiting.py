@@ -36,7 +36,7 @@ class Arrivals(Generic[Item]):
     def start(self, job: Coroutine[Any, Any, Item]) -> None:
         """Run a job beside the caller. Its result or its error is delivered here."""
         self.expected += 1
-        Job(job, self.deliver)
+        Job(job, self._deliver_outcome)
 
     def take(self) -> Item | ResolutionError:
         self.expected -= 1
@@ -62,6 +62,12 @@ class Arrivals(Generic[Item]):
         if not self.items:
             pause = self._pause = Pause()
             await pause
+
+    def _deliver_outcome(self, outcome: Item | ResolutionError) -> None:
+        self.items.append(outcome)
+        if pause := self._pause:
+            self._pause = None
+            self._budget.clock.soon(pause.end)
 
     def _wake(self) -> None:
         if pause := self._pause:

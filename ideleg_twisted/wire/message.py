@@ -22,7 +22,7 @@ ADDRESS_SIZES = {types.A: 4, types.AAAA: 16}
 _TRAILERS = {types.NS: 0, types.CNAME: 0, types.DNAME: 0, types.PTR: 0, types.MX: 0, types.SOA: 20}
 _PSEUDO_TYPES = (0, types.OPT)
 
-KnownNames = dict[int, bytes]  # by the offset that a compression pointer gave
+KnownNames = dict[int, bytes]  # by offset
 
 
 class MalformedMessageError(ValueError):
@@ -52,7 +52,7 @@ def read_name(packet: bytes, at: int, known: KnownNames | None = None) -> tuple[
     Raises `MalformedMessageError`, or `IndexError` at the end of the packet.
     """
     name = b""
-    start = at
+    start = origin = at
     after = 0
     followed: list[tuple[int, int]] = []  # each target, and where in the name its labels begin
     while length := packet[at]:
@@ -74,6 +74,7 @@ def read_name(packet: bytes, at: int, known: KnownNames | None = None) -> tuple[
     if len(name) > names.MAX_LENGTH:
         raise MalformedMessageError("a name is too long")
     if known is not None:
+        known[origin] = name
         for target, begins in followed:
             known[target] = name[begins:]
     return name, after or at + 1

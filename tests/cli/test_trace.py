@@ -36,7 +36,8 @@ async def traced(name, rtype=types.A, **settings):
     """The tree as text, the JSON, and the queries that the servers got."""
     trace = Trace(N(name), rtype)
     async with started(HIERARCHY) as testbed:
-        resolution = await trace.record(patient_resolver(testbed, **settings))
+        resolution = await trace.record(resolver := patient_resolver(testbed, **settings))
+        resolver.stop()  # as the command does, so that queries still under way are reported
     tree = "\n".join(line.plain for line in draw(trace, resolution, 0.0, plain=False))
     return tree, json.loads(json.dumps(to_json(trace, resolution, 0.0))), list(testbed.queries)
 

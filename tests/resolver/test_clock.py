@@ -1,5 +1,6 @@
 import random
 
+import pytest
 from twisted.internet.task import Clock
 
 from ideleg_twisted.resolver.clock import ResolverClock
@@ -29,3 +30,25 @@ def test_no_timer_outlives_the_last_alarm():
     clock.set_alarm(5, lambda: rung.append("woken"))
     clock.wake_all()
     assert (rung, reactor.getDelayedCalls()) == (["woken"], [])
+
+
+def test_calls_made_soon_take_turns_and_outlive_a_bug_in_one():
+    clock, steps = ResolverClock(reactor := Clock()), []
+    clock.soon(lambda: (steps.append("a1"), clock.soon(lambda: steps.append("a2"))))
+    clock.soon(lambda: 1 / 0)
+    clock.soon(lambda: steps.append("b1"))
+    assert steps == []
+    with pytest.raises(ZeroDivisionError):
+        reactor.advance(0)
+    reactor.advance(0)
+    assert steps == ["a1", "b1", "a2"]
+    assert not reactor.getDelayedCalls()
+
+
+def test_stopping_makes_the_calls_that_were_due_soon_and_leaves_no_timer():
+    clock, steps = ResolverClock(reactor := Clock()), []
+    clock.soon(lambda: clock.soon(lambda: steps.append("done")))
+    clock.is_stopped = True
+    clock.wake_all()
+    assert steps == ["done"]
+    assert not reactor.getDelayedCalls()

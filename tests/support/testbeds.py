@@ -26,9 +26,16 @@ async def started(*description):
         await testbed.stop()
 
 
+class StillClock(Clock):
+    """Time stands still, but what is due at once is done."""
+
+    def callLater(self, delay, *call):
+        return (super() if delay else reactor).callLater(delay, *call)
+
+
 def patient_resolver(testbed, **changes):
     """Its clock stands still, so a stall on a busy machine cannot make it try another server."""
-    clock = Clock()
+    clock = StillClock()
     clock.advance(reactor.seconds())
     settings = testbed.settings(**changes)
     return Resolver(settings, sources_for(settings), testbed.network(), clock)

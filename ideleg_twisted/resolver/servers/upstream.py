@@ -7,12 +7,14 @@ leaves a forger one ID and port to guess in place of many.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 from twisted.internet.defer import CancelledError, Deferred
 from twisted.internet.interfaces import IReactorTime
 from twisted.logger import Logger
 from twisted.python.failure import Failure
 
+from ideleg_twisted.resolver.clock import ResolverClock
 from ideleg_twisted.resolver.events import Statistics
 from ideleg_twisted.resolver.lookup import Recursion
 from ideleg_twisted.resolver.servers.health import ServerHealth
@@ -46,16 +48,16 @@ class Upstream:
         network: Network,
         reactor: IReactorTime,
         limits: Limits,
-        now: Callable[[], float],
+        clock: ResolverClock,
         statistics: Statistics,
     ) -> None:
-        self.health = ServerHealth(limits.table_entries, now)
-        self.interference = Interference(now)
+        self.health = ServerHealth(limits.table_entries, clock.now)
+        self.interference = Interference(clock.now)
         self.backlog = Backlog[Recursion]()
         rate = limits.server_rate
         self._pacing = PacedNetwork(network, reactor, rate) if rate else None
         self._network = self._pacing or network
-        self._now = now
+        self._clock = clock
         self._statistics = statistics
         self._by_zone = Share(limits.queries_in_flight)
         # A server gets more than any one of its zones, which may be the only one in trouble.
@@ -155,7 +157,7 @@ class Upstream:
                 query.error = MalformedReplyError(f"malformed reply: {error}")
         if query.message and _shows_edns(query.message):  # even if nobody waits for it now
             self.health.note_edns(query.endpoint, True)
-        self._end(query)
+        self._clock.soon(partial(self._end, query))  # till then, others may still join it
 
     def _failed(self, failure: Failure, query: UpstreamQuery) -> None:
         error = failure.value
