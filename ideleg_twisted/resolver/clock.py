@@ -6,6 +6,7 @@ import heapq
 import itertools
 from collections import deque
 from collections.abc import Callable
+from functools import partial
 
 from twisted.internet.interfaces import IDelayedCall, IReactorTime
 
@@ -72,10 +73,24 @@ class ResolverClock:
         finally:  # a bug in one must not strand the others
             self._turn = self._reactor.callLater(0, self._wake_ready) if self._ready else None
 
-    def wake_all(self) -> None:
+    def after_replies(self, function: Callable[[], None]) -> IDelayedCall:
+        """Call once the replies read so far have woken their lookups, as a timeout must."""
+
+        def call() -> None:
+            try:
+                self._catch_up()
+            finally:
+                function()
+
+        return self._reactor.callLater(0, call)
+
+    def _catch_up(self) -> None:
         if self._turn and self._turn.active():
             self._turn.cancel()
         self._wake_ready()
+
+    def wake_all(self) -> None:
+        self._catch_up()
         while self._alarms:
             self._alarms.popitem()[1]()
         self._set_timer()
@@ -88,11 +103,14 @@ class ResolverClock:
             heapq.heappop(self._queue)
         if self._queue:
             moment = self._queue[0][0]
-            self._timer = self._reactor.callLater(max(moment - self.now(), 0), self._ring, moment)
+            self._timer = self._reactor.callLater(max(moment - self.now(), 0), self._due, moment)
 
-    def _ring(self, moment: float) -> None:
-        due = []
+    def _due(self, moment: float) -> None:
         now = max(self.now(), moment)  # rounding may leave it a hair short
+        self._timer = self.after_replies(partial(self._ring, now))
+
+    def _ring(self, now: float) -> None:
+        due = []
         while self._queue and self._queue[0][0] <= now:
             due.append(heapq.heappop(self._queue)[1])
         self._set_timer()

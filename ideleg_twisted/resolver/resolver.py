@@ -304,20 +304,28 @@ class Resolver:
         wait = patience = self.settings.limits.deadline + CLIENT_GRACE
         if self.settings.serve_stale:
             wait = max(recursion.budget.started + STALE_WAIT - self.now(), 0)
-        timer = self.clock.callLater(wait, self._time_out, recursion, client, patience - wait)
+        timer = self.clock.callLater(wait, self._time_is_up, recursion, client, patience - wait)
         recursion.clients[client] = timer
         self._clients += 1
         return client
+
+    def _time_is_up(
+        self, recursion: _ClientRecursion, client: Deferred[Resolution], time_left: float
+    ) -> None:
+        time_out = partial(self._time_out, recursion, client, time_left)
+        recursion.clients[client] = self._clock.after_replies(time_out)
 
     def _time_out(
         self, recursion: _ClientRecursion, client: Deferred[Resolution], time_left: float
     ) -> None:
         """Give a waiting client stale data, or at last an error. The work goes on for its retry."""
+        if client not in recursion.clients:  # the reply came just in time
+            return
         zone = self._upstream.backlog.zone_of(recursion)
         error = unreachable(zone, "its servers are slow to answer")
         resolution = self._conclude(recursion.question, error)
         if resolution.rcode == header.SERVFAIL and time_left:
-            timer = self.clock.callLater(time_left, self._time_out, recursion, client, 0)
+            timer = self.clock.callLater(time_left, self._time_is_up, recursion, client, 0)
             recursion.clients[client] = timer
         else:
             self._remove_client(recursion, client)
