@@ -61,7 +61,7 @@ class Job(Generic[Item]):
             outcome = end.value
         except ResolutionError as error:
             outcome = error.with_traceback(None)
-        except Exception as error:  # a bug costs only the one query
+        except BaseException as error:  # a bug, or asyncio cancelling, costs only the one query
             _log.failure("A lookup failed unexpectedly")
             outcome = ResolutionError(ErrorCode.OTHER, f"internal error: {type(error).__name__}")
         else:

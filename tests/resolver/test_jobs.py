@@ -67,3 +67,15 @@ def test_each_job_keeps_its_own_context_variables():
     for pause in pauses:
         pause.end()
     assert outcomes == [[0], [1]]
+
+
+def test_a_cancellation_by_asyncio_does_not_reach_whoever_ended_the_pause(logged_failures):
+    async def cancelled():
+        await pause
+        raise asyncio.CancelledError  # which is not an `Exception`
+
+    pause = Pause()
+    outcomes = outcomes_of(cancelled())
+    pause.end()
+    assert [outcome.text for outcome in outcomes] == ["internal error: CancelledError"]
+    assert logged_failures.pop().type is asyncio.CancelledError
