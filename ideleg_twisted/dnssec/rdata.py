@@ -52,7 +52,7 @@ class Nsec3(NamedTuple):
 def read_signature(rdata: bytes) -> Signature:
     end = names.end_of(rdata, RRSIG_FIELDS.size)
     signer = rdata[RRSIG_FIELDS.size : end].lower()
-    return tuple.__new__(Signature, (*RRSIG_FIELDS.unpack_from(rdata), signer, rdata[end:]))
+    return Signature._make((*RRSIG_FIELDS.unpack_from(rdata), signer, rdata[end:]))
 
 
 def signer_of(rrsig: bytes) -> bytes:

@@ -140,11 +140,9 @@ def replace_suffix(name: bytes, old: bytes, new: bytes) -> bytes | None:
 
 def end_of(data: bytes, start: int = 0) -> int:
     """The offset just past the uncompressed name at `start`. Raises `ValueError` if malformed."""
-    at, size = start, len(data)
-    while at < size and (length := data[at]) <= MAX_LABEL:
+    at, limit = start, min(len(data), start + MAX_LENGTH)
+    while at < limit and (length := data[at]) <= MAX_LABEL:
         at += length + 1
-        if at - start > MAX_LENGTH:
-            break
         if not length:
             return at
     raise ValueError("malformed name in record data")

@@ -64,6 +64,7 @@ class Arrivals(Generic[Item]):
             await pause
 
     def _deliver_outcome(self, outcome: Item | ResolutionError) -> None:
+        """As `deliver`, but the caller waits its turn. A reply has waited already, upstream."""
         self.items.append(outcome)
         if pause := self._pause:
             self._pause = None

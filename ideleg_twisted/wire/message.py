@@ -121,7 +121,7 @@ _Section = dict[tuple[bytes, int], tuple[int, dict[bytes, None], dict[bytes, Non
 
 def _read_message(packet: bytes, salvage: bool) -> Message:
     ident, flags, questions, answers, authorities, additionals = HEADER.unpack_from(packet)
-    message = Message(ident, flags, flags & RCODE_MASK, b"", 0, [], [], [])
+    message = Message(ident, flags, flags & RCODE_MASK)
     at = HEADER.size
     known: KnownNames = {}
     if questions > 1:

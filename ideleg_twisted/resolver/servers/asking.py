@@ -189,8 +189,8 @@ class _ZoneQuestion:
         self._budget.charge_query(zone)
         upstream.backlog.move(self.lookup.recursion, zone)
         self._arrivals.expected += 1
-        shared, form = self._joinable(attempt), attempt.form
-        query = shared or UpstreamQuery(zone, name, rtype, form, form.endpoint, self._now())
+        shared = self._joinable(attempt)
+        query = shared or UpstreamQuery(zone, name, rtype, attempt.form, self._now())
         self._open[query] = attempt, not shared
         query.listeners.append(self._arrivals.deliver)
         if not shared and not upstream.send(query, self.purpose):

@@ -32,10 +32,13 @@ class UpstreamQuery:
     name: bytes
     rtype: int
     form: QueryForm
-    endpoint: Endpoint  # the form's
     started: float  # in the future, while it waits for its turn at a paced server
     query_size: int = 0
     reply_size: int = 0
     message: Message | None = None
     error: ExchangeError | None = None
     listeners: list[Callable[[UpstreamQuery], None]] = field(default_factory=list)
+
+    @property
+    def endpoint(self) -> Endpoint:
+        return self.form.endpoint

@@ -174,8 +174,8 @@ class Upstream:
         del self._exchanges[query]
         self._give_back_room(query)
         question = query.name, query.rtype
-        (alike := self._by_question[question]).remove(query)
-        if not alike:
+        self._by_question[question].remove(query)
+        if not self._by_question[question]:
             del self._by_question[question]
         listeners, query.listeners = query.listeners, []
         for listener in listeners:

@@ -66,7 +66,7 @@ class Validator:
         name = self._dialect.held_with(answer.name, answer.rtype)
         owner = min(name, answer.records[0].name, key=len) if answer.records else name  # a DNAME's
         signers = [s for s in signers_of(answer) if names.is_subdomain(owner, s)]
-        signer, anchor = max(signers, key=len) if signers else owner, self.anchors.closest(name)
+        signer, anchor = max(signers, key=len, default=owner), self.anchors.closest(name)
         if not anchor.is_secure or len(anchor.zone) <= max(len(zone), len(signer)):
             return await self._validate_at(lookup, answer, zone, owner, signers)
         # A zone above an anchor speaks of a name under it. Only a secure proof that the anchor's
